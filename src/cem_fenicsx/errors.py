@@ -1,0 +1,9 @@
+"""The exceptions that the package raises on purpose."""
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file or argument, the cause and the remedy."""
+
+
+class SolverError(RuntimeError):
+    """A linear solve or a mesh generation failed."""

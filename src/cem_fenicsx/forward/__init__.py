@@ -1,0 +1,1 @@
+"""Protocols, the complete electrode model, its linear solvers and its Jacobian."""

@@ -1,0 +1,103 @@
+"""What is applied to the electrodes, and what is measured."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.limits import MAX_ELECTRODES
+from cem_fenicsx.parallel import Array
+
+# Stored patterns are often rounded to a few digits.
+_KIRCHHOFF_TOLERANCE = 1e-3
+
+
+def _real_array(values: ArrayLike, name: str) -> Array:
+    if np.iscomplexobj(values):
+        raise InputError(f"The {name} are complex. Pass their real part, or their signed magnitude.")
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {name} are not a rectangular array of numbers.") from error
+    if array.size == 0 or not np.isfinite(array).all():
+        raise InputError(f"The {name} must be finite numbers, and at least one.")
+    array.flags.writeable = False
+    return array
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Protocol:
+    """Drive patterns and measurements for L electrodes.
+
+    Datum `[p, m]` is `measurements[p, m] · response[p]`. The response is the electrode voltages (V, summing
+    to zero) under current drive, or the currents into the body (A) under voltage drive.
+
+    Args:
+        drive: `"current"` or `"voltage"`.
+        patterns: (P, L) currents into the body in A, or voltages in V.
+        measurements: (M, L) weights shared by all patterns, or (P, M, L) for each.
+            By default every electrode is measured.
+    """
+
+    drive: Literal["current", "voltage"]
+    patterns: Array
+    measurements: Array
+
+    def __init__(
+        self, drive: Literal["current", "voltage"], patterns: ArrayLike, measurements: ArrayLike | None = None
+    ) -> None:
+        if drive not in ("current", "voltage"):
+            raise InputError(f'The drive must be "current" or "voltage", not {drive!r}.')
+        patterns = np.atleast_2d(_real_array(patterns, "patterns"))
+        count = patterns.shape[-1]
+        if patterns.ndim != 2 or not 2 <= count <= MAX_ELECTRODES:
+            raise InputError(
+                f"The patterns have shape {patterns.shape}; give [pattern, electrode] "
+                f"with 2 to {MAX_ELECTRODES} electrodes."
+            )
+        if not patterns.any():
+            raise InputError("Every pattern is zero, so nothing is driven.")
+        if drive == "current":
+            _check_kirchhoff(patterns)
+        weights = np.atleast_2d(
+            _real_array(np.eye(count) if measurements is None else measurements, "measurements")
+        )
+        if weights.shape[-1] != count or weights.shape[:-2] not in ((), (len(patterns),)):
+            raise InputError(
+                f"The measurements have shape {weights.shape}; give [measurement, {count}] "
+                f"or [{len(patterns)}, measurement, {count}]."
+            )
+        object.__setattr__(self, "drive", drive)
+        object.__setattr__(self, "patterns", patterns)
+        object.__setattr__(self, "measurements", weights)
+
+    @property
+    def electrode_count(self) -> int:
+        """The number L of electrodes."""
+        return self.patterns.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape (P, M) of one frame of data."""
+        return len(self.patterns), self.measurements.shape[-2]
+
+    @property
+    def measurements_by_pattern(self) -> Array:
+        """The measurement weights as (P, M, L), whether or not the patterns share them."""
+        return np.broadcast_to(self.measurements, (*self.shape, self.electrode_count))
+
+    def measure(self, transfer: Array) -> Array:
+        """The (P, M) data of a body whose (L, L) matrix `transfer` maps a pattern to its response."""
+        return np.einsum("pml,pl->pm", self.measurements_by_pattern, self.patterns @ transfer.T)
+
+
+def _check_kirchhoff(currents: Array) -> None:
+    totals = currents.sum(axis=1)
+    leaking = np.flatnonzero(np.abs(totals) > _KIRCHHOFF_TOLERANCE * np.abs(currents).sum(axis=1))
+    if leaking.size:
+        raise InputError(
+            f"The currents of pattern {leaking[0] + 1} sum to {totals[leaking[0]]:.3g} A, not to zero. "
+            "Include the return current, and give one pattern a row."
+        )

@@ -1,0 +1,1 @@
+"""Noise, priors, calibration, reconstruction and uncertainty."""

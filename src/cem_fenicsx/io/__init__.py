@@ -1,0 +1,1 @@
+"""Setup files, measurement and mesh formats, and stored results."""

@@ -1,0 +1,1 @@
+"""Nonsmooth nonlinear least squares on PETSc vectors."""

@@ -1,0 +1,61 @@
+"""Small MPI helpers: errors that reach every rank, reductions, and BLAS threads."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from threadpoolctl import threadpool_limits
+
+from cem_fenicsx import _stack
+
+_stack.require_real_petsc(PETSc.ScalarType)
+
+type Array = NDArray[np.float64]
+
+
+@contextmanager
+def collective_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank an exception that the block raises on any. The block must not communicate."""
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        if comm.size == 1:
+            raise
+        failure = error
+    if comm.size == 1:
+        return
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(failure, root=first)
+        raise failure if failure is not None and comm.rank == first else shared
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0, and give every rank its small result or its exception."""
+    result = None
+    with collective_errors(comm):
+        if comm.rank == 0:
+            result = work()
+    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def global_sum(comm: MPI.Comm, local: ArrayLike) -> Array:
+    """Sum an array over the ranks."""
+    total = np.array(local, dtype=np.float64, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, total)
+    return total
+
+
+def single_threaded_blas() -> threadpool_limits:
+    """A context with one BLAS thread a rank.
+
+    Ranks would otherwise each start a thread a core. One rank gains too: NumPy and SciPy keep separate
+    thread pools, whose idle threads spin against each other on the small matrices of this package.
+    """
+    return threadpool_limits(limits=1, user_api="blas")

@@ -1,0 +1,1 @@
+"""Pictures: PyVista for fields, Matplotlib for curves."""

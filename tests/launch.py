@@ -1,0 +1,27 @@
+"""Runs programs as a user would: in a process of their own, on some number of ranks."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def python_command(*arguments, ranks=1):
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    launcher = [shutil.which("mpirun", path=search), "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def run_python(*arguments, ranks=1, status=0, timeout=600, **options):
+    done = subprocess.run(
+        python_command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=timeout, **options
+    )
+    assert done.returncode == status, f"exit status {done.returncode}\n{done.stdout}\n{done.stderr}"
+    return done
+
+
+def run_cli(*arguments, **options):
+    return run_python("-m", "cem_fenicsx", *arguments, **options)
