@@ -1,0 +1,59 @@
+"""Checks of the numbers that describe a shape."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.limits import MAX_ELECTRODES
+from cem_fenicsx.parallel import Array
+
+
+def numbers(name: str, values: ArrayLike, form: str, *shapes: tuple[int, ...]) -> Array:
+    """Finite numbers in one of the `shapes`, in which -1 is any length; `form` describes them to the user."""
+    try:
+        given = np.asarray(values)
+    except ValueError:
+        given = np.asarray(None)
+    fits = any(
+        len(shape) == given.ndim
+        and all(want in (-1, got) for want, got in zip(shape, given.shape, strict=True))
+        for shape in shapes
+    )
+    if not fits or given.dtype.kind not in "iuf" or given.size == 0 or not np.isfinite(given).all():
+        raise InputError(f"{name} must be {form}, not {_brief(values)}.")
+    return given.astype(np.float64)
+
+
+def lengths(name: str, values: ArrayLike, form: str, *shapes: tuple[int, ...]) -> Array:
+    """As `numbers`, and positive."""
+    checked = numbers(name, values, form, *shapes)
+    if (checked <= 0).any():
+        raise InputError(f"{name} must be positive, not {_brief(values)}.")
+    return checked
+
+
+def length(name: str, value: float) -> float:
+    """One positive number."""
+    return float(lengths(name, value, "one positive number", ()))
+
+
+def length_each(name: str, values: ArrayLike, count: int, of: str = "electrodes") -> Array:
+    """(count,) lengths, from one number or one each."""
+    form = f"one length in m, or one for each of the {count} {of}"
+    return np.broadcast_to(lengths(name, values, form, (), (count,)), count)
+
+
+def check_electrode_count(count: int) -> None:
+    """Refuse too few or too many electrodes."""
+    if not 2 <= count <= MAX_ELECTRODES:
+        raise InputError(f"A body needs 2 to {MAX_ELECTRODES} electrodes, but this one has {count}.")
+
+
+def normalised(values: ArrayLike, unit: float) -> Array:
+    """Lengths in the body's own unit, rounded so that the user's choice of unit leaves no trace."""
+    return np.round(np.asarray(values, dtype=np.float64) / unit, 10) + 0.0
+
+
+def _brief(values: object) -> str:
+    text = repr(values.tolist() if isinstance(values, np.ndarray) else values)
+    return text if len(text) <= 60 else text[:57] + "..."

@@ -1,0 +1,149 @@
+"""Meshes and nodal values as serial NumPy arrays, and their way to and from the ranks.
+
+Arrays are in *input order*, the order of the nodes from which a mesh was made. It does not depend on the
+number of ranks, so files and pictures do not either.
+"""
+
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.graph import adjacencylist
+from dolfinx.io import distribute_entity_data
+from dolfinx.mesh import Mesh, MeshTags, create_mesh, entities_to_geometry, meshtags_from_entities
+from numpy.typing import ArrayLike, NDArray
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.parallel import Array, collective_errors
+
+type Indices = NDArray[np.int64]
+
+
+def _no_indices() -> Indices:
+    return np.empty(0, dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class MeshArrays:
+    """A mesh of triangles (d = 2) or tetrahedra (d = 3), whole on one process.
+
+    Attributes:
+        points: (n, d) coordinates in m.
+        cells: (m, d + 1) indices into `points`.
+        electrode_facets: (f, d) indices into `points`.
+        electrode_tags: (f,) the electrode of each facet, from 1.
+    """
+
+    points: Array
+    cells: Indices
+    electrode_facets: Indices = field(default_factory=_no_indices)
+    electrode_tags: Indices = field(default_factory=_no_indices)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "points", np.ascontiguousarray(self.points, dtype=np.float64))
+        d = self.dimension
+        for name, shape in (("cells", (0, d + 1)), ("electrode_facets", (0, d)), ("electrode_tags", (0,))):
+            indices = np.ascontiguousarray(getattr(self, name), dtype=np.int64)
+            object.__setattr__(self, name, indices if indices.size else indices.reshape(shape))
+
+    @property
+    def dimension(self) -> int:
+        """2 or 3."""
+        return self.points.shape[1]
+
+
+def distribute_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> Mesh:
+    """Partition the mesh that rank 0 holds. Collective."""
+    dimension = comm.bcast(None if arrays is None else arrays.dimension)
+    if arrays is None or comm.rank > 0:
+        arrays = MeshArrays(np.empty((0, dimension)), _no_indices())
+    cell = "triangle" if dimension == 2 else "tetrahedron"
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(dimension,))
+    return create_mesh(comm, arrays.cells, element, arrays.points)
+
+
+def distribute_body(
+    arrays: MeshArrays | None, comm: MPI.Comm, *, depth: float = 1.0, conductivity: MeshArrays | None = None
+) -> Body:
+    """Partition the mesh, electrodes and optional conductivity mesh that rank 0 holds. Collective."""
+    mesh = distribute_mesh(arrays, comm)
+    dimension = mesh.topology.dim
+    if arrays is None or comm.rank > 0:
+        arrays = MeshArrays(np.empty((0, dimension)), _no_indices())
+    facets, tags = distribute_entity_data(
+        mesh, dimension - 1, arrays.electrode_facets, arrays.electrode_tags.astype(np.int32)
+    )
+    mesh.topology.create_connectivity(dimension - 1, dimension)
+    electrodes = meshtags_from_entities(mesh, dimension - 1, adjacencylist(facets.astype(np.int32)), tags)
+    separate = comm.bcast(conductivity is not None)
+    return Body(mesh, electrodes, depth, distribute_mesh(conductivity, comm) if separate else None)
+
+
+def _gather_in_order[T: np.generic](comm: MPI.Comm, keys: NDArray, rows: NDArray[T]) -> NDArray[T] | None:
+    parts = comm.gather((keys, rows))
+    if parts is None:
+        return None
+    order = np.argsort(np.concatenate([part[0] for part in parts]), kind="stable")
+    return np.concatenate([part[1] for part in parts])[order]
+
+
+def gather_mesh(mesh: Mesh, electrodes: MeshTags | None = None) -> MeshArrays | None:
+    """The whole mesh in input order on rank 0, and None on the others. Collective."""
+    comm, geometry, topology = mesh.comm, mesh.geometry, mesh.topology
+    dimension = topology.dim
+    inputs = np.asarray(geometry.input_global_indices, dtype=np.int64)
+    nodes, count = geometry.index_map().size_local, topology.index_map(dimension).size_local
+    used = _gather_in_order(comm, inputs[:nodes], inputs[:nodes])
+    points = _gather_in_order(comm, inputs[:nodes], geometry.x[:nodes, :dimension])
+    cells = _gather_in_order(comm, topology.original_cell_index[:count], inputs[geometry.dofmaps[0][:count]])
+    tagged = np.empty((0, dimension + 1), dtype=np.int64)
+    if electrodes is not None:
+        topology.create_connectivity(dimension - 1, dimension)
+        corners = inputs[entities_to_geometry(mesh, dimension - 1, electrodes.indices)]
+        tagged = np.column_stack([electrodes.values, np.sort(corners.reshape(-1, dimension), axis=1)])
+    parts = comm.gather(tagged)
+    if used is None or points is None or cells is None:
+        return None
+    tagged = np.unique(np.concatenate(parts), axis=0)
+    # A mesh forgets the input nodes that no cell uses, which leaves gaps in the numbers.
+    return MeshArrays(
+        points, np.searchsorted(used, cells), np.searchsorted(used, tagged[:, 1:]), tagged[:, 0]
+    )
+
+
+def input_indices(space: fem.FunctionSpace) -> Indices:
+    """The input node number of each dof of a P1 space that this rank owns."""
+    geometry, dofs = space.mesh.geometry, space.dofmap.index_map
+    indices = np.empty(dofs.size_local + dofs.num_ghosts, dtype=np.int64)
+    indices[space.dofmap.list] = np.asarray(geometry.input_global_indices)[geometry.dofmaps[0]]
+    return indices[: dofs.size_local]
+
+
+def gather_nodal(function: fem.Function) -> Array | None:
+    """The values of a P1 function in input order on rank 0, and None on the others. Collective."""
+    indices = input_indices(function.function_space)
+    return _gather_in_order(function.function_space.mesh.comm, indices, function.x.array[: len(indices)])
+
+
+def scatter_nodal(space: fem.FunctionSpace, values: ArrayLike | None) -> fem.Function:
+    """The P1 function with the values that rank 0 holds in input order. Collective."""
+    comm = space.mesh.comm
+    wanted = comm.gather(input_indices(space))
+    parts = None
+    with collective_errors(comm):
+        if wanted is not None:
+            used, nodal = np.sort(np.concatenate(wanted)), np.asarray(values, dtype=np.float64)
+            if nodal.shape != used.shape:
+                raise InputError(
+                    f"The values have shape {nodal.shape}, but the mesh has {len(used)} nodes. "
+                    "Give one value a node."
+                )
+            parts = [nodal[np.searchsorted(used, indices)] for indices in wanted]
+    function = fem.Function(space)
+    function.x.array[: space.dofmap.index_map.size_local] = comm.scatter(parts)
+    function.x.scatter_forward()
+    return function

@@ -1,0 +1,146 @@
+"""Discs and cylinders."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.geometry.arguments import check_electrode_count, length, length_each, normalised, numbers
+from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.geometry.section import Section, Span, ring_levels
+from cem_fenicsx.geometry.sizes import Sizes
+
+_DEFAULT_ELECTRODES = 16
+
+
+@dataclass(frozen=True)
+class _UnitCircle:
+    """Its seam lies on an electrode's edge, where the mesh has nodes anyway."""
+
+    seam: float
+    perimeter: float = 2 * np.pi
+    area: float = np.pi
+
+    def draw(self, occ: Any) -> list[int]:
+        return [occ.addCircle(0, 0, 0, 1, zAxis=[0, 0, 1], xAxis=[np.cos(self.seam), np.sin(self.seam), 0])]
+
+    def draw_span(self, occ: Any, start: float, width: float, z: float) -> list[int]:
+        axes = {"zAxis": [0, 0, 1], "xAxis": [np.cos(start), np.sin(start), 0]}
+        return [occ.addCircle(0, 0, z, 1, angle1=0, angle2=width, **axes)]
+
+
+def disc(
+    radius: float,
+    *,
+    electrodes: int | None = None,
+    electrode_width: float | Sequence[float],
+    first_angle: float = 0.0,
+    clockwise: bool = False,
+    angles: Sequence[float] | None = None,
+    depth: float = 1.0,
+    mesh_size: float | None = None,
+    edge_size: float | None = None,
+    conductivity_size: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Body:
+    """A disc centred at the origin with electrodes on its rim. Lengths are in m.
+
+    Args:
+        radius: Of the disc.
+        electrodes: How many: 16 by default, or as many as `angles`.
+        electrode_width: Arc length; one number, or one an electrode.
+        first_angle: Centre of electrode 1, in degrees anticlockwise from +x.
+        clockwise: Whether the numbers run clockwise, seen from +z.
+        angles: Centres of unevenly spaced electrodes, in degrees anticlockwise from +x.
+            They replace `first_angle` and `clockwise`.
+        depth: Thickness of the body, and height of the electrodes.
+        mesh_size: Cell size of the forward mesh away from the electrodes.
+        edge_size: Its cell size at the edges of the electrodes.
+        conductivity_size: Cell size of the conductivity mesh; 0 puts the conductivity on the forward mesh.
+        comm: The ranks that share the body.
+    """
+    radius = length("radius", radius)
+    spans = _spans(radius, 1, electrodes, electrode_width, first_angle, clockwise, angles)
+    sizes = Sizes(mesh_size, edge_size, conductivity_size)
+    return Section([_UnitCircle(spans[0].start)], radius).flat_body(
+        spans, depth=depth, sizes=sizes, comm=comm
+    )
+
+
+def cylinder(
+    radius: float,
+    height: float,
+    *,
+    electrodes: int | None = None,
+    electrode_width: float | Sequence[float],
+    electrode_height: float | Sequence[float] | None = None,
+    ring_heights: Sequence[float] | None = None,
+    first_angle: float | Sequence[float] = 0.0,
+    clockwise: bool = False,
+    angles: Sequence[float] | None = None,
+    planar_conductivity: bool = False,
+    mesh_size: float | None = None,
+    edge_size: float | None = None,
+    conductivity_size: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Body:
+    """A cylinder about the z axis, 0 ≤ z ≤ height, with rings of rectangular electrodes. Lengths are in m.
+
+    Electrodes are numbered ring by ring. The arguments of {func}`disc` describe one ring, and:
+
+    Args:
+        electrode_height: One number, or one a ring; the full height by default.
+        ring_heights: The z of each ring's centre; by default there is one ring, half-way up.
+        first_angle: One number, or one a ring.
+        planar_conductivity: Whether the conductivity is the same at every z, and so has a 2D mesh.
+    """
+    radius, height = length("radius", radius), length("height", height)
+    levels = ring_levels(height, electrode_height, ring_heights, radius)
+    spans = _spans(radius, len(levels), electrodes, electrode_width, first_angle, clockwise, angles)
+    levels = np.repeat(levels, len(spans) // len(levels), axis=0)
+    return Section([_UnitCircle(spans[0].start)], radius).extruded_body(
+        [replace(span, bottom=bottom, top=top) for span, (bottom, top) in zip(spans, levels, strict=True)],
+        height=float(normalised(height, radius)),
+        planar=planar_conductivity,
+        sizes=Sizes(mesh_size, edge_size, conductivity_size),
+        comm=comm,
+    )
+
+
+def _spans(
+    radius: float,
+    rings: int,
+    count: int | None,
+    width: float | Sequence[float],
+    first_angle: float | Sequence[float],
+    clockwise: bool,
+    angles: Sequence[float] | None,
+) -> list[Span]:
+    first = numbers("first_angle", first_angle, "one angle in degrees, or one a ring", (), (rings,))
+    if angles is None:
+        count = _DEFAULT_ELECTRODES if count is None else count
+        if not isinstance(count, Integral):
+            raise InputError(f"electrodes must be a whole number, not {count!r}.")
+        check_electrode_count(count * rings)
+        ring = (-360 if clockwise else 360) * np.arange(count) / count
+    else:
+        ring = numbers("angles", angles, "a list of angles in degrees", (-1,))
+        if first.any() or clockwise:
+            raise InputError("angles places every electrode by itself: leave out first_angle and clockwise.")
+        if count not in (None, len(ring)):
+            raise InputError(f"There are {len(ring)} angles, but electrodes = {count}. Give one angle each.")
+    centres = np.radians(np.broadcast_to(first, rings)[:, None] + ring).ravel()
+    each = (
+        len(centres)
+        if isinstance(width, Sequence | np.ndarray) and np.size(width) == len(centres)
+        else len(ring)
+    )
+    widths = np.resize(normalised(length_each("electrode_width", width, each), radius), len(centres))
+    return [
+        Span(0, (centre - arc / 2) % (2 * np.pi), arc) for centre, arc in zip(centres, widths, strict=True)
+    ]

@@ -1,0 +1,200 @@
+"""Flat and extruded bodies: a 2D section, with electrodes as spans along its boundary loops."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.geometry.arguments import check_electrode_count, length, length_each, normalised, numbers
+from cem_fenicsx.geometry.arrays import MeshArrays, distribute_body
+from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.geometry.mesher import Drawing, Entity, extrude, generate
+from cem_fenicsx.geometry.sizes import SMALLEST, Extent, Sizes, check_cell_count
+from cem_fenicsx.parallel import Array, collective_errors
+
+# With full-height electrodes and a planar conductivity nothing varies with z, so layers can be thick.
+_PLANAR_LAYER_ASPECT = 4
+_LAYERED_NODES = 4500
+
+
+class Loop(Protocol):
+    """A closed curve in normalised lengths, parametrised by arc length."""
+
+    @property
+    def perimeter(self) -> float:
+        """Its length."""
+
+    @property
+    def area(self) -> float:
+        """The area inside it."""
+
+    def draw(self, occ: Any) -> list[int]:
+        """Add the whole loop at z = 0 to a Gmsh model, and return its curves."""
+
+    def draw_span(self, occ: Any, start: float, width: float, z: float) -> list[int]:
+        """Add a part of the loop at height z, and return its curves."""
+
+
+@dataclass(frozen=True)
+class Span:
+    """An electrode on loop number `loop`, from arc length `start`, and from `bottom` to `top` in 3D."""
+
+    loop: int
+    start: float
+    width: float
+    bottom: float = 0.0
+    top: float = 0.0
+
+
+@dataclass(frozen=True)
+class Section:
+    """The region inside the first loop and outside the others. A point x lies at `origin + unit · x` in m."""
+
+    loops: Sequence[Loop]
+    unit: float
+    origin: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def extent(self) -> Extent:
+        """Its area and perimeter."""
+        area = self.loops[0].area - sum(hole.area for hole in self.loops[1:])
+        return Extent(2, area, sum(loop.perimeter for loop in self.loops))
+
+    def drawing(self, spans: Sequence[Span] = (), height: float = 0.0) -> Drawing:
+        """The section, or the prism of some height over it, with electrodes."""
+
+        def raised(occ: Any, entities: list[Entity], by: float) -> list[Entity]:
+            if not height:
+                return entities
+            return [new for new in occ.extrude(entities, 0, 0, by) if new[0] > entities[0][0]]
+
+        def draw(occ: Any) -> tuple[Entity, list[list[Entity]]]:
+            surface = occ.addPlaneSurface([occ.addCurveLoop(loop.draw(occ)) for loop in self.loops])
+            patches = []
+            for span in spans:
+                curves = self.loops[span.loop].draw_span(occ, span.start, span.width, span.bottom)
+                patches.append(raised(occ, [(1, curve) for curve in curves], span.top - span.bottom))
+            return raised(occ, [(2, surface)], height)[0], patches
+
+        return draw
+
+    def flat_body(self, spans: Sequence[Span], *, depth: float, sizes: Sizes, comm: MPI.Comm) -> Body:
+        """Mesh the section as a 2D body."""
+        depth, sizes = length("depth", depth), sizes.normalised(self.unit)
+        self._check(spans)
+        far, near = sizes.for_forward(self.extent, narrowest=_narrowest(spans), edges=2 * len(spans))
+        coarse = sizes.for_conductivity(self.extent)
+        forward = conductivity = None
+        with collective_errors(comm):
+            if comm.rank == 0:
+                forward = self._in_metres(generate(self.drawing(spans), far, near))
+                conductivity = self._in_metres(generate(self.drawing(), coarse)) if coarse else None
+        return distribute_body(forward, comm, depth=depth, conductivity=conductivity)
+
+    def extruded_body(
+        self, spans: Sequence[Span], *, height: float, planar: bool, sizes: Sizes, comm: MPI.Comm
+    ) -> Body:
+        """Mesh the prism of normalised `height` over the section as a 3D body."""
+        sizes, solid = sizes.normalised(self.unit), self.extent.extruded(height)
+        self._check(spans)
+        coarse = sizes.for_conductivity(self.extent if planar else solid, under_3d=planar)
+        forward = conductivity = None
+        with collective_errors(comm):
+            if comm.rank == 0:
+                if all(span.bottom == 0 and span.top == height for span in spans):
+                    forward = self._layered_mesh(spans, height, sizes, _PLANAR_LAYER_ASPECT if planar else 1)
+                else:
+                    far, near = sizes.for_forward(
+                        solid,
+                        narrowest=min(_narrowest(spans), *(span.top - span.bottom for span in spans)),
+                        edges=sum(2 * (span.width + span.top - span.bottom) for span in spans),
+                    )
+                    forward = generate(self.drawing(spans, height), far, near)
+                forward = self._in_metres(forward)
+                if coarse:
+                    conductivity = self._in_metres(
+                        generate(self.drawing(height=0 if planar else height), coarse)
+                    )
+        return distribute_body(forward, comm, conductivity=conductivity)
+
+    def _layered_mesh(self, spans: Sequence[Span], height: float, sizes: Sizes, aspect: float) -> MeshArrays:
+        """Full-height electrodes are singular only along z, so grading the plane alone saves most dofs."""
+
+        def layers(size: float) -> int:
+            return int(np.ceil(height / (aspect * size)))
+
+        def nodes(size: float) -> float:
+            return (self.extent.nodes(size) + 22 * len(spans)) * (layers(size) + 1)
+
+        default = next((size for size in np.geomspace(0.01, 0.2, 300) if nodes(size) <= _LAYERED_NODES), 0.2)
+        far, near = sizes.for_forward(
+            self.extent, narrowest=_narrowest(spans), edges=2 * len(spans), default=float(default)
+        )
+        check_cell_count(6 * nodes(far), "mesh_size")
+        plane = generate(self.drawing(spans), far, near)
+        return extrude(plane, height, layers(far))
+
+    def _in_metres(self, arrays: MeshArrays) -> MeshArrays:
+        return replace(arrays, points=arrays.points * self.unit + (*self.origin, 0.0)[: arrays.dimension])
+
+    def _check(self, spans: Sequence[Span]) -> None:
+        check_electrode_count(len(spans))
+        loop, start, width, bottom, top = np.array(
+            [[s.loop, s.start, s.width, s.bottom, s.top] for s in spans]
+        ).T
+        perimeter = np.array([self.loops[span.loop].perimeter for span in spans])
+        for faulty, cause in (
+            (width > perimeter, "longer than its boundary"),
+            (width < SMALLEST, "a mere point"),
+        ):
+            if faulty.any():
+                raise InputError(
+                    f"Electrode {faulty.argmax() + 1} is {width[faulty.argmax()] * self.unit:g} m wide, which is "
+                    f"{cause}. Give electrode_width in m."
+                )
+        reaches = (start - start[:, None]) % perimeter < width[:, None] + SMALLEST
+        level = (bottom < top[:, None] + SMALLEST) & (bottom[:, None] < top + SMALLEST)
+        refuse_overlaps((reaches | reaches.T) & level & (loop == loop[:, None]))
+
+
+def refuse_overlaps(overlapping: np.ndarray) -> None:
+    """Name the first pair of electrodes that an (L, L) mask marks."""
+    pairs = np.argwhere(np.triu(overlapping, 1)) + 1
+    if len(pairs):
+        raise InputError(
+            f"Electrodes {pairs[0, 0]} and {pairs[0, 1]} overlap or touch. Make them smaller or move them apart."
+        )
+
+
+def _narrowest(spans: Sequence[Span]) -> float:
+    return min(span.width for span in spans)
+
+
+def ring_levels(
+    height: float, electrode_height: ArrayLike | None, ring_heights: ArrayLike | None, unit: float
+) -> Array:
+    """The normalised (bottom, top) of each ring of electrodes, from the user's lengths in m."""
+    centres = np.array([height / 2])
+    if ring_heights is not None:
+        centres = np.atleast_1d(numbers("ring_heights", ring_heights, "a list of heights in m", (), (-1,)))
+        if electrode_height is None:
+            raise InputError("ring_heights needs electrode_height, the height of one electrode in m.")
+    tall = length_each(
+        "electrode_height", height if electrode_height is None else electrode_height, len(centres), "rings"
+    )
+    levels = normalised(np.column_stack([centres - tall / 2, centres + tall / 2]), unit)
+    lid = float(normalised(height, unit))
+    levels[np.abs(levels) < SMALLEST] = 0.0
+    levels[np.abs(levels - lid) < SMALLEST] = lid
+    for ring, (bottom, top) in enumerate(levels, start=1):
+        if bottom < 0 or top > lid or top - bottom < SMALLEST:
+            raise InputError(
+                f"Ring {ring} of electrodes spans z = {bottom * unit:g} to {top * unit:g} m, but the body spans "
+                f"0 to {height:g} m. Change ring_heights (the centres) or electrode_height."
+            )
+    return levels
