@@ -1,0 +1,89 @@
+"""Render windows: on the screen where there is one, and off it without a warning or a crash."""
+
+import ctypes
+import os
+import subprocess
+import sys
+from functools import cache
+from typing import Any
+
+from cem_fenicsx.errors import InputError
+
+_WINDOW_VARIABLE = "VTK_DEFAULT_OPENGL_WINDOW"
+_OSMESA, _EGL, _X11 = "vtkOSOpenGLRenderWindow", "vtkEGLRenderWindow", "vtkXOpenGLRenderWindow"
+_PROBE = """
+import sys, vtkmodules.vtkRenderingOpenGL2 as gl
+window = getattr(gl, sys.argv[1])()
+window.SetOffScreenRendering(True)
+window.Render()
+sys.exit(not window.SupportsOpenGL())
+"""
+
+
+def check_offscreen() -> None:
+    """Raise an InputError with the remedy if this machine cannot draw a picture into a file."""
+    _window_class()
+
+
+def _has_osmesa() -> bool:
+    for name in ("libOSMesa.so.8", "libOSMesa.so.6", "libOSMesa.so"):
+        try:
+            ctypes.CDLL(name)
+        except OSError:
+            continue
+        return True
+    return False
+
+
+def _renders(window: str) -> bool:
+    """Try in a process of its own, since VTK crashes where it finds no OpenGL."""
+    try:
+        probe = subprocess.run([sys.executable, "-c", _PROBE, window], capture_output=True, timeout=60)
+    except subprocess.TimeoutExpired:
+        return False
+    return probe.returncode == 0
+
+
+@cache
+def _window_class() -> str | None:
+    """The VTK class that draws off screen here, or None where the system's own does."""
+    if not sys.platform.startswith("linux"):
+        return None
+    chosen = os.environ.get(_WINDOW_VARIABLE)
+    if chosen and chosen != _OSMESA and _renders(chosen):
+        return chosen
+    if _has_osmesa():
+        return _OSMESA
+    for window in (_EGL, _X11) if os.environ.get("DISPLAY") else (_EGL,):
+        if _renders(window):
+            return window
+    raise InputError(
+        "Pictures cannot be drawn, since this machine has neither OSMesa nor a working EGL. "
+        "On Debian or Ubuntu run: apt-get install libosmesa6. With conda: conda install mesalib."
+    )
+
+
+def new_plotter(*, interactive: bool, **options: Any) -> Any:
+    """A PyVista plotter for a window or notebook if `interactive`, and else for a file."""
+    import pyvista as pv
+
+    notebook = interactive and getattr(sys.modules.get("IPython"), "get_ipython", bool)()
+    notebook = hasattr(notebook, "kernel")
+    on_screen = interactive and not notebook and not pv.OFF_SCREEN
+    if on_screen and sys.platform.startswith("linux") and not os.environ.get("DISPLAY"):
+        raise InputError(
+            'There is no display to show the picture on. Give a file for it, as path="picture.png".'
+        )
+    window = None if on_screen else _window_class()
+    previous = os.environ.get(_WINDOW_VARIABLE)
+    if window:
+        os.environ[_WINDOW_VARIABLE] = window
+    try:
+        return pv.Plotter(
+            off_screen=not on_screen, notebook=notebook, theme=pv.themes.DocumentTheme(), **options
+        )
+    finally:
+        if previous is None:
+            os.environ.pop(_WINDOW_VARIABLE, None)
+        else:
+            os.environ[_WINDOW_VARIABLE] = previous
