@@ -1,0 +1,96 @@
+"""Frames of data together with their protocol."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.parallel import Array
+
+# Stored patterns are often rounded to a few digits.
+_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One frame of data, or a series.
+
+    Attributes:
+        protocol: What was driven and measured, in SI units.
+        frames: (n, P, M) in V or A, with NaN for what was not measured.
+        source: Names the file in messages.
+        frame_names: One name a frame.
+        problems: Why a frame, by its index from 0, is unusable. Such a frame is all NaN.
+    """
+
+    protocol: Protocol
+    frames: Array
+    source: str = ""
+    frame_names: tuple[str, ...] = ()
+    problems: dict[int, str] = field(default_factory=dict)
+
+    def aligned_to(self, protocol: Protocol) -> Array:
+        """The (n, P, M) frames as `protocol` would have measured them.
+
+        Its patterns may differ by a factor each, and its single-ended voltages by their ground.
+        """
+        own = self.protocol
+        if (own.drive, own.shape, own.electrode_count) != (
+            protocol.drive,
+            protocol.shape,
+            protocol.electrode_count,
+        ):
+            raise self._mismatch(f"it has {_describe(own)}, and the data have {_describe(protocol)}")
+        factors, parallel = pattern_factors(own.patterns, protocol.patterns)
+        if not parallel.all():
+            raise self._mismatch(f"its pattern {np.argmin(parallel) + 1} differs by more than an amplitude")
+        frames = self.frames * factors[:, None]
+        if not np.array_equal(own.measurements, protocol.measurements):
+            for index, target in enumerate(protocol.measurements_by_pattern):
+                frames[:, index] = self._regrounded(
+                    frames[:, index], own.measurements_by_pattern[index], target
+                )
+        if np.isnan(frames).all():
+            raise self._mismatch("it lacks electrodes that the data use (list them in [electrodes] dead)")
+        return frames
+
+    def _regrounded(self, values: Array, own: Array, target: Array) -> Array:
+        """One pattern's (n, M) values under `target` weights, which differ from `own` by one common row."""
+        shared = np.isfinite(values).any(axis=0) & target.any(axis=1)
+        values = np.where(shared, values, np.nan)
+        if not shared.any():
+            return values
+        # Responses sum to zero, so a constant row of weights measures nothing.
+        own, target = (rows[shared] - rows[shared].mean(axis=1, keepdims=True) for rows in (own, target))
+        shift = (target - own)[0]
+        if np.abs(target - own - shift).max() > _TOLERANCE:
+            raise self._mismatch("it measures between other electrodes")
+        if np.abs(shift).max() < 1e-12:
+            return values
+        mixture = np.linalg.lstsq(own.T, shift, rcond=1e-10)[0]
+        if np.abs(mixture @ own - shift).max() > _TOLERANCE:
+            return np.full_like(values, np.nan)
+        return values + (values[:, shared] @ mixture)[:, None]
+
+    def _mismatch(self, reason: str) -> InputError:
+        return InputError(
+            f"{self.source}: this does not match the data, since {reason}. Use files measured with one protocol."
+        )
+
+
+def pattern_factors(patterns: Array, targets: Array) -> tuple[Array, np.ndarray]:
+    """The factor that takes each pattern to its target (NaN if either is zero), and whether it fits."""
+    driven = patterns.any(axis=1) & targets.any(axis=1)
+    factors = np.full(len(patterns), np.nan)
+    factors[driven] = (patterns * targets).sum(axis=1)[driven] / (patterns * patterns).sum(axis=1)[driven]
+    misfits = np.abs(factors[:, None] * patterns - targets).max(axis=1)
+    return factors, ~driven | (misfits <= _TOLERANCE * np.abs(targets).max(axis=1))
+
+
+def _describe(protocol: Protocol) -> str:
+    patterns, measurements = protocol.shape
+    return (
+        f"{patterns} {protocol.drive} patterns of {measurements} measurements "
+        f"on {protocol.electrode_count} electrodes"
+    )

@@ -1,0 +1,143 @@
+"""The named arrays of a .mat or .npz file, which may include the patterns."""
+
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
+
+import numpy as np
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.io.data.layout import arrange, from_table, measured_quantity
+from cem_fenicsx.io.data.recording import Recording, pattern_factors
+from cem_fenicsx.io.data.table import Table, numeric, real_values
+from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.io.setup.protocols import channel_protocol
+from cem_fenicsx.io.setup.tables import UnitsTable
+from cem_fenicsx.parallel import Array
+
+type Variables = dict[str, np.ndarray]
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class _Names:
+    """What a family of files calls its arrays, in lower case, and how it stores them."""
+
+    patterns: str
+    measurements: str
+    values: str
+    amperes: float = 1.0
+    pattern_columns: bool = True
+
+
+_FAMILIES = (
+    _Names("patterns", "measurements", "data", pattern_columns=False),
+    _Names("currentpattern", "measpattern", "uel", amperes=1e-3),  # KIT4
+    _Names("inj", "mpat", "uel", amperes=1e-3),  # KTC2023
+    _Names("injref", "mpat", "uelref", amperes=1e-3),
+    _Names("current_patterns", "measurement_patterns", "frame_voltage"),  # ACT5
+)
+
+
+def from_variables(variables: Variables, setup: Setup) -> Recording:
+    """The frames among a file's arrays, with the file's patterns if it has any."""
+    folded = {name.lower(): array for name, array in variables.items()}
+    chosen = setup.data.variable
+    families = [names for names in _FAMILIES if names.patterns in folded]
+    if not families:
+        return from_table(Table(numeric(variables[choose(variables, chosen)], "the variable")), setup)
+    names = next((names for names in families if names.values == (chosen or "").lower()), families[0])
+    if _text(folded, "units") == "si":
+        if _text(folded, "format_version") not in (None, f"{FORMAT_VERSION}", f"{FORMAT_VERSION}.0"):
+            raise InputError(f"its format_version is not {FORMAT_VERSION}. Upgrade cem-fenicsx to read it.")
+        setup = replace(setup, units=UnitsTable(), data=replace(setup.data, layout=None))
+        chosen = None
+    if chosen is None and names.values in folded:
+        values = folded[names.values]
+    else:
+        rest = {k: v for k, v in variables.items() if k.lower() not in (names.patterns, names.measurements)}
+        values = variables[choose(rest, chosen)]
+    return _with_patterns(folded, names, real_values(numeric(values, "the data variable"), setup.data), setup)
+
+
+def choose(variables: Variables, name: str | None) -> str:
+    """The variable called `name`, or else the only array of numbers."""
+    arrays = [key for key, array in variables.items() if array.dtype.kind in "iufc" and array.size > 1]
+    if not arrays:
+        raise InputError("the file holds no array of measurements. Save them as a numeric array.")
+    listed = ", ".join(f"{key} ({' × '.join(map(str, variables[key].shape))})" for key in arrays[:12])
+    if name is None:
+        if len(arrays) > 1:
+            raise InputError(f'the file holds {listed}. Name one with [data] variable = "{arrays[0]}".')
+        return arrays[0]
+    for key in sorted(variables, key=lambda key: key != name):
+        if key.lower() == name.lower():
+            return key
+    close = get_close_matches(name, arrays, n=1, cutoff=0)[0]
+    raise InputError(f'there is no variable "{name}", only {listed}. Set [data] variable = "{close}".')
+
+
+def _text(variables: Variables, name: str) -> str | None:
+    array = variables.get(name)
+    return None if array is None or array.size != 1 else str(array.item()).strip().lower()
+
+
+def _with_patterns(variables: Variables, names: _Names, values: Array, setup: Setup) -> Recording:
+    default_drive = "current" if names.pattern_columns else setup.protocol_table.drive
+    drive = _text(variables, "drive") or default_drive
+    if drive not in ("current", "voltage"):
+        raise InputError(f'its drive is "{drive}". Store "current" or "voltage".')
+    patterns = _rows(variables[names.patterns], "patterns", names, setup.electrode_count)
+    patterns = patterns * setup.units.factor(drive, names.amperes)
+    count = patterns.shape[-1]
+    weights = np.eye(count)
+    if names.measurements in variables:
+        weights = _rows(variables[names.measurements], "measurements", names, count)
+    layout = setup.data.layout or ("pattern-columns" if names.pattern_columns else None)
+    # Only the shape matters here: the patterns are checked once the unmeasured ones are known.
+    outline = Protocol("voltage", np.ones_like(patterns), np.ones_like(weights))
+    frames, _ = arrange(Table(values), outline, layout)
+    protocol = _mended(drive, patterns, weights, frames, setup)
+    return Recording(protocol, frames * setup.units.factor(measured_quantity(drive)))
+
+
+def _rows(array: np.ndarray, what: str, names: _Names, count: int | None) -> Array:
+    """Patterns or measurement weights with the electrodes along the last axis."""
+    rows = numeric(array, f"the variable with the {what}")
+    if np.iscomplexobj(rows) and rows.imag.any():
+        raise InputError(f"the stored {what} are complex. Store them as real amplitudes.")
+    rows = rows.real.T if names.pattern_columns else rows.real
+    if count is None or rows.shape[-1] == count:
+        return rows
+    if rows.ndim == 2 and len(rows) == count and not names.pattern_columns:
+        return rows.T
+    raise InputError(
+        f"its {what} are for {rows.shape[-1]} electrodes, not for {count}. Use the setup of this instrument."
+    )
+
+
+def _mended(drive: str, patterns: Array, weights: Array, frames: Array, setup: Setup) -> Protocol:
+    """The protocol of a file that blanks what it did not measure. Blank rows make `frames` NaN there.
+
+    Where the rest is the setup's protocol, that fills the blanks, so that a complete reference still matches.
+    """
+    missing = np.isnan(frames).all(axis=0)
+    blank_patterns = _blank(patterns, missing.all(axis=1), balanced=drive == "current")
+    unused = missing.all(axis=0) if weights.ndim == 2 else missing
+    blank_weights = _blank(weights, unused, balanced=bool((weights < 0).any()))
+    frames[:, blank_patterns[:, None] | blank_weights] = np.nan
+    patterns = np.where(blank_patterns[:, None], 0.0, patterns)
+    weights = np.where(blank_weights[..., None], 0.0, weights)
+    usual = channel_protocol(setup) if blank_patterns.any() or blank_weights.any() else None
+    if usual and (usual.patterns.shape, usual.measurements.shape) == (patterns.shape, weights.shape):
+        same_weights = np.allclose(weights[~blank_weights], usual.measurements[~blank_weights])
+        if same_weights and pattern_factors(patterns, usual.patterns)[1].all():
+            patterns[blank_patterns], weights = usual.patterns[blank_patterns], usual.measurements
+    return Protocol(drive, patterns, weights)  # type: ignore[arg-type]
+
+
+def _blank(rows: Array, unused: np.ndarray, *, balanced: bool) -> np.ndarray:
+    """The rows that hold NaN or only zeros, or that are unused and have lost one end of their pair."""
+    halved = unused & balanced & (np.count_nonzero(rows, axis=-1) == 1)
+    return np.isnan(rows).any(axis=-1) | ~rows.any(axis=-1) | halved

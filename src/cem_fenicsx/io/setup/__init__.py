@@ -1,0 +1,9 @@
+"""Setup files: the body, electrodes, protocol, units and settings of an experiment.
+
+Importing this package loads neither DOLFINx, PETSc nor SciPy.
+"""
+
+from cem_fenicsx.io.setup.parser import builtin_names, builtin_text, read_setup
+from cem_fenicsx.io.setup.setup import Setup
+
+__all__ = ["Setup", "builtin_names", "builtin_text", "read_setup"]

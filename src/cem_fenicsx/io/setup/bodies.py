@@ -1,0 +1,104 @@
+"""The body that the tables `[body]`, `[electrodes]` and `[mesh]` describe."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+from cem_fenicsx.errors import InputError
+
+if TYPE_CHECKING:
+    from cem_fenicsx.geometry.body import Body
+    from cem_fenicsx.io.setup.setup import Setup
+
+_SIZES = "mesh.size mesh.edge_size mesh.conductivity_size"
+_RING = "electrodes.first_angle electrodes.clockwise electrodes.angles"
+_EXTRUDED = "electrodes.height electrodes.ring_heights mesh.planar_conductivity"
+# The keys that each shape needs, and those that it may have. None stands for a mesh file.
+_KEYS = {
+    "disc": ("body.radius electrodes.width", f"body.depth {_RING} {_SIZES}"),
+    "cylinder": ("body.radius body.height electrodes.width", f"{_RING} {_EXTRUDED} {_SIZES}"),
+    "box": ("body.size electrodes.centres electrodes.width", f"electrodes.height {_SIZES}"),
+    "polygon": (
+        "body.outline electrodes.width",
+        f"body.holes body.depth body.height electrodes.centres {_EXTRUDED} {_SIZES}",
+    ),
+    "plate": ("body.size electrodes.centres electrodes.sizes", f"body.depth {_SIZES}"),
+    None: ("body.mesh", "body.model body.depth"),
+}
+_ALWAYS = "body.shape electrodes.count electrodes.contact_impedance electrodes.dead mesh.degree"
+_NOT_LENGTHS = f"body.model mesh.planar_conductivity {_RING}"
+# The arguments whose names differ from their keys.
+_ARGUMENTS = {
+    "electrodes.width": "electrode_width",
+    "electrodes.height": "electrode_height",
+    "electrodes.centres": "electrode_centres",
+    "electrodes.sizes": "electrode_sizes",
+    "mesh.size": "mesh_size",
+}
+
+
+def check_keys(setup: Setup) -> None:
+    """Refuse a setup that lacks a key that its shape needs, or has one that the shape would ignore."""
+    needed, optional = (keys.split() for keys in _KEYS[setup.body.shape])
+    shape = f"a {setup.body.shape or 'mesh file'}"
+    given = _given(setup)
+    for key in given:
+        if key not in needed + optional:
+            takes = ", ".join(map(_shown, needed + optional))
+            raise InputError(f"{setup.source}: {_shown(key)} does not apply to {shape}, which takes {takes}.")
+    if setup.body.shape and setup.electrode_count is None:
+        needed.append("electrodes.count")
+    for key in needed:
+        if key not in given:
+            raise InputError(f"{setup.source}: {shape} needs {_shown(key)}. Add that line.")
+
+
+def build_body(setup: Setup, comm: MPI.Intracomm) -> Body:
+    """Call the shape's function, or the mesh reader, with the setup's values in SI units."""
+    metres = setup.units.factor("length")
+    arguments = {
+        _ARGUMENTS.get(key, key.partition(".")[2]): (
+            value if key in _NOT_LENGTHS.split() else _scaled(value, metres)
+        )
+        for key, value in _given(setup).items()
+        if key != "body.mesh"
+    }
+    if setup.body.mesh is not None:
+        from cem_fenicsx.io.meshes import read_mesh
+
+        body = read_mesh(setup.file(setup.body.mesh), scale=metres, comm=comm, **arguments)
+    else:
+        if setup.electrodes.count and not (setup.electrodes.centres or setup.electrodes.angles):
+            arguments["electrodes"] = setup.electrodes.count // setup.electrodes.rings
+        shape = getattr(import_module("cem_fenicsx.geometry"), str(setup.body.shape))
+        try:
+            body = shape(comm=comm, **arguments)
+        except InputError as error:
+            raise InputError(f"{setup.source}: {error}") from None
+    if setup.electrode_count not in (None, body.electrode_count):
+        raise InputError(
+            f"{setup.source}: [electrodes] count is {setup.electrode_count}, but the mesh has "
+            f"{body.electrode_count}. Correct the line, or remove it."
+        )
+    return body
+
+
+def _given(setup: Setup) -> dict[str, Any]:
+    values = {
+        f"{name}.{field.name}": getattr(getattr(setup, name), field.name)
+        for name in ("body", "electrodes", "mesh")
+        for field in fields(getattr(setup, name))
+    }
+    return {key: value for key, value in values.items() if value is not None and key not in _ALWAYS.split()}
+
+
+def _shown(key: str) -> str:
+    return "[{}] {}".format(*key.split("."))
+
+
+def _scaled(value: Any, factor: float) -> Any:
+    return tuple(_scaled(item, factor) for item in value) if isinstance(value, tuple) else value * factor

@@ -1,0 +1,110 @@
+"""A setup file's content, and the body and protocol that it describes."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+from cem_fenicsx.io.setup import bodies
+from cem_fenicsx.io.setup.tables import (
+    BodyTable,
+    DataTable,
+    ElectrodesTable,
+    MeshTable,
+    ProtocolTable,
+    UnitsTable,
+)
+
+if TYPE_CHECKING:
+    from cem_fenicsx.forward.protocol import Protocol
+    from cem_fenicsx.geometry.body import Body
+
+FORMAT_VERSION = 1
+SETTINGS = ("prior", "noise", "solver", "calibration")
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The tables of a setup file. Vary one with `dataclasses.replace`.
+
+    Attributes:
+        source: Names the setup in messages.
+        folder: Where the files that the setup names are looked for.
+        protocol_table: The table `[protocol]`. Each other attribute is the table of its name.
+    """
+
+    source: str
+    folder: Path
+    body: BodyTable
+    electrodes: ElectrodesTable = field(default_factory=ElectrodesTable)
+    mesh: MeshTable = field(default_factory=MeshTable)
+    protocol_table: ProtocolTable = field(default_factory=ProtocolTable)
+    units: UnitsTable = field(default_factory=UnitsTable)
+    data: DataTable = field(default_factory=DataTable)
+    prior: dict[str, Any] = field(default_factory=dict)
+    noise: dict[str, Any] = field(default_factory=dict)
+    solver: dict[str, Any] = field(default_factory=dict)
+    calibration: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        bodies.check_keys(self)
+
+    @property
+    def electrode_count(self) -> int | None:
+        """The number of electrodes, or None if only the mesh file knows it."""
+        return self.electrodes.total
+
+    @property
+    def contact_impedance(self) -> float | tuple[float, ...] | None:
+        """In Ω·m², for all electrodes or for each, if given."""
+        return self.electrodes.contact_impedance
+
+    @property
+    def degree(self) -> int:
+        """The polynomial degree of the potential."""
+        return self.mesh.degree
+
+    @property
+    def dead(self) -> tuple[int, ...]:
+        """The electrodes, numbered from 1, whose data are left out."""
+        return self.electrodes.dead
+
+    def build_body(self, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Body:
+        """Mesh the shape, or read the mesh file. Collective."""
+        return bodies.build_body(self, comm)
+
+    def count_electrodes(self) -> int:
+        """The number of electrodes, for which this process reads the mesh file once if it must."""
+        return self.electrode_count or self._electrodes_in_mesh
+
+    @cached_property
+    def _electrodes_in_mesh(self) -> int:
+        return self.build_body(MPI.COMM_SELF).electrode_count
+
+    def protocol(self) -> Protocol | None:
+        """The protocol in SI units, wired as `[data] channels` says; None if the setup has no patterns."""
+        from cem_fenicsx.io.setup.protocols import channel_protocol, rewire
+
+        protocol = channel_protocol(self)
+        return None if protocol is None else rewire(protocol, self)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The tables as JSON values, in the setup's own units and without the keys that are unset."""
+        tables = asdict(self)
+        tables["protocol"] = tables.pop("protocol_table")
+        document = {"format_version": FORMAT_VERSION, "source": self.source} | {
+            name: {key: value for key, value in table.items() if value is not None}
+            for name, table in tables.items()
+            if isinstance(table, dict)
+        }
+        return json.loads(json.dumps(document, default=str), parse_constant=str)
+
+    def file(self, name: str) -> Path:
+        """The path of a file that the setup names."""
+        return self.folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111  (never raises)
