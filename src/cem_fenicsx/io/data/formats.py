@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.io.data import matlab, numpy_files
+from cem_fenicsx.io.data import delimited, matlab, numpy_files
 from cem_fenicsx.io.data.table import Table, numeric
 from cem_fenicsx.io.setup.tables import DataTable
 from cem_fenicsx.io.text import decode, read_bytes
@@ -39,7 +39,7 @@ def load(path: Path, options: DataTable) -> Table | dict[str, np.ndarray] | str:
             if content.startswith(b"\x93NUMPY"):
                 return Table(numeric(numpy_files.read_npy(content)))
             if content.startswith((b"PK\3\4", b"PK\5\6")):
-                return _load_archive(zipfile.ZipFile(io.BytesIO(content)), options)
+                return _load_archive(content, options)
             if matlab.recognises(content):
                 return matlab.read(content)
     except InputError:
@@ -54,8 +54,6 @@ def load(path: Path, options: DataTable) -> Table | dict[str, np.ndarray] | str:
 
 def read_table(path: Path, *, decimal: Literal[".", ","] | None) -> Table:
     """The one undamaged table of a file in any format."""
-    from cem_fenicsx.io.data import delimited
-
     options = DataTable(decimal=decimal)
     with naming(path):
         content = load(path, options)
@@ -69,7 +67,8 @@ def read_table(path: Path, *, decimal: Literal[".", ","] | None) -> Table:
         return table
 
 
-def _load_archive(archive: zipfile.ZipFile, options: DataTable) -> Table | dict[str, np.ndarray]:
+def _load_archive(content: bytes, options: DataTable) -> Table | dict[str, np.ndarray]:
+    archive = zipfile.ZipFile(io.BytesIO(content))
     if sum(member.file_size for member in archive.infolist()) > MAX_DATA_FILE_BYTES:
         raise InputError(
             f"it unpacks to more than the limit of {MAX_DATA_FILE_BYTES >> 20} MiB. Save fewer frames a file."
@@ -77,7 +76,7 @@ def _load_archive(archive: zipfile.ZipFile, options: DataTable) -> Table | dict[
     if "xl/workbook.xml" in archive.namelist():
         from cem_fenicsx.io.data import excel
 
-        return excel.read(archive.fp, options)
+        return excel.read(content, options)
     if arrays := numpy_files.read_npz(archive):
         return arrays
     raise InputError(f"this archive is neither an .xlsx nor a .npz file. {_REMEDY}")

@@ -23,10 +23,10 @@ def measured_quantity(drive: str) -> str:
 
 def from_table(table: Table, setup: Setup) -> Recording:
     """The frames of a table that does not bring its protocol, unless as rows of A, B, M and N."""
-    table = table.without(rows=setup.data.skip_rows, columns=setup.data.skip_columns)
+    table = table.map(lambda each: each.without(rows=setup.data.skip_rows, columns=setup.data.skip_columns))
     if table.values.size == 0:
         raise InputError("no values are left. Lower [data] skip_rows or skip_columns.")
-    table = _joined_complex(table)
+    table = table.map(_joined_complex)
     if (recording := quadrupoles.read(table, setup)) is not None:
         return recording
     protocol = channel_protocol(setup)
@@ -35,7 +35,7 @@ def from_table(table: Table, setup: Setup) -> Recording:
             f"the file holds no patterns, and {setup.source} names none. "
             'Add a line such as [protocol] patterns = "adjacent".'
         )
-    table = replace(table, values=real_values(table.values, setup.data))
+    table = table.map(lambda each: replace(each, values=real_values(each.values, setup.data)))
     if setup.data.leading_amplitude and 1 in table.values.shape:
         table, protocol = _take_amplitude(table, protocol, setup)
     try:
@@ -51,8 +51,8 @@ def arrange(table: Table, protocol: Protocol, layout: str | None) -> tuple[Array
     used = protocol.measurements_by_pattern.any(axis=2)
     # A file may leave out the padding of a protocol, or also the measurements at driven electrodes.
     selections = (np.ones_like(used), used, used & ~touches_driven(protocol))
-    for reading in table.readings():
-        for selection in selections:
+    for selection in selections:
+        for reading in table.readings():
             if (found := _flatten(reading.values, selection, layout)) is None:
                 continue
             values, frame_a_row = found
@@ -151,7 +151,8 @@ def _take_amplitude(table: Table, protocol: Protocol, setup: Setup) -> tuple[Tab
     if not 0 < amplitude < np.inf:
         raise InputError(f"the first number, {amplitude:g}, is no amplitude. Check [data] leading_amplitude.")
     patterns = protocol.patterns * amplitude / (setup.protocol_table.amplitude or 1.0)
-    rest = table.without(columns=1) if len(table.values) == 1 else table.without(rows=1)
+    in_a_row = len(table.values) == 1
+    rest = table.map(lambda each: each.without(columns=1) if in_a_row else each.without(rows=1))
     return rest, Protocol(protocol.drive, patterns, protocol.measurements)
 
 

@@ -35,7 +35,7 @@ def read(content: bytes) -> dict[str, np.ndarray]:
 def _check_size(name: str, shape: tuple[int, ...]) -> None:
     if 8 * math.prod(map(int, shape)) > MAX_DATA_FILE_BYTES:
         raise InputError(
-            f"{name} unpacks to more than the limit of {MAX_DATA_FILE_BYTES >> 20} MiB. Save fewer frames a file."
+            f"{name} unpacks to more than the limit of {MAX_DATA_FILE_BYTES >> 20} MiB. Save fewer frames."
         )
 
 

@@ -1,4 +1,4 @@
-"""Tables whose rows are A, B, M, N and a value: the current enters at A and leaves at B; the value is U_M − U_N."""
+"""Rows of A, B, M, N and U_M − U_N, for a current that enters at A and leaves at B."""
 
 import re
 

@@ -8,6 +8,7 @@ import numpy as np
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import touches_driven
 from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.io.data import delimited, sciospec
 from cem_fenicsx.io.data.formats import load, naming
 from cem_fenicsx.io.data.layout import from_table
 from cem_fenicsx.io.data.recording import Recording
@@ -38,12 +39,14 @@ def read_data(path: str | os.PathLike[str], setup: Setup) -> Recording:
 
 
 def _read(path: Path, setup: Setup) -> Recording:
+    if os.path.isdir(path):  # noqa: PTH112  (unlike Path.is_dir, it never raises)
+        return sciospec.read_folder(path, setup)
     content = load(path, setup.data)
     if isinstance(content, dict):
         return from_variables(content, setup)
     if isinstance(content, str):
-        from cem_fenicsx.io.data import delimited
-
+        if sciospec.recognises(content):
+            return sciospec.read(content, setup)
         content = delimited.read(content, setup.data)
     return from_table(content, setup)
 

@@ -74,9 +74,7 @@ class Recording:
         return values + (values[:, shared] @ mixture)[:, None]
 
     def _mismatch(self, reason: str) -> InputError:
-        return InputError(
-            f"{self.source}: this does not match the data, since {reason}. Use files measured with one protocol."
-        )
+        return InputError(f"{self.source}: this does not match the data, since {reason}. Measure both alike.")
 
 
 def pattern_factors(patterns: Array, targets: Array) -> tuple[Array, np.ndarray]:

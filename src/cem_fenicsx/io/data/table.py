@@ -1,7 +1,9 @@
 """An array of numbers from a file, before its rows and columns have a meaning."""
 
 import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 
@@ -20,40 +22,45 @@ class Table:
         values: NaN stands for an empty cell.
         headings: The text above each column, if there is any.
         faults: Why a row is damaged, by its index. That spoils only its frame if each row is one.
+        alternatives: The same table with empty rows or columns kept, as values that are missing.
     """
 
     values: np.ndarray
     headings: tuple[str, ...] = ()
     faults: dict[int, str] = field(default_factory=dict)
+    alternatives: tuple["Table", ...] = ()
+
+    def map(self, change: Callable[["Table"], "Table"]) -> "Table":
+        """The table and its alternatives, each changed."""
+        return replace(change(self), alternatives=tuple(map(change, self.alternatives)))
 
     def without(self, *, rows: int = 0, columns: int = 0) -> "Table":
-        """The table without its first rows and columns."""
+        """The table without its first rows and columns, and without alternatives."""
         faults = {row - rows: fault for row, fault in self.faults.items() if row >= rows}
-        return replace(
-            self, values=self.values[rows:, columns:], headings=self.headings[columns:], faults=faults
-        )
+        return Table(self.values[rows:, columns:], self.headings[columns:], faults)
 
-    def readings(self) -> list["Table"]:
-        """The table without a first row and column that only count; then the readings that keep them."""
-        if self.values.ndim != 2 or min(self.values.shape) == 0:
-            return [self]
-        found = []
-        for rows in (1, 0):
-            for columns in (2, 1, 0):
-                body = self.values[rows:]
-                if rows and not _counts(self.values[0, columns:]):
-                    continue
-                if columns < body.shape[1] and all(self._is_index(body, k) for k in range(columns)):
-                    found.append(self.without(rows=rows, columns=columns))
-        return found
+    def readings(self) -> Iterator["Table"]:
+        """The ways to take the table, likeliest first: without a first row and columns that only count."""
+        if self.values.ndim != 2 or self.values.size == 0:
+            yield self
+            return
+        for rows, columns in product((1, 0), (2, 1, 0)):
+            body = self.values[rows:]
+            if rows and not (len(body) and counts_up(self.values[0, columns:])):
+                continue
+            if columns < body.shape[1] and all(self._is_index(body, k) for k in range(columns)):
+                yield self.without(rows=rows, columns=columns)
+        for alternative in self.alternatives:
+            yield from alternative.readings()
 
     def _is_index(self, body: np.ndarray, column: int) -> bool:
-        if _counts(body[:, column]):
+        if counts_up(body[:, column]):
             return True
         return bool(self.headings and _INDEX_HEADING.fullmatch(self.headings[column]))
 
 
-def _counts(values: np.ndarray) -> bool:
+def counts_up(values: np.ndarray) -> bool:
+    """Whether the values are 0, 1, 2, … or 1, 2, 3, …"""
     return (
         len(values) > 1 and values[0] in (0, 1) and bool((values == values[0] + np.arange(len(values))).all())
     )

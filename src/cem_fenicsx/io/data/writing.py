@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.data.layout import measured_quantity
 from cem_fenicsx.io.data.variables import FORMAT_VERSION
 from cem_fenicsx.io.setup import Setup
@@ -38,8 +39,6 @@ def write_data(path: str | os.PathLike[str], protocol: Protocol, data: ArrayLike
     A .npz or .mat file holds the protocol too, all in SI units. The other formats are bare tables
     in the setup's units. Not collective.
     """
-    from cem_fenicsx.io.atomic import atomic_path
-
     path = Path(path)
     check_writable(path, setup)
     if np.iscomplexobj(data) or np.shape(data) != protocol.shape:

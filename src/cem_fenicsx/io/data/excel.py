@@ -1,0 +1,59 @@
+"""Excel's .xlsx workbooks."""
+
+import io
+from typing import Any
+
+import openpyxl
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.io.data import notation
+from cem_fenicsx.io.data.cells import Cell, tabulate
+from cem_fenicsx.io.data.table import Table
+from cem_fenicsx.io.setup.tables import DataTable
+
+
+def read(content: bytes, options: DataTable) -> Table:
+    """The table on the sheet that the setup names, or else on the only sheet that has one."""
+    workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    sheets = workbook.worksheets
+    if options.sheet is not None:
+        sheets = [sheet for sheet in sheets if sheet.title.strip().lower() == options.sheet.strip().lower()]
+        if not sheets:
+            raise InputError(
+                f'no sheet "{options.sheet}". [data] sheet may be {", ".join(workbook.sheetnames)}.'
+            )
+    tables, errors = {}, []
+    for sheet in sheets:
+        try:
+            tables[sheet.title] = _table(sheet, options)
+        except InputError as error:
+            errors.append(f'sheet "{sheet.title}": {error}')
+    if not tables:
+        raise InputError(errors[0])
+    # A sheet of notes has a few numbers too.
+    largest = max(table.values.size for table in tables.values())
+    titles = [title for title, table in tables.items() if 10 * table.values.size > largest]
+    if len(titles) > 1:
+        raise InputError(
+            f'the sheets {", ".join(titles)} hold tables. Name one with [data] sheet = "{titles[0]}".'
+        )
+    return tables[titles[0]]
+
+
+def _table(sheet: Any, options: DataTable) -> Table:
+    # Some programs store a wrong extent.
+    sheet.reset_dimensions()
+    rows = list(sheet.iter_rows(values_only=True))
+    texts = (value for row in rows for value in row if isinstance(value, str))
+    style = notation.detect(texts, stated=options.decimal, natural=".")
+    width = max(map(len, rows), default=0)
+    cells = ([_cell(value, style) for value in row] + [None] * (width - len(row)) for row in rows)
+    return tabulate(list(enumerate(cells, start=1)), place="row")
+
+
+def _cell(value: Any, style: notation.Notation) -> Cell:
+    if isinstance(value, str):
+        return style.cell(value)
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return None if value is None else str(value)
