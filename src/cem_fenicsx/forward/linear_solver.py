@@ -1,0 +1,81 @@
+"""Solves the symmetric positive definite system for all electrodes at once."""
+
+import itertools
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from cem_fenicsx.errors import SolverError
+from cem_fenicsx.parallel import Array
+
+_DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+_MULTIGRID = {"ksp_type": "cg", "ksp_rtol": "1e-8", "ksp_max_it": "1000", "pc_type": "gamg"}
+_REASONS = {
+    code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")
+}
+_serial_numbers = itertools.count()
+
+
+class LinearSolver:
+    """A PETSc KSP for one matrix whose values change while its pattern, and so its analysis, stays.
+
+    Options in PETSc's database that start with `prefix` override the defaults.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, *, direct: bool, prefix: str) -> None:
+        self._matrix = matrix
+        self._prefix = prefix
+        given = PETSc.Options(prefix).getAll()
+        self._options = {**(_DIRECT if direct else _MULTIGRID), **given}
+        if "pc_type" in given and "ksp_type" not in given:
+            factorises = given["pc_type"] in ("cholesky", "lu")
+            self._options = {**(_DIRECT if factorises else _MULTIGRID), **given}
+        if self._options["pc_type"] not in ("cholesky", "lu") and "pc_factor_mat_solver_type" not in given:
+            self._options.pop("pc_factor_mat_solver_type", None)
+        self._ksp = PETSc.KSP().create(matrix.comm)
+        # A prefix of its own keeps this solver's defaults from other solvers.
+        self._own_prefix = f"{prefix}{next(_serial_numbers)}_"
+        self._ksp.setOptionsPrefix(self._own_prefix)
+        self._ksp.setOperators(matrix)
+        self._configured = False
+
+    @property
+    def exact(self) -> bool:
+        """Whether a solve leaves only round-off."""
+        return self._options["ksp_type"] == "preonly"
+
+    def solve(self, loads: Array) -> Array:
+        """A⁻¹ times this rank's rows of the (dofs, L) right-hand sides."""
+        solution = np.zeros_like(loads, order="F")
+        sizes = (self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
+        blocks = [
+            PETSc.Mat().createDense(sizes, array=array, comm=self._matrix.comm)
+            for array in (np.asfortranarray(loads), solution)
+        ]
+        # Preconditioners read their options as late as the first solve.
+        database = PETSc.Options(self._own_prefix)
+        for name, value in self._options.items():
+            database[name] = value
+        try:
+            if not self._configured:
+                self._ksp.setFromOptions()
+                self._configured = True
+            self._ksp.matSolve(*blocks)
+        except PETSc.Error as error:
+            raise self._failure(f"PETSc error {error.ierr}") from error
+        finally:
+            for name in self._options:
+                del database[name]
+            for block in blocks:
+                block.destroy()
+        reason = self._ksp.getConvergedReason()
+        if reason < 0:
+            raise self._failure(_REASONS.get(reason, str(reason)))
+        return solution
+
+    def _failure(self, reason: str) -> SolverError:
+        return SolverError(
+            f"The forward solve failed ({reason}) with {self._options}. Check the PETSc options that start "
+            f"with -{self._prefix}, the free memory, and that the mesh has no degenerate cells."
+        )
