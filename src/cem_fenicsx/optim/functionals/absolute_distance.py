@@ -1,0 +1,27 @@
+"""The ℓ¹ distance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_fenicsx.optim.functionals.base import Coefficient, Functional
+from cem_fenicsx.parallel import Array
+
+
+@dataclass(frozen=True)
+class AbsoluteDistance(Functional):
+    """f(x) = Σ weight_i |x_i − centre_i|."""
+
+    weight: Coefficient = 1.0
+    centre: Coefficient = 0.0
+
+    def value(self, x: Array) -> float:
+        return float(np.sum(self.weight * np.abs(x - self.centre)))
+
+    def prox(self, v: Array, step: Coefficient) -> Array:
+        reach = step * self.weight
+        v -= np.minimum(np.maximum(v - self.centre, -reach), reach)
+        return v
+
+    def conjugate_prox(self, v: Array, step: Coefficient) -> Array:
+        return np.clip(v - step * self.centre, -self.weight, self.weight)

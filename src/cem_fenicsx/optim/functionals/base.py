@@ -1,0 +1,32 @@
+"""What the solvers ask of a functional."""
+
+from abc import ABC, abstractmethod
+
+from cem_fenicsx.parallel import Array
+
+type Coefficient = float | Array
+
+
+class Functional(ABC):
+    """A convex function f that is a sum over entries, or over groups of entries on one rank.
+
+    The methods take this rank's entries and never communicate. A step is one number or one an entry,
+    equal within a group.
+    """
+
+    @property
+    def group_size(self) -> int:
+        """How many entries are coupled. Entry i of member l is at `l · groups + i`."""
+        return 1
+
+    @abstractmethod
+    def value(self, x: Array) -> float:
+        """This rank's share of f(x)."""
+
+    @abstractmethod
+    def prox(self, v: Array, step: Coefficient) -> Array:
+        """argmin_x f(x) + ‖x − v‖² / (2 step). It may overwrite `v`."""
+
+    def conjugate_prox(self, v: Array, step: Coefficient) -> Array:
+        """The prox of the convex conjugate f*, by Moreau's identity. It may overwrite `v`."""
+        return v - step * self.prox(v / step, 1.0 / step)

@@ -1,0 +1,22 @@
+"""Hard bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_fenicsx.optim.functionals.base import Coefficient, Functional
+from cem_fenicsx.parallel import Array
+
+
+@dataclass(frozen=True)
+class Box(Functional):
+    """f(x) = 0 if lower ≤ x ≤ upper, and ∞ otherwise."""
+
+    lower: Coefficient = -np.inf
+    upper: Coefficient = np.inf
+
+    def value(self, x: Array) -> float:
+        return 0.0 if ((self.lower <= x) & (x <= self.upper)).all() else np.inf
+
+    def prox(self, v: Array, step: Coefficient = 1.0) -> Array:
+        return np.minimum(np.maximum(v, self.lower, out=v), self.upper, out=v)

@@ -1,0 +1,26 @@
+"""The squared Euclidean distance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_fenicsx.optim.functionals.base import Coefficient, Functional
+from cem_fenicsx.parallel import Array
+
+
+@dataclass(frozen=True)
+class SquaredDistance(Functional):
+    """f(x) = ½ Σ weight_i (x_i − centre_i)²."""
+
+    weight: Coefficient = 1.0
+    centre: Coefficient = 0.0
+
+    def value(self, x: Array) -> float:
+        return 0.5 * float(np.sum(self.weight * (x - self.centre) ** 2))
+
+    def prox(self, v: Array, step: Coefficient) -> Array:
+        pull = step * self.weight
+        return (v + pull * self.centre) / (1.0 + pull)
+
+    def conjugate_prox(self, v: Array, step: Coefficient) -> Array:
+        return (v - step * self.centre) * (self.weight / (self.weight + step))

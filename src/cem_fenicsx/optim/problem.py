@@ -1,0 +1,88 @@
+"""The problem  min_x g(A(x)) + Σ_j F_j(K_j x) + G(x)  within bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from cem_fenicsx.optim.functionals import Box, Functional, SquaredDistance
+from cem_fenicsx.optim.functionals.base import Coefficient
+from cem_fenicsx.optim.jacobians import DenseJacobian
+from cem_fenicsx.optim.maps import Map
+from cem_fenicsx.parallel import Array, global_sum
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """The model r + K h of A(z + h).
+
+    It may have fewer rows than A, as long as g(r + K h) has the slope of g(A(z + h)) at h = 0.
+    """
+
+    residual: Array
+    jacobian: DenseJacobian
+
+
+class Operator(Protocol):
+    """The nonlinear map A from a distributed vector to a short one that every rank holds."""
+
+    def residual(self, x: PETSc.Vec) -> Array:
+        """A(x)."""
+
+    def linearise(self, x: PETSc.Vec) -> Linearisation:
+        """A's value and derivative at x."""
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The term F(K x).
+
+    Attributes:
+        functional: F.
+        operator: K.
+        labels: A number for each of this rank's rows of K that does not depend on the partition.
+            With them a checkpoint keeps the dual variable.
+    """
+
+    functional: Functional
+    operator: Map
+    labels: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise J(x) = data_term(A(x)) + Σ penalties + pointwise(x) within `bounds`.
+
+    Attributes:
+        operator: A.
+        penalties: Convex terms that couple unknowns.
+        bounds: Hard bounds on x.
+        pointwise: A convex term that treats each unknown apart.
+        data_term: ½‖·‖² unless another is given.
+        scale: A typical change of each unknown. Step lengths follow from it, so that units do not matter.
+    """
+
+    operator: Operator
+    penalties: Sequence[Penalty] = ()
+    bounds: Box = field(default_factory=Box)
+    pointwise: Functional | None = None
+    data_term: Functional = field(default_factory=SquaredDistance)
+    scale: Coefficient = 1.0
+
+    def regulariser(self, comm: MPI.Comm, x: Array) -> float:
+        """The value of everything but the data term, from this rank's entries of a feasible x."""
+        share = sum(penalty.functional.value(penalty.operator.apply(x)) for penalty in self.penalties)
+        return float(global_sum(comm, share + (self.pointwise.value(x) if self.pointwise else 0.0)))
+
+    def objective(self, x: PETSc.Vec) -> float:
+        """J(x) for a feasible x."""
+        misfit = self.data_term.value(self.operator.residual(x))
+        return misfit + self.regulariser(x.comm.tompi4py(), x.array_r)
+
+    def prox(self, v: Array, step: Coefficient) -> Array:
+        """The prox of the pointwise term within the bounds. It may overwrite `v`."""
+        return self.bounds.prox(self.pointwise.prox(v, step) if self.pointwise else v)
