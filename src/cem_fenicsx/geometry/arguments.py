@@ -1,11 +1,15 @@
 """Checks of the numbers that describe a shape."""
 
+from numbers import Integral
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.limits import MAX_ELECTRODES
 from cem_fenicsx.parallel import Array
+
+_DEFAULT_ELECTRODES = 16
 
 
 def numbers(name: str, values: ArrayLike, form: str, *shapes: tuple[int, ...]) -> Array:
@@ -47,6 +51,29 @@ def check_electrode_count(count: int) -> None:
     """Refuse too few or too many electrodes."""
     if not 2 <= count <= MAX_ELECTRODES:
         raise InputError(f"A body needs 2 to {MAX_ELECTRODES} electrodes, but this one has {count}.")
+
+
+def electrode_number(electrodes: int | None) -> int:
+    """The checked number of evenly spaced electrodes in a ring."""
+    count = _DEFAULT_ELECTRODES if electrodes is None else electrodes
+    if not isinstance(count, Integral) or not 1 <= count <= MAX_ELECTRODES:
+        raise InputError(f"electrodes must be a whole number from 2 to {MAX_ELECTRODES}, not {count!r}.")
+    return int(count)
+
+
+def ring_widths(widths: ArrayLike, count: int, rings: int) -> Array:
+    """(rings · count,) widths, from one number, one for each place in a ring, or one an electrode."""
+    form = f"one length in m, or one for each of the {count * rings} electrodes"
+    return np.resize(lengths("electrode_width", widths, form, (), (count,), (count * rings,)), count * rings)
+
+
+def refuse_overlaps(overlapping: np.ndarray) -> None:
+    """Name the first pair of electrodes that an (L, L) mask marks."""
+    pairs = np.argwhere(np.triu(overlapping, 1)) + 1
+    if len(pairs):
+        raise InputError(
+            f"Electrodes {pairs[0, 0]} and {pairs[0, 1]} overlap or touch. Make them smaller or move them apart."
+        )
 
 
 def normalised(values: ArrayLike, unit: float) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 from mpi4py import MPI
@@ -10,12 +9,18 @@ from mpi4py import MPI
 import numpy as np
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.geometry.arguments import check_electrode_count, length, length_each, normalised, numbers
+from cem_fenicsx.geometry.arguments import (
+    check_electrode_count,
+    electrode_number,
+    length,
+    normalised,
+    numbers,
+    ring_widths,
+)
 from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.geometry.frame import Frame
 from cem_fenicsx.geometry.section import Section, Span, ring_levels
 from cem_fenicsx.geometry.sizes import Sizes
-
-_DEFAULT_ELECTRODES = 16
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ def disc(
     radius = length("radius", radius)
     spans = _spans(radius, 1, electrodes, electrode_width, first_angle, clockwise, angles)
     sizes = Sizes(mesh_size, edge_size, conductivity_size)
-    return Section([_UnitCircle(spans[0].start)], radius).flat_body(
+    return Section([_UnitCircle(spans[0].start)], Frame(radius)).flat_body(
         spans, depth=depth, sizes=sizes, comm=comm
     )
 
@@ -103,7 +108,7 @@ def cylinder(
     levels = ring_levels(height, electrode_height, ring_heights, radius)
     spans = _spans(radius, len(levels), electrodes, electrode_width, first_angle, clockwise, angles)
     levels = np.repeat(levels, len(spans) // len(levels), axis=0)
-    return Section([_UnitCircle(spans[0].start)], radius).extruded_body(
+    return Section([_UnitCircle(spans[0].start)], Frame(radius)).extruded_body(
         [replace(span, bottom=bottom, top=top) for span, (bottom, top) in zip(spans, levels, strict=True)],
         height=float(normalised(height, radius)),
         planar=planar_conductivity,
@@ -123,10 +128,7 @@ def _spans(
 ) -> list[Span]:
     first = numbers("first_angle", first_angle, "one angle in degrees, or one a ring", (), (rings,))
     if angles is None:
-        count = _DEFAULT_ELECTRODES if count is None else count
-        if not isinstance(count, Integral):
-            raise InputError(f"electrodes must be a whole number, not {count!r}.")
-        check_electrode_count(count * rings)
+        count = electrode_number(count)
         ring = (-360 if clockwise else 360) * np.arange(count) / count
     else:
         ring = numbers("angles", angles, "a list of angles in degrees", (-1,))
@@ -135,12 +137,8 @@ def _spans(
         if count not in (None, len(ring)):
             raise InputError(f"There are {len(ring)} angles, but electrodes = {count}. Give one angle each.")
     centres = np.radians(np.broadcast_to(first, rings)[:, None] + ring).ravel()
-    each = (
-        len(centres)
-        if isinstance(width, Sequence | np.ndarray) and np.size(width) == len(centres)
-        else len(ring)
-    )
-    widths = np.resize(normalised(length_each("electrode_width", width, each), radius), len(centres))
+    check_electrode_count(len(centres))
+    widths = normalised(ring_widths(width, len(ring), rings), radius)
     return [
         Span(0, (centre - arc / 2) % (2 * np.pi), arc) for centre, arc in zip(centres, widths, strict=True)
     ]

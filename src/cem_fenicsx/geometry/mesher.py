@@ -16,6 +16,8 @@ type Entity = tuple[int, int]
 # Draws with Gmsh's OpenCASCADE kernel, and returns the region and the patches of each electrode.
 type Drawing = Callable[[Any], tuple[Entity, list[list[Entity]]]]
 
+# The corners of an electrode with so few sides are sharp, and singular like its ends.
+_FEW_SIDES = 4
 _SIMPLEX_TYPE = {1: 1, 2: 2, 3: 4}
 # Defaults are set too, since the user's own session may have changed them.
 _OPTIONS = {
@@ -72,9 +74,8 @@ def _grade(model: Any, dimension: int, electrodes: list[list[Entity]], size: flo
     for pieces in electrodes:
         rims = Counter(tag for _, tag in model.getBoundary(pieces, combined=False, oriented=False))
         edges |= {tag for tag, count in rims.items() if count == 1}
-        if dimension == 2 and len(pieces) > 1 and 1 not in rims.values():
-            # An electrode that fills a hole has no ends, but its corners are singular.
-            edges |= set(rims) if len(rims) <= 8 else set()
+        if dimension == 2 and len(pieces) <= _FEW_SIDES:
+            edges |= set(rims)
     if not edges:
         return
     fields = model.mesh.field

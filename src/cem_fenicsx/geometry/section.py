@@ -1,7 +1,8 @@
 """Flat and extruded bodies: a 2D section, with electrodes as spans along its boundary loops."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 from mpi4py import MPI
@@ -10,12 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.geometry.arguments import check_electrode_count, length, length_each, normalised, numbers
-from cem_fenicsx.geometry.arrays import MeshArrays, distribute_body
+from cem_fenicsx.geometry.arguments import (
+    check_electrode_count,
+    length,
+    length_each,
+    normalised,
+    numbers,
+    refuse_overlaps,
+)
+from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.geometry.frame import Frame
 from cem_fenicsx.geometry.mesher import Drawing, Entity, extrude, generate
 from cem_fenicsx.geometry.sizes import SMALLEST, Extent, Sizes, check_cell_count
-from cem_fenicsx.parallel import Array, collective_errors
+from cem_fenicsx.parallel import Array
 
 # With full-height electrodes and a planar conductivity nothing varies with z, so layers can be thick.
 _PLANAR_LAYER_ASPECT = 4
@@ -53,11 +62,10 @@ class Span:
 
 @dataclass(frozen=True)
 class Section:
-    """The region inside the first loop and outside the others. A point x lies at `origin + unit · x` in m."""
+    """The region inside the first loop and outside the others."""
 
     loops: Sequence[Loop]
-    unit: float
-    origin: tuple[float, float] = (0.0, 0.0)
+    frame: Frame
 
     @property
     def extent(self) -> Extent:
@@ -85,42 +93,32 @@ class Section:
 
     def flat_body(self, spans: Sequence[Span], *, depth: float, sizes: Sizes, comm: MPI.Comm) -> Body:
         """Mesh the section as a 2D body."""
-        depth, sizes = length("depth", depth), sizes.normalised(self.unit)
+        depth, sizes = length("depth", depth), sizes.normalised(self.frame.unit)
         self._check(spans)
         far, near = sizes.for_forward(self.extent, narrowest=_narrowest(spans), edges=2 * len(spans))
-        coarse = sizes.for_conductivity(self.extent)
-        forward = conductivity = None
-        with collective_errors(comm):
-            if comm.rank == 0:
-                forward = self._in_metres(generate(self.drawing(spans), far, near))
-                conductivity = self._in_metres(generate(self.drawing(), coarse)) if coarse else None
-        return distribute_body(forward, comm, depth=depth, conductivity=conductivity)
+        forward, coarse = (
+            partial(generate, self.drawing(spans), far, near),
+            sizes.for_conductivity(self.extent),
+        )
+        return self.frame.body(forward, self.drawing(), coarse, depth=depth, comm=comm)
 
     def extruded_body(
         self, spans: Sequence[Span], *, height: float, planar: bool, sizes: Sizes, comm: MPI.Comm
     ) -> Body:
         """Mesh the prism of normalised `height` over the section as a 3D body."""
-        sizes, solid = sizes.normalised(self.unit), self.extent.extruded(height)
+        sizes, solid = sizes.normalised(self.frame.unit), self.extent.extruded(height)
         self._check(spans)
         coarse = sizes.for_conductivity(self.extent if planar else solid, under_3d=planar)
-        forward = conductivity = None
-        with collective_errors(comm):
-            if comm.rank == 0:
-                if all(span.bottom == 0 and span.top == height for span in spans):
-                    forward = self._layered_mesh(spans, height, sizes, _PLANAR_LAYER_ASPECT if planar else 1)
-                else:
-                    far, near = sizes.for_forward(
-                        solid,
-                        narrowest=min(_narrowest(spans), *(span.top - span.bottom for span in spans)),
-                        edges=sum(2 * (span.width + span.top - span.bottom) for span in spans),
-                    )
-                    forward = generate(self.drawing(spans, height), far, near)
-                forward = self._in_metres(forward)
-                if coarse:
-                    conductivity = self._in_metres(
-                        generate(self.drawing(height=0 if planar else height), coarse)
-                    )
-        return distribute_body(forward, comm, conductivity=conductivity)
+        if all(span.bottom == 0 and span.top == height for span in spans):
+            forward = partial(self._layered_mesh, spans, height, sizes, _PLANAR_LAYER_ASPECT if planar else 1)
+        else:
+            far, near = sizes.for_forward(
+                solid,
+                narrowest=min(_narrowest(spans), *(span.top - span.bottom for span in spans)),
+                edges=sum(2 * (span.width + span.top - span.bottom) for span in spans),
+            )
+            forward = partial(generate, self.drawing(spans, height), far, near)
+        return self.frame.body(forward, self.drawing(height=0 if planar else height), coarse, comm=comm)
 
     def _layered_mesh(self, spans: Sequence[Span], height: float, sizes: Sizes, aspect: float) -> MeshArrays:
         """Full-height electrodes are singular only along z, so grading the plane alone saves most dofs."""
@@ -139,9 +137,6 @@ class Section:
         plane = generate(self.drawing(spans), far, near)
         return extrude(plane, height, layers(far))
 
-    def _in_metres(self, arrays: MeshArrays) -> MeshArrays:
-        return replace(arrays, points=arrays.points * self.unit + (*self.origin, 0.0)[: arrays.dimension])
-
     def _check(self, spans: Sequence[Span]) -> None:
         check_electrode_count(len(spans))
         loop, start, width, bottom, top = np.array(
@@ -154,7 +149,7 @@ class Section:
         ):
             if faulty.any():
                 raise InputError(
-                    f"Electrode {faulty.argmax() + 1} is {width[faulty.argmax()] * self.unit:g} m wide, which is "
+                    f"Electrode {faulty.argmax() + 1} is {width[faulty.argmax()] * self.frame.unit:g} m wide, which is "
                     f"{cause}. Give electrode_width in m."
                 )
         reaches = (start - start[:, None]) % perimeter < width[:, None] + SMALLEST
@@ -162,30 +157,28 @@ class Section:
         refuse_overlaps((reaches | reaches.T) & level & (loop == loop[:, None]))
 
 
-def refuse_overlaps(overlapping: np.ndarray) -> None:
-    """Name the first pair of electrodes that an (L, L) mask marks."""
-    pairs = np.argwhere(np.triu(overlapping, 1)) + 1
-    if len(pairs):
-        raise InputError(
-            f"Electrodes {pairs[0, 0]} and {pairs[0, 1]} overlap or touch. Make them smaller or move them apart."
-        )
-
-
 def _narrowest(spans: Sequence[Span]) -> float:
     return min(span.width for span in spans)
 
 
 def ring_levels(
-    height: float, electrode_height: ArrayLike | None, ring_heights: ArrayLike | None, unit: float
+    height: float,
+    electrode_height: ArrayLike | None,
+    ring_heights: ArrayLike | None,
+    unit: float,
+    *,
+    of: str = "ring",
 ) -> Array:
     """The normalised (bottom, top) of each ring of electrodes, from the user's lengths in m."""
     centres = np.array([height / 2])
     if ring_heights is not None:
         centres = np.atleast_1d(numbers("ring_heights", ring_heights, "a list of heights in m", (), (-1,)))
         if electrode_height is None:
-            raise InputError("ring_heights needs electrode_height, the height of one electrode in m.")
+            raise InputError(
+                "Electrodes at given heights need electrode_height, the height of one electrode in m."
+            )
     tall = length_each(
-        "electrode_height", height if electrode_height is None else electrode_height, len(centres), "rings"
+        "electrode_height", height if electrode_height is None else electrode_height, len(centres), f"{of}s"
     )
     levels = normalised(np.column_stack([centres - tall / 2, centres + tall / 2]), unit)
     lid = float(normalised(height, unit))
@@ -194,7 +187,7 @@ def ring_levels(
     for ring, (bottom, top) in enumerate(levels, start=1):
         if bottom < 0 or top > lid or top - bottom < SMALLEST:
             raise InputError(
-                f"Ring {ring} of electrodes spans z = {bottom * unit:g} to {top * unit:g} m, but the body spans "
-                f"0 to {height:g} m. Change ring_heights (the centres) or electrode_height."
+                f"{of.capitalize()} {ring} spans z = {bottom * unit:g} to {top * unit:g} m, but the body spans "
+                f"0 to {height:g} m. Change the height of its centre, or electrode_height."
             )
     return levels

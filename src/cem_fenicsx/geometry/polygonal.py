@@ -1,0 +1,147 @@
+"""Bodies with any outline, flat or extruded."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.geometry.arguments import (
+    check_electrode_count,
+    electrode_number,
+    length,
+    normalised,
+    numbers,
+    ring_widths,
+)
+from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.geometry.frame import Frame
+from cem_fenicsx.geometry.outline import Outline, check_region
+from cem_fenicsx.geometry.section import Section, Span, ring_levels
+from cem_fenicsx.geometry.sizes import SMALLEST, Sizes
+from cem_fenicsx.parallel import Array
+
+# How far a centre may miss the boundary, relative to the body: measured positions are rough.
+_OFF_BOUNDARY = 0.1
+_POINTS = "a list of points [x, y] in m"
+
+
+def polygon(
+    outline: ArrayLike,
+    *,
+    holes: Sequence[ArrayLike] = (),
+    electrodes: int | None = None,
+    electrode_centres: ArrayLike | None = None,
+    electrode_width: float | Sequence[float],
+    depth: float | None = None,
+    height: float | None = None,
+    electrode_height: float | Sequence[float] | None = None,
+    ring_heights: Sequence[float] | None = None,
+    planar_conductivity: bool = False,
+    mesh_size: float | None = None,
+    edge_size: float | None = None,
+    conductivity_size: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Body:
+    """The 2D body inside an outline, or with `height` the 3D prism over it. Lengths are in m.
+
+    The arguments that are not listed are as in {func}`disc` and {func}`cylinder`.
+
+    Args:
+        outline: (n, 2) corners in order, either way round.
+        holes: The corners of each hole.
+        electrodes: How many to space evenly along the outline, in its direction, with electrode 1 centred
+            at its first corner; 16 by default.
+        electrode_centres: In place of that, (L, 2) points, each moved to the nearest place on the outline
+            or a hole. In 3D they are repeated in each ring; or give (L, 3) points and no `ring_heights`.
+        electrode_width: Along the boundary and round its corners. At least a hole's perimeter lines the hole.
+        depth: Thickness of a 2D body; 1 by default.
+        height: Makes the body 3D, with 0 ≤ z ≤ height.
+    """
+    loops, frame = _loops(outline, holes)
+    section, sizes = Section(loops, frame), Sizes(mesh_size, edge_size, conductivity_size)
+    centres = None
+    if electrode_centres is not None:
+        shapes = [(-1, 2), (-1, 3)] if height is not None and ring_heights is None else [(-1, 2)]
+        centres = numbers("electrode_centres", electrode_centres, _POINTS, *shapes)
+        if electrodes not in (None, len(centres)):
+            raise InputError(
+                f"There are {len(centres)} centres, but electrodes = {electrodes}. Give one each."
+            )
+    places = _even_places(loops[0], electrodes) if centres is None else _nearest_places(loops, centres, frame)
+
+    def spans(rings: int) -> list[Span]:
+        check_electrode_count(rings * len(places))
+        widths = normalised(ring_widths(electrode_width, len(places), rings), frame.unit)
+        return [_span(loops, *place, width) for place, width in zip(places * rings, widths, strict=True)]
+
+    if height is None:
+        if electrode_height is not None or ring_heights is not None or planar_conductivity:
+            raise InputError(
+                "electrode_height, ring_heights and planar_conductivity describe a 3D body. Give its height."
+            )
+        return section.flat_body(spans(1), depth=1.0 if depth is None else depth, sizes=sizes, comm=comm)
+    if depth is not None:
+        raise InputError("Give depth for a 2D body or height for a 3D one, not both.")
+    height = length("height", height)
+    if centres is not None and centres.shape[1] == 3:
+        levels = ring_levels(height, electrode_height, centres[:, 2], frame.unit, of="electrode")
+    else:
+        levels = np.repeat(
+            ring_levels(height, electrode_height, ring_heights, frame.unit), len(places), axis=0
+        )
+    placed = zip(spans(len(levels) // len(places)), levels, strict=True)
+    return section.extruded_body(
+        [replace(span, bottom=bottom, top=top) for span, (bottom, top) in placed],
+        height=float(normalised(height, frame.unit)),
+        planar=planar_conductivity,
+        sizes=sizes,
+        comm=comm,
+    )
+
+
+def _loops(outline: ArrayLike, holes: Sequence[ArrayLike]) -> tuple[list[Outline], Frame]:
+    if not isinstance(holes, Sequence | np.ndarray):
+        raise InputError(f"holes must be a list of holes, each {_POINTS}.")
+    names = ["outline", *(f"hole {number + 1}" for number in range(len(holes)))]
+    given = [
+        numbers(name, points, _POINTS, (-1, 2)) for name, points in zip(names, [outline, *holes], strict=True)
+    ]
+    low, high = given[0].min(axis=0), given[0].max(axis=0)
+    frame = Frame(float((high - low).max() / 2) or 1.0, tuple((low + high) / 2))
+    loops = [
+        Outline.through(normalised(points - frame.origin, frame.unit), name)
+        for name, points in zip(names, given, strict=True)
+    ]
+    check_region(loops, names)
+    return loops, frame
+
+
+def _even_places(loop: Outline, electrodes: int | None) -> list[tuple[int, float]]:
+    count = electrode_number(electrodes)
+    return [(0, loop.perimeter * index / count) for index in range(count)]
+
+
+def _nearest_places(loops: list[Outline], centres: Array, frame: Frame) -> list[tuple[int, float]]:
+    """The loop and the arc length of each electrode's centre."""
+    points = normalised(centres[:, :2] - frame.origin, frame.unit)
+    distances, arcs = np.array([loop.nearest(points) for loop in loops]).swapaxes(0, 1)
+    for hole in range(1, len(loops)):
+        distances[hole, loops[hole].surrounds(points)] = 0.0
+    misses = distances.min(axis=0)
+    if misses.max() > _OFF_BOUNDARY:
+        raise InputError(
+            f"The centre of electrode {misses.argmax() + 1} lies {misses.max() * frame.unit:.3g} m from the "
+            "boundary. Give it in the coordinates of the outline, in m."
+        )
+    return [(int(loop), arcs[loop, index]) for index, loop in enumerate(distances.argmin(axis=0))]
+
+
+def _span(loops: list[Outline], loop: int, centre: float, width: float) -> Span:
+    perimeter = loops[loop].perimeter
+    if loop and width > perimeter - SMALLEST:
+        return Span(loop, 0.0, perimeter)
+    return Span(loop, (centre - width / 2) % perimeter, width)
