@@ -7,3 +7,9 @@ class InputError(ValueError):
 
 class SolverError(RuntimeError):
     """A linear solve or a mesh generation failed."""
+
+
+def require(condition: object, message: str) -> None:
+    """Raise an InputError unless the condition holds."""
+    if not condition:
+        raise InputError(message)

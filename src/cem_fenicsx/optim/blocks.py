@@ -13,8 +13,9 @@ from cem_fenicsx.optim.problem import Penalty
 from cem_fenicsx.optim.subproblem import Subproblem
 from cem_fenicsx.parallel import Array
 
-# A singular direction with t·λ below this would take far more iterations to feel than a solve has.
-_NEGLIGIBLE_CURVATURE = 1e-6
+_TINY = np.finfo(float).tiny ** 0.5
+# A singular direction with t·λ below this would take more iterations to feel than a solve has.
+_NEGLIGIBLE_CURVATURE = 1e-4
 
 
 class Block(ABC):
@@ -28,58 +29,50 @@ class Block(ABC):
 
     dual: Array
     weights: Coefficient
-    replicated: bool
+    replicated = True
 
     @abstractmethod
     def adjoint(self, at: Array) -> Array:
-        """This rank's entries of K′(at)ᵀ y."""
+        """This rank's entries of K′(at)ᵀ y. The caller may overwrite them."""
 
     @abstractmethod
     def ascend(self, x: Array, steps: Coefficient) -> Array:
-        """prox_{S F*}(y + S K x)."""
+        """prox_{S F*}(y + S K x), as a new array."""
 
 
 class DataBlock(Block):
     """The linearised data term g(r + K (x − z)), with one step for all its rows."""
 
-    replicated = True
-
-    def __init__(self, subproblem: Subproblem, metric: Array, *, warm: bool) -> None:
+    def __init__(self, subproblem: Subproblem, squared_norm: float, dual: Array | None = None) -> None:
         model = subproblem.linearisation
         self._jacobian, self._functional = model.jacobian, subproblem.problem.data_term
         self._shift = model.residual - model.jacobian.apply(subproblem.point)
-        self.weights = 1.0 / model.jacobian.spectrum(metric)[0][0]
-        self.dual = np.zeros_like(model.residual)
+        self.weights = 1.0 / max(squared_norm, _TINY)
+        self.dual = np.zeros_like(model.residual) if dual is None else dual
 
     def adjoint(self, at: Array) -> Array:
         return self._jacobian.adjoint(self.dual)
 
     def ascend(self, x: Array, steps: Coefficient) -> Array:
-        return self._functional.conjugate_prox(self.dual + steps * (self._jacobian.apply(x) + self._shift), steps)
+        moved = self.dual + steps * (self._jacobian.apply(x) + self._shift)
+        return self._functional.conjugate_prox(moved, steps)
 
 
 class SpectralDataBlock(Block):
     """The least-squares term, rotated to the eigenvectors of K Kᵀ, with a step for each direction.
 
-    Directions of negligible curvature keep their slope, as a constant, and leave the iteration. So a
-    point is stationary for this block exactly when it is for the whole term.
+    Directions of negligible curvature keep their slope, as a constant, and leave the iteration. So z is
+    stationary for this block exactly when it is for the whole term.
     """
-
-    replicated = True
 
     def __init__(self, subproblem: Subproblem, metric: Array, step: float) -> None:
         model = subproblem.linearisation
-        values, vectors = model.jacobian.spectrum(metric)
-        rank = max(1, np.count_nonzero(values > max(_NEGLIGIBLE_CURVATURE / step, 1e-14 * values[0])))
-        basis = vectors[:, :rank]
-        self._jacobian = model.jacobian.combine_rows(basis)
-        residual = model.residual @ basis
-        self._slope = model.jacobian.adjoint(model.residual - basis @ residual)
-        self._shift = residual - self._jacobian.apply(subproblem.point)
-        self.weights = 1.0 / np.maximum(values[:rank], np.finfo(float).tiny ** 0.5)
+        rotation = model.jacobian.rotated(model.residual, metric, _NEGLIGIBLE_CURVATURE / step)
+        self._jacobian, self._slope = rotation.jacobian, rotation.slope
+        self._shift = rotation.residual - self._jacobian.apply(subproblem.point)
+        self.weights = 1.0 / np.maximum(rotation.curvatures, _TINY)
         # The optimal dual is the final residual. That is about r where the data are too weak to move x.
-        self.dual = residual / (1.0 + step * values[:rank])
-        self.basis = basis
+        self.dual = rotation.residual / (1.0 + step * rotation.curvatures)
 
     def adjoint(self, at: Array) -> Array:
         product = self._jacobian.adjoint(self.dual)
@@ -91,13 +84,18 @@ class SpectralDataBlock(Block):
 
 
 class PenaltyBlock(Block):
-    """A penalty, with one step for all its rows or, if `by_row`, one for each group of rows."""
+    """A penalty, with one step for all its rows or, if `by_row`, one for each group of rows.
+
+    Attributes:
+        energy: This rank's share of the penalty when every unknown is off by its scale, at random.
+    """
 
     replicated = False
 
     def __init__(self, penalty: Penalty, metric: Array, dual: Array | None, *, by_row: bool) -> None:
         self._functional, self._operator = penalty.functional, penalty.operator
         norms = self._operator.row_norms(metric)
+        self.energy = self._functional.rise(np.sqrt(norms))
         self.weights = 1.0
         if by_row:
             members = self._functional.group_size

@@ -1,32 +1,47 @@
 """The operators inside penalties, such as the gradient in total variation."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Protocol
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import sparse
 
+from cem_fenicsx.optim.functionals import Functional
 from cem_fenicsx.parallel import Array
 
 
-class Map(Protocol):
+class Map(ABC):
     """A differentiable map between distributed vectors. Its methods are collective."""
 
+    @abstractmethod
     def apply(self, x: Array) -> Array:
         """This rank's entries of K(x). The next call may overwrite them."""
 
+    @abstractmethod
     def adjoint(self, y: Array, at: Array) -> Array:
         """This rank's entries of K′(at)ᵀ y. The next call may overwrite them."""
 
+    @abstractmethod
     def row_norms(self, metric: Array) -> Array:
         """Bounds on the diagonal of K′ diag(metric) K′ᵀ."""
 
+    @abstractmethod
     def norm_bound(self, row_weights: Array | float, metric: Array) -> float:
         """A bound on ‖diag(row_weights)^½ K′ diag(metric)^½‖²."""
 
+    @abstractmethod
+    def hessian(self, at: Array, slope: Array, curvature: Array) -> PETSc.Mat:
+        """K′ᵀ diag(curvature) K′ + Σ slope_i K_i″ at a point, as a new sparse matrix."""
 
-class MatrixMap:
+    def curvature_bound(self, functional: Functional, metric: Array) -> float:
+        """A bound on ‖Σ y_i K_i″‖ in the metric, for all subgradients y of the functional."""
+        return 0.0
+
+
+class MatrixMap(Map):
     """The linear map of a PETSc matrix, sparse or dense."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
@@ -77,3 +92,32 @@ class MatrixMap:
         for matrix in (gram, tall, scaled):
             matrix.destroy()
         return float(bound)
+
+    def hessian(self, at: Array, slope: Array, curvature: Array) -> PETSc.Mat:
+        return self.sandwich(sparse.diags_array(curvature, format="csr"))
+
+    def sandwich(self, middle: sparse.csr_array) -> PETSc.Mat:
+        """Kᵀ B K for a B that couples only this rank's rows."""
+        comm, (first, end) = self.matrix.comm.tompi4py(), self.matrix.getOwnershipRange()
+        shifted = sparse.csr_array(
+            (middle.data, middle.indices + first, middle.indptr),
+            shape=(end - first, self.matrix.getSize()[0]),
+        )
+        inner = sparse_matrix(comm, shifted, end - first)
+        dense = "dense" in self.matrix.getType()
+        half = inner.matMult(self.matrix)
+        product = self.matrix.transposeMatMult(half)
+        for matrix in (inner, half):
+            matrix.destroy()
+        return product.convert("aij") if dense else product
+
+
+def sparse_matrix(comm: MPI.Comm, rows: sparse.csr_array, local_columns: int) -> PETSc.Mat:
+    """The PETSc matrix of which this rank gives its rows, with global column numbers."""
+    rows.sum_duplicates()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    matrix = PETSc.Mat().createAIJ(
+        ((rows.shape[0], None), (local_columns, rows.shape[1])), csr=csr, comm=comm
+    )
+    matrix.assemble()
+    return matrix

@@ -1,6 +1,6 @@
 """The problem  min_x g(A(x)) + Σ_j F_j(K_j x) + G(x)  within bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from cem_fenicsx.optim.functionals import Box, Functional, SquaredDistance
 from cem_fenicsx.optim.functionals.base import Coefficient
-from cem_fenicsx.optim.jacobians import DenseJacobian
+from cem_fenicsx.optim.jacobians import Jacobian
 from cem_fenicsx.optim.maps import Map
 from cem_fenicsx.parallel import Array, global_sum
 
@@ -24,7 +24,7 @@ class Linearisation:
     """
 
     residual: Array
-    jacobian: DenseJacobian
+    jacobian: Jacobian
 
 
 class Operator(Protocol):
@@ -52,6 +52,10 @@ class Penalty:
     operator: Map
     labels: np.ndarray | None = None
 
+    def curvature(self, metric: Array) -> float:
+        """A bound on ‖Σ y_i K_i″‖ in the metric, for the duals y that can occur. It is 0 for a linear K."""
+        return self.operator.curvature_bound(self.functional, metric)
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -64,6 +68,9 @@ class Problem:
         pointwise: A convex term that treats each unknown apart.
         data_term: ½‖·‖² unless another is given.
         scale: A typical change of each unknown. Step lengths follow from it, so that units do not matter.
+        offset: This rank's share of a constant in J.
+        majorise: For a concave regulariser: gives the problem with the convex one that lies above it and
+            touches it at this rank's entries of a point.
     """
 
     operator: Operator
@@ -72,17 +79,34 @@ class Problem:
     pointwise: Functional | None = None
     data_term: Functional = field(default_factory=SquaredDistance)
     scale: Coefficient = 1.0
+    offset: float = 0.0
+    majorise: Callable[[Array], "Problem"] | None = None
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the data term is ½‖·‖²."""
+        term = self.data_term
+        return isinstance(term, SquaredDistance) and not np.any((term.weight != 1) | (term.centre != 0))
+
+    def convex_at(self, x: PETSc.Vec) -> "Problem":
+        """The problem with a convex regulariser that a step from x has to descend."""
+        return self.majorise(x.array_r) if self.majorise else self
+
+    def misfit(self, x: PETSc.Vec) -> float:
+        """The value of the data term."""
+        return self.data_term.value(self.operator.residual(x))
 
     def regulariser(self, comm: MPI.Comm, x: Array) -> float:
         """The value of everything but the data term, from this rank's entries of a feasible x."""
         share = sum(penalty.functional.value(penalty.operator.apply(x)) for penalty in self.penalties)
-        return float(global_sum(comm, share + (self.pointwise.value(x) if self.pointwise else 0.0)))
+        return float(
+            global_sum(comm, share + self.offset + (self.pointwise.value(x) if self.pointwise else 0.0))
+        )
 
     def objective(self, x: PETSc.Vec) -> float:
         """J(x) for a feasible x."""
-        misfit = self.data_term.value(self.operator.residual(x))
-        return misfit + self.regulariser(x.comm.tompi4py(), x.array_r)
+        return self.misfit(x) + self.regulariser(x.comm.tompi4py(), x.array_r)
 
     def prox(self, v: Array, step: Coefficient) -> Array:
         """The prox of the pointwise term within the bounds. It may overwrite `v`."""
-        return self.bounds.prox(self.pointwise.prox(v, step) if self.pointwise else v)
+        return self.bounds.prox(self.pointwise.prox(v, step) if self.pointwise else v, step)

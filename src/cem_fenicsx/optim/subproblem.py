@@ -1,11 +1,11 @@
 """The convex problem of one Gauss–Newton step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 from mpi4py import MPI
 
-from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.problem import Linearisation, Problem
 from cem_fenicsx.parallel import Array, global_sum
 
@@ -53,10 +53,11 @@ class Subproblem:
         """J(z) − J_k(x): the decrease that the linearisation predicts."""
         return self.initial_value - self.value(x)
 
-    def prox(self, v: Array, step: Coefficient) -> Array:
-        """The prox of the bounds, the pointwise term and the proximal term together. It may overwrite `v`."""
-        if self.proximal:
-            # Merging the two quadratics first makes a barrier branch on the barrier-free minimiser.
-            shrink = 1.0 / (1.0 + step * self.proximal)
-            v, step = self.point + shrink * (v - self.point), shrink * step
-        return self.problem.prox(v, step)
+    def prox(self, step: Array) -> Callable[[Array], Array]:
+        """The prox of the bounds, the pointwise term and the proximal term together. It overwrites its input."""
+        if not self.proximal:
+            return lambda v: self.problem.prox(v, step)
+        # Merging the two quadratics first makes a barrier branch on the barrier-free minimiser.
+        shrink = 1.0 / (1.0 + step * self.proximal)
+        pull, shrunk = (1.0 - shrink) * self.point, shrink * step
+        return lambda v: self.problem.prox(shrink * v + pull, shrunk)

@@ -25,3 +25,10 @@ class AbsoluteDistance(Functional):
 
     def conjugate_prox(self, v: Array, step: Coefficient) -> Array:
         return np.clip(v - step * self.centre, -self.weight, self.weight)
+
+    def rise(self, change: Array) -> float:
+        return self.value(self.centre + change)
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        """They exist away from the centre, as for the positive lengths of smoothed total variation."""
+        return self.weight * np.sign(x - self.centre), np.zeros_like(x)

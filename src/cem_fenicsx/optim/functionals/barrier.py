@@ -29,3 +29,10 @@ class Barrier(Functional):
     def prox(self, v: Array, step: Coefficient) -> Array:
         excess, curvature = self._violation(v)
         return v - excess + excess / (1.0 + step * curvature)
+
+    def rise(self, change: Array) -> float:
+        return 0.0
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        excess, curvature = self._violation(x)
+        return curvature * excess, curvature * (excess != 0)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+from cem_fenicsx.errors import InputError
 from cem_fenicsx.parallel import Array
 
 type Coefficient = float | Array
@@ -26,6 +27,17 @@ class Functional(ABC):
     @abstractmethod
     def prox(self, v: Array, step: Coefficient) -> Array:
         """argmin_x f(x) + ‖x − v‖² / (2 step). It may overwrite `v`."""
+
+    def rise(self, change: Array) -> float:
+        """This rank's share of the growth of f when x moves from its minimum by `change`. It sets steps."""
+        return self.value(change)
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        """The gradient and the diagonal Hessian, for Newton's method."""
+        raise InputError(
+            f"Newton's method needs a smooth problem, and {type(self).__name__} is not smooth. "
+            "Use RIPGN, or a Gaussian, Matérn or smoothed total variation prior."
+        )
 
     def conjugate_prox(self, v: Array, step: Coefficient) -> Array:
         """The prox of the convex conjugate f*, by Moreau's identity. It may overwrite `v`."""

@@ -24,3 +24,9 @@ class SquaredDistance(Functional):
 
     def conjugate_prox(self, v: Array, step: Coefficient) -> Array:
         return (v - step * self.centre) * (self.weight / (self.weight + step))
+
+    def rise(self, change: Array) -> float:
+        return self.value(self.centre + change)
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        return self.weight * (x - self.centre), np.full_like(x, self.weight)

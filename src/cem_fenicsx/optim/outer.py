@@ -1,0 +1,163 @@
+"""The outer iteration that all solvers share, its state and its status."""
+
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from cem_fenicsx.optim.pdps import Memory
+from cem_fenicsx.optim.problem import Problem
+from cem_fenicsx.optim.stopping import Stopping
+from cem_fenicsx.parallel import Array
+
+logger = logging.getLogger(__name__)
+
+# A stagnant iterate this far above the best one is no solution.
+_OSCILLATION = 0.01
+# A problem that only gives the next one its start need not be solved as closely.
+_WARM_UP_TOLERANCE = 0.05
+
+
+class Status(StrEnum):
+    """How a solve ended, and what to do about it."""
+
+    RUNNING = "not finished: resume the run"
+    CONVERGED = "converged"
+    ITERATIONS = "not converged within the iteration limit: raise it, or check the data and the noise level"
+    SECONDS = "not converged within the time limit: raise it"
+    DIVERGED = "not converged, since the objective rose: use a smaller relaxation or step, or the line search"
+    STALLED = "not converged, since no step lowered the objective: check the derivative with a Taylor test"
+
+
+@dataclass
+class State:
+    """A solve between two iterations. It holds all that is needed to go on.
+
+    Attributes:
+        x: The iterate.
+        objective: J at each iterate, from the start.
+        seconds: The time at which each was reached.
+        relaxations: The w of each step.
+        inner_iterations: Of each step.
+        stage: Which of a sequence of problems is being solved.
+        first: The iterate at which that began.
+        best: This rank's entries of the iterate with the least objective.
+        held: Those of the iterate at which stagnation began.
+    """
+
+    x: PETSc.Vec
+    objective: list[float] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
+    relaxations: list[float] = field(default_factory=list)
+    inner_iterations: list[int] = field(default_factory=list)
+    stage: int = 0
+    first: int = 0
+    memory: Memory = field(default_factory=Memory)
+    best: Array | None = None
+    held: Array | None = None
+    status: Status = Status.RUNNING
+
+
+@dataclass(frozen=True)
+class Step:
+    """One outer iteration, after which `State.x` has the given objective."""
+
+    objective: float
+    relaxation: float = 1.0
+    inner_iterations: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver(ABC):
+    """The settings of a method. They never change; a solve's progress is in its `State`."""
+
+    stopping: Stopping = field(default_factory=Stopping)
+
+    @abstractmethod
+    def steps(self, problem: Problem, state: State) -> Iterator[Step | Status]:
+        """Move `state.x` again and again, or say why it cannot move."""
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Refuse a problem that the method cannot solve."""
+
+    def solve(
+        self,
+        problems: Problem | Sequence[Problem],
+        start: PETSc.Vec | State,
+        progress: Callable[[State], None] | None = None,
+    ) -> State:
+        """Minimise from a vector, or go on from a state. Collective.
+
+        Each problem of a sequence starts from the solution of the last. `progress` is called on every rank
+        at every iterate. If the solve does not converge, the state holds the best iterate.
+        """
+        problems = [problems] if isinstance(problems, Problem) else problems
+        for problem in problems:
+            self.check(problem)
+        state = start if isinstance(start, State) else State(start.copy())
+        origin = time.perf_counter() - (state.seconds[-1] if state.seconds else 0.0)
+
+        def record(objective: float) -> None:
+            if objective <= min(state.objective, default=np.inf):
+                state.best = state.x.array_r.copy()
+            state.objective.append(objective)
+            state.seconds.append(state.x.comm.tompi4py().bcast(time.perf_counter() - origin))
+            logger.info("iterate %d: objective %.8g", len(state.objective) - 1, objective)
+
+        if not state.objective:
+            state.x.array[:] = problems[0].bounds.prox(state.x.array_r.copy(), 1.0)
+            record(problems[0].objective(state.x))
+        while state.status is Status.RUNNING:
+            last = state.stage == len(problems) - 1
+            rule = self.stopping
+            if not last:
+                rule = replace(rule, relative=max(rule.relative, _WARM_UP_TOLERANCE), look_ahead=0)
+            for step in self.steps(problems[state.stage], state):
+                if isinstance(step, Step):
+                    record(step.objective)
+                    state.relaxations.append(step.relaxation)
+                    state.inner_iterations.append(step.inner_iterations)
+                state.status = step if isinstance(step, Status) else _verdict(rule, state)
+                moves_on = state.status is Status.CONVERGED and not last
+                if moves_on:
+                    state.status, state.stage, state.first = (
+                        Status.RUNNING,
+                        state.stage + 1,
+                        len(state.objective) - 1,
+                    )
+                elif state.status not in (Status.RUNNING, Status.CONVERGED):
+                    state.x.array[:] = state.best
+                if progress:
+                    progress(state)
+                if moves_on or state.status is not Status.RUNNING:
+                    break
+        return state
+
+
+def _verdict(rule: Stopping, state: State) -> Status:
+    """Apply the stopping rule, and go back to the iterate that it chooses."""
+    if not np.isfinite(state.objective[-1]):
+        return Status.DIVERGED
+    stagnant = rule.stagnant(state.objective[state.first :])
+    if stagnant == 1 and rule.look_ahead:
+        state.held = state.x.array_r.copy()
+    if stagnant > rule.look_ahead:
+        least = min(state.objective)
+        if state.objective[-1 - rule.look_ahead] > least + max(
+            rule.threshold(least), _OSCILLATION * abs(least)
+        ):
+            return Status.DIVERGED
+        if rule.look_ahead:
+            state.x.array[:] = state.held
+            for history in (state.objective, state.seconds, state.relaxations, state.inner_iterations):
+                del history[-rule.look_ahead :]
+        return Status.CONVERGED
+    if rule.seconds is not None and state.seconds[-1] > rule.seconds:
+        return Status.SECONDS
+    return Status.ITERATIONS if len(state.objective) > rule.iterations else Status.RUNNING

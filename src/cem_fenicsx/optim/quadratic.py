@@ -1,0 +1,101 @@
+"""Second-order models: the Hessian KᵀK + H of a few data rows and a sparse regulariser, and its inverse."""
+
+from typing import Self
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.linalg
+
+from cem_fenicsx.errors import SolverError
+from cem_fenicsx.optim.jacobians import DenseJacobian
+from cem_fenicsx.optim.problem import Problem
+from cem_fenicsx.parallel import Array, global_sum
+
+# A regulariser may be blind to constants. This share of its diagonal makes it definite.
+_SHIFT = 1e-9
+_BLOCK = 256
+
+
+def regulariser_model(problem: Problem, x: Array) -> tuple[Array, PETSc.Mat]:
+    """This rank's entries of the gradient of the smooth penalties at x, and their Hessian."""
+    gradient, total = np.zeros_like(x), None
+    for penalty in problem.penalties:
+        slope, curvature = penalty.functional.derivatives(penalty.operator.apply(x).copy())
+        gradient += penalty.operator.adjoint(slope, x)
+        term = penalty.operator.hessian(x, slope, curvature)
+        if total is not None:
+            term.axpy(1.0, total)
+            total.destroy()
+        total = term
+    return gradient, total
+
+
+class Hessian:
+    """KᵀK + H + diag(weights), inverted by Woodbury's identity with a Cholesky factor of the sparse part.
+
+    Use it in a `with` block, which frees the factor.
+    """
+
+    def __init__(self, jacobian: DenseJacobian, curvature: PETSc.Mat, weights: Array) -> None:
+        self._jacobian, self._comm = jacobian, jacobian.comm
+        self._matrix = curvature.copy()
+        self._matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        diagonal = self._matrix.getDiagonal()
+        own = diagonal.array_r + weights
+        diagonal.array[:] = own + _SHIFT * np.where(own > 0, own, jacobian.column_norms() ** 2)
+        self._matrix.setDiagonal(diagonal)
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._ksp = PETSc.KSP().create(self._comm)
+        self._ksp.setOperators(self._matrix)
+        self._ksp.setType("preonly")
+        self._ksp.pc.setType("cholesky")
+        self._ksp.pc.setFactorSolverType("mumps")
+        self._gains = self._sparse_solve(jacobian.columns)
+        small = global_sum(self._comm, jacobian.columns.T @ self._gains)
+        self._small = scipy.linalg.lu_factor((small + small.T) / 2 + np.eye(len(small)))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._ksp.destroy()
+        self._matrix.destroy()
+
+    def _sparse_solve(self, loads: Array) -> Array:
+        solution = np.zeros_like(loads, order="F")
+        sizes = (self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
+        blocks = [
+            PETSc.Mat().createDense(sizes, array=a, comm=self._comm)
+            for a in (np.asfortranarray(loads), solution)
+        ]
+        self._ksp.matSolve(*blocks)
+        for block in blocks:
+            block.destroy()
+        if self._ksp.getConvergedReason() < 0:
+            raise SolverError("The Hessian of the prior is not positive definite. Check its parameters.")
+        return solution
+
+    def _inverse(self, load: Array) -> Array:
+        free = self._sparse_solve(load[:, None])[:, 0]
+        return free - self._gains @ scipy.linalg.lu_solve(self._small, self._jacobian.apply(free))
+
+    def solve(self, load: Array) -> Array:
+        """This rank's entries of the inverse times a vector. Refinement restores the digits that cancel."""
+        solution, (vector, product) = self._inverse(load), self._matrix.createVecs()
+        for _ in range(2):
+            vector.array[:] = solution
+            self._matrix.mult(vector, product)
+            solution += self._inverse(
+                load - product.array_r - self._jacobian.adjoint(self._jacobian.apply(solution))
+            )
+        return solution
+
+    def inverse_diagonal(self) -> Array:
+        """This rank's entries of the diagonal of the inverse. It takes one sparse solve an unknown."""
+        (first, end), size = self._matrix.getOwnershipRange(), self._matrix.getSize()[0]
+        diagonal = np.empty(end - first)
+        for start in range(0, size, _BLOCK):
+            units = np.arange(first, end)[:, None] == np.arange(start, min(start + _BLOCK, size))
+            diagonal[units.any(axis=1)] = self._sparse_solve(units.astype(float))[units]
+        return diagonal - np.vecdot(self._gains, scipy.linalg.lu_solve(self._small, self._gains.T).T)
