@@ -12,6 +12,7 @@ class ConductivityMap:
     """The linear interpolation P from `source` to the local (owned and ghost) dofs of `target`."""
 
     def __init__(self, source: fem.FunctionSpace, target: fem.FunctionSpace) -> None:
+        self.comm = source.mesh.comm
         self._index_map = source.dofmap.index_map
         self._owned = self._index_map.size_local
         self._matrix: sparse.csr_array | None = None

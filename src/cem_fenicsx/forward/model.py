@@ -16,6 +16,7 @@ from cem_fenicsx.forward.conductivity_map import ConductivityMap
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.sensitivity import Sensitivity
 from cem_fenicsx.forward.system import ElectrodeSystem
+from cem_fenicsx.forward.transfer_operator import StiffnessMap, TransferOperator
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.transfer import evaluate
 from cem_fenicsx.parallel import Array, global_sum, single_threaded_blas
@@ -187,6 +188,10 @@ class ForwardModel:
         rows *= self._sign
         return rows
 
+    def transfer_operator(self, solution: Solution) -> TransferOperator:
+        """`transfer_derivative` as products, in memory that does not grow with L²."""
+        return TransferOperator(self._stiffness, self._map, solution.fields @ solution.voltages, self._sign)
+
     def contact_derivative(self, solution: Solution) -> Array:
         """(L, L(L−1)/2): ∂T_kl/∂ log ζ_j for k < l, the same on every rank."""
         first, second = np.triu_indices(self.body.electrode_count, 1)
@@ -202,6 +207,10 @@ class ForwardModel:
     @cached_property
     def _sensitivity(self) -> Sensitivity:
         return Sensitivity(self._system.space, self._system.conductivity.function_space, self.degree)
+
+    @cached_property
+    def _stiffness(self) -> StiffnessMap:
+        return StiffnessMap(self._system.space, self._system.conductivity.function_space, self.degree)
 
 
 def _is_linear(space: fem.FunctionSpace) -> bool:
