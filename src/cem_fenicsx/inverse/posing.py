@@ -1,0 +1,86 @@
+"""Joins an operator and a prior into the problems that a solver takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from cem_fenicsx.inverse.field import Field, Parametrisation
+from cem_fenicsx.inverse.priors import Context, Prior, Regulariser
+from cem_fenicsx.optim.functionals import Box, Functional, SquaredDistance
+from cem_fenicsx.optim.leading import LeadingFunctional, LeadingMap
+from cem_fenicsx.optim.problem import Operator, Problem
+from cem_fenicsx.parallel import Array, global_sum
+
+
+@dataclass(frozen=True)
+class Scalars:
+    """Unknowns that follow the field on the last rank, with their start and their bounds."""
+
+    start: Array = field(default_factory=lambda: np.empty(0))
+    lower: Array | float = -np.inf
+    upper: Array | float = np.inf
+
+
+@dataclass(frozen=True)
+class Posed:
+    """A sequence of problems, the vector to start them from, and the values that the prior chose."""
+
+    problems: Sequence[Problem]
+    start: PETSc.Vec
+    report: dict[str, Any]
+
+
+def pose(
+    operator: Operator,
+    space: Field,
+    parametrisation: Parametrisation,
+    prior: Prior,
+    *,
+    start: Array | None = None,
+    scalars: Scalars | None = None,
+    data_term: Functional | None = None,
+) -> Posed:
+    """Linearise once at the `start` of the field, the background by default, and let the prior weigh itself."""
+    comm, size, scalars = space.comm, space.size, scalars or Scalars()
+    count = len(scalars.start) if comm.rank == comm.size - 1 else 0
+
+    def joined(on_field: Array | float, on_scalars: Array | float) -> Array:
+        return np.concatenate([np.full(size, on_field), np.full(len(scalars.start), on_scalars)[:count]])
+
+    box = prior.bounds(parametrisation)
+    bounds = Box(joined(box.lower, scalars.lower), joined(box.upper, scalars.upper))
+    x = PETSc.Vec().create(comm)
+    x.setSizes((size + count, None))
+    x.setUp()
+    x.array[:] = bounds.prox(joined(parametrisation.centre if start is None else start, scalars.start))
+
+    norms = operator.linearise(x).jacobian.column_norms()
+    density = norms[:size] / space.volumes
+    context = Context(space, parametrisation, np.maximum(density, 1e-6 * space.mean(density)))
+    stages = prior.regularisers(context)
+    unit = parametrisation.unit
+    # A scalar moves the data as much as a twentieth of the field does, moving at random.
+    reach = np.sqrt(0.05 * global_sum(comm, np.sum((norms[:size] * stages[0].scale * unit) ** 2)))
+    scalar_scale = reach / norms[size:] if count else 1.0
+
+    def problem(terms: Regulariser) -> Problem:
+        penalties, pointwise, majorise = terms.penalties, terms.pointwise, terms.majorise
+        if len(scalars.start):
+            penalties = [replace(p, operator=LeadingMap(p.operator, size, size + count)) for p in penalties]
+            pointwise = pointwise and LeadingFunctional(pointwise, size)
+        return Problem(
+            operator,
+            penalties,
+            bounds,
+            pointwise,
+            data_term or SquaredDistance(),
+            joined(unit * terms.scale, scalar_scale),
+            terms.offset,
+            None if majorise is None else lambda x: problem(majorise(x[:size])),
+        )
+
+    return Posed([problem(terms) for terms in stages], x, stages[-1].report)

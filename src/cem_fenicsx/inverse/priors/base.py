@@ -1,0 +1,135 @@
+"""What a prior is told, and what it gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+
+from cem_fenicsx.errors import require
+from cem_fenicsx.inverse.field import Field, Parametrisation, Unknown
+from cem_fenicsx.optim.functionals import Barrier, Box, Functional
+from cem_fenicsx.optim.functionals.base import Coefficient
+from cem_fenicsx.optim.problem import Penalty
+from cem_fenicsx.parallel import Array
+
+# Without bounds from the user, the coefficient stays within this factor of the background.
+DEFAULT_RANGE = 100.0
+
+
+@dataclass(frozen=True)
+class Context:
+    """The problem that a prior is to regularise.
+
+    Attributes:
+        field: The mesh and its operators.
+        parametrisation: From the unknown x to the coefficient.
+        sensitivity: At each of this rank's dofs, the norm of the change of the data, in standard
+            deviations of the noise, per unit of x and of volume.
+    """
+
+    field: Field
+    parametrisation: Parametrisation
+    sensitivity: Array
+
+    @property
+    def typical_sensitivity(self) -> float:
+        """The geometric mean of `sensitivity` over the body."""
+        return float(np.exp(self.field.mean(np.log(self.sensitivity))))
+
+    @property
+    def length(self) -> float:
+        """The side of a square or cube as large as the body."""
+        return self.field.measure ** (1 / self.field.dimension)
+
+
+@dataclass(frozen=True)
+class Regulariser:
+    """The convex terms that a prior adds to the objective, as functions of the unknown x.
+
+    Attributes:
+        penalties: Terms that couple dofs.
+        pointwise: A term that treats each dof apart.
+        scale: The relative step lengths of the dofs.
+        offset: This rank's share of a constant.
+        majorise: For a concave prior: gives the convex terms that lie above it and touch it at x.
+        report: The values that were chosen automatically, for the summary.
+    """
+
+    penalties: Sequence[Penalty] = ()
+    pointwise: Functional | None = None
+    scale: Coefficient = 1.0
+    offset: float = 0.0
+    majorise: Callable[[Array], "Regulariser"] | None = None
+    report: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior(ABC):
+    """What is known of the coefficient before the measurement. Subclass it for a prior of your own.
+
+    Attributes:
+        lower: A hard bound on the coefficient; a hundredth of the background by default.
+        upper: Likewise; a hundred times the background by default. `"background"` allows no increase.
+        unknown: What is solved for and regularised: the coefficient itself, its logarithm, or its contrast.
+    """
+
+    lower: float | None = None
+    upper: float | Literal["background"] | None = None
+    unknown: Unknown = "log"
+
+    def __post_init__(self) -> None:
+        require(self.unknown in ("linear", "log", "contrast"), f"There is no unknown {self.unknown!r}.")
+        for name in (entry.name for entry in fields(self)):
+            value = getattr(self, name)
+            if isinstance(value, Real) and not isinstance(value, bool):
+                zero = name in ("sparsity", "barrier")
+                require(
+                    0 < float(value) < np.inf or (zero and value == 0),
+                    f"{name} must be positive, not {value}.",
+                )
+        if self.lower is not None and isinstance(self.upper, Real):
+            require(
+                self.lower < self.upper,
+                f"The bounds cross: lower is {self.lower:g} and upper {self.upper:g}.",
+            )
+
+    @abstractmethod
+    def regularisers(self, context: Context) -> Sequence[Regulariser]:
+        """The regulariser; or several, of which each starts from the solution of the last. Collective."""
+
+    def limits(self, background: float) -> tuple[float, float]:
+        """The bounds on the coefficient."""
+        upper = background if self.upper == "background" else self.upper
+        lower = self.lower or min(background, upper or background) / DEFAULT_RANGE
+        upper = upper or max(background, lower) * DEFAULT_RANGE
+        require(lower < upper, f"The bounds cross: lower is {lower:g} and the background {upper:g}.")
+        return lower, upper
+
+    def bounds(self, parametrisation: Parametrisation) -> Box:
+        """The bounds on x."""
+        return Box(*map(float, parametrisation.unknown(self.limits(parametrisation.background))))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BarrierPrior(Prior):
+    """A prior whose bounds may be soft, as in the paper's smooth schemes.
+
+    Attributes:
+        barrier: The strength l of ½ l² ‖x − bound‖² beyond `lower` and `upper`. With it the hard bounds
+            lie a hundred times further out. With 0 the bounds are hard.
+    """
+
+    barrier: float = 0.0
+
+    def bounds(self, parametrisation: Parametrisation) -> Box:
+        lower, upper = self.limits(parametrisation.background)
+        margin = DEFAULT_RANGE if self.barrier else 1.0
+        return Box(*map(float, parametrisation.unknown([lower / margin, upper * margin])))
+
+    def barriers(self, parametrisation: Parametrisation) -> Barrier | None:
+        """The soft bounds on x, if any."""
+        soft = super().bounds(parametrisation)
+        return Barrier(soft.lower, soft.upper, self.barrier, self.barrier) if self.barrier else None

@@ -1,0 +1,68 @@
+"""Noise as the data themselves show it: by what breaks superposition and reciprocity."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.inverse.reciprocity import pair_map, thin_factors
+from cem_fenicsx.inverse.robust import spread
+from cem_fenicsx.parallel import Array
+
+_OUTLIER = 8.0
+# A datum with a greater leverage is checked by too few others.
+_MOST_LEVERAGE = 0.9
+_REFITS = 6
+
+
+@dataclass(frozen=True)
+class Redundancy:
+    """The (P, M) misfit of the best reciprocal body, and which values are gross errors.
+
+    The misfit is scaled to have the variance of the noise, and is NaN where nothing checks a value.
+    """
+
+    errors: Array
+    outliers: np.ndarray
+
+
+def check_redundancy(protocol: Protocol, values: Array, sizes: Array) -> Redundancy:
+    """Fit (P, M) values, whose errors are expected to be in proportion to `sizes`, with a robust loss."""
+    used = np.isfinite(values)
+    scaled = (values / sizes)[used]
+    basis, _ = thin_factors(pair_map(protocol, used) / sizes[used][:, None])
+    freedom = 1 - np.vecdot(basis, basis)
+    checked = freedom > 1 - _MOST_LEVERAGE
+    errors, scores = np.full(values.shape, np.nan), np.zeros(values.shape)
+    if checked.sum() < 10:
+        return Redundancy(errors, scores > 0)
+    weights = np.ones_like(scaled)
+    for _ in range(_REFITS):
+        low = np.flatnonzero(weights < 1)
+        normal = np.eye(basis.shape[1]) - basis[low].T @ ((1 - weights[low, None]) * basis[low])
+        misfit = scaled - basis @ np.linalg.solve(normal, (weights * scaled) @ basis)
+        errors[used] = np.where(checked, misfit / np.sqrt(np.maximum(freedom, 1e-3)), np.nan)
+        scores = np.nan_to_num(np.abs(errors) / _levels(errors))
+        weights = np.maximum(np.minimum(1.0, 4.0 / np.maximum(scores[used], 1e-3)) ** 2, 1e-8)
+        if scores.max() < _OUTLIER:
+            break
+    return Redundancy(errors * sizes, scores > _OUTLIER)
+
+
+def _levels(errors: Array) -> Array:
+    """(M,) the spread of each measurement channel, but at least that of them all."""
+    overall = max(float(spread(errors)), 1e-5)
+    enough = np.isfinite(errors).sum(axis=0) >= 10
+    levels = np.full(errors.shape[1], overall)
+    levels[enough] = np.maximum(spread(errors[:, enough], axis=0), overall)
+    return levels
+
+
+def channel_covariance(errors: Array) -> Array:
+    """The (M, M) covariance of the channels from (P, M) errors, of which NaN are unknown."""
+    known, filled = np.isfinite(errors), np.nan_to_num(errors)
+    counts = np.sqrt(np.maximum(known.sum(axis=0), 1))
+    covariance = filled.T @ filled / counts / counts[:, None]
+    unseen = ~known.any(axis=0)
+    covariance[unseen, unseen] = np.mean(covariance.diagonal()[~unseen]) if known.any() else 0.0
+    return covariance

@@ -1,0 +1,24 @@
+"""A functional plus a linear term."""
+
+from dataclasses import dataclass
+
+from cem_fenicsx.optim.functionals.base import Coefficient, Functional
+from cem_fenicsx.parallel import Array
+
+
+@dataclass(frozen=True)
+class Tilted(Functional):
+    """f(x) = inner(x) + slope·x, as arises when the concave part of a penalty is linearised."""
+
+    inner: Functional
+    slope: Array
+
+    def value(self, x: Array) -> float:
+        return self.inner.value(x) + float(self.slope @ x)
+
+    def prox(self, v: Array, step: Coefficient) -> Array:
+        v -= step * self.slope
+        return self.inner.prox(v, step)
+
+    def rise(self, change: Array) -> float:
+        return self.inner.rise(change)
