@@ -5,15 +5,31 @@ from typing import TYPE_CHECKING, Any
 
 from cem_fenicsx import _stack
 
+__version__ = "0.1.0"
+
 _stack.load_mpi()
 
 # Names load on first use, so that the command line starts without DOLFINx and VTK.
 _EXPORTS = {
     "errors": ["InputError", "SolverError"],
     "forward.model": ["ForwardModel"],
+    "forward.named_protocols": ["named_protocol"],
     "forward.protocol": ["Protocol"],
     "geometry": ["Body", "box", "cylinder", "disc", "plate", "polygon"],
+    "inverse.calibration": ["Calibration"],
+    "inverse.linear": ["LinearDifference"],
+    "inverse.noise": ["Noise"],
+    "inverse.priors": ["FewObjects", "Gaussian", "Matern", "SmoothedTotalVariation", "TotalVariation"],
+    "io.data": ["read_data"],
     "io.meshes": ["read_mesh"],
+    "io.setup": ["read_setup"],
+    "optim.newton": ["Newton"],
+    "optim.nl_pdps": ["NLPDPS"],
+    "optim.pdps": ["PDPS"],
+    "optim.ripgn": ["RIPGN"],
+    "optim.stopping": ["Stopping"],
+    "workflow.reconstructor": ["Reconstructor", "reconstruct"],
+    "workflow.result": ["Result", "load_result"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

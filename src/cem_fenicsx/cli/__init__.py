@@ -1,1 +1,5 @@
-"""The command line."""
+"""The command line: argument parsing and progress display."""
+
+from cem_fenicsx.cli.program import main
+
+__all__ = ["main"]

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import InputError, SolverError
 from cem_fenicsx.forward.conductivity_map import ConductivityMap
+from cem_fenicsx.forward.memory import choose_direct
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.sensitivity import Sensitivity
 from cem_fenicsx.forward.system import ElectrodeSystem
@@ -78,7 +79,9 @@ class ForwardModel:
             )
         self.body, self.protocol, self.degree = body, protocol, degree
         self.contact_impedance = _checked_impedance(contact_impedance, body.electrode_count)
-        self._system = ElectrodeSystem(body, degree, direct=True, prefix=options_prefix)
+        self._system = ElectrodeSystem(
+            body, degree, direct=choose_direct(body, degree), prefix=options_prefix
+        )
         vertex_space = self._system.conductivity.function_space
         self.conductivity_space = (
             vertex_space

@@ -115,6 +115,27 @@ def gather_mesh(mesh: Mesh, electrodes: MeshTags | None = None) -> MeshArrays | 
     )
 
 
+def gather_electrodes(body: Body) -> MeshArrays | None:
+    """The electrodes' facets without any cell on rank 0, and None on the others. Collective."""
+    mesh, dimension = body.mesh, body.mesh.topology.dim
+    mesh.topology.create_connectivity(dimension - 1, dimension)
+    owned = body.electrodes.indices < mesh.topology.index_map(dimension - 1).size_local
+    nodes = entities_to_geometry(mesh, dimension - 1, body.electrodes.indices[owned]).ravel()
+    parts = body.comm.gather((mesh.geometry.x[nodes, :dimension], body.electrodes.values[owned]))
+    if parts is None:
+        return None
+    corners, numbers = map(np.concatenate, zip(*parts, strict=True))
+    points, facets = np.unique(corners, axis=0, return_inverse=True)
+    return MeshArrays(points, _no_indices(), facets.reshape(-1, dimension), numbers)
+
+
+def replicate_body(body: Body) -> Body:
+    """A whole copy of a body on each rank, for ranks that work apart. Collective."""
+    coarse = body.conductivity_mesh and gather_mesh(body.conductivity_mesh)
+    arrays, coarse = body.comm.bcast((gather_mesh(body.mesh, body.electrodes), coarse))
+    return distribute_body(arrays, MPI.COMM_SELF, depth=body.depth, conductivity=coarse)
+
+
 def input_indices(space: fem.FunctionSpace) -> Indices:
     """The input node number of each dof of a P1 space that this rank owns."""
     geometry, dofs = space.mesh.geometry, space.dofmap.index_map

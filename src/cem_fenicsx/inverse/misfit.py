@@ -156,6 +156,10 @@ class Misfit:
         )
         return thin_factors(whole)
 
+    def reduction(self) -> Array:
+        """The matrix that takes a change of the used data to that of the shortened least-squares residual."""
+        return self._factors[0].T @ self.whitening.matrix
+
     def _stored(self, state: Evaluation, misfit: Array, weights: Array) -> tuple[Array, Jacobian]:
         basis, mixing = self._factors
         low = np.flatnonzero(weights < 1)

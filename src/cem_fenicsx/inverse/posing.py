@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -34,6 +35,24 @@ class Posed:
     report: dict[str, Any]
 
 
+def _joined(space: Field, scalars: Scalars, on_field: Array | float, on_scalars: Array | float) -> Array:
+    """This rank's entries of a vector of all unknowns."""
+    last = space.comm.rank == space.comm.size - 1
+    return np.concatenate(
+        [np.full(space.size, on_field), np.full(len(scalars.start), on_scalars) if last else []]
+    )
+
+
+def start_vector(
+    space: Field, parametrisation: Parametrisation, prior: Prior, start: Array | None, scalars: Scalars
+) -> tuple[PETSc.Vec, Box]:
+    """The feasible vector of all unknowns nearest to `start`, or to the background, and their bounds."""
+    box, joined = prior.bounds(parametrisation), partial(_joined, space, scalars)
+    bounds = Box(joined(box.lower, scalars.lower), joined(box.upper, scalars.upper))
+    values = bounds.prox(joined(parametrisation.centre if start is None else start, scalars.start))
+    return PETSc.Vec().createWithArray(values, comm=space.comm), bounds
+
+
 def pose(
     operator: Operator,
     space: Field,
@@ -44,20 +63,10 @@ def pose(
     scalars: Scalars | None = None,
     data_term: Functional | None = None,
 ) -> Posed:
-    """Linearise once at the `start` of the field, the background by default, and let the prior weigh itself."""
+    """Linearise once at the `start` of the field, and let the prior weigh itself by the sensitivity there."""
     comm, size, scalars = space.comm, space.size, scalars or Scalars()
-    count = len(scalars.start) if comm.rank == comm.size - 1 else 0
-
-    def joined(on_field: Array | float, on_scalars: Array | float) -> Array:
-        return np.concatenate([np.full(size, on_field), np.full(len(scalars.start), on_scalars)[:count]])
-
-    box = prior.bounds(parametrisation)
-    bounds = Box(joined(box.lower, scalars.lower), joined(box.upper, scalars.upper))
-    x = PETSc.Vec().create(comm)
-    x.setSizes((size + count, None))
-    x.setUp()
-    x.array[:] = bounds.prox(joined(parametrisation.centre if start is None else start, scalars.start))
-
+    x, bounds = start_vector(space, parametrisation, prior, start, scalars)
+    count = x.local_size - size
     norms = operator.linearise(x).jacobian.column_norms()
     density = norms[:size] / space.volumes
     context = Context(space, parametrisation, np.maximum(density, 1e-6 * space.mean(density)))
@@ -78,7 +87,7 @@ def pose(
             bounds,
             pointwise,
             data_term or SquaredDistance(),
-            joined(unit * terms.scale, scalar_scale),
+            _joined(space, scalars, unit * terms.scale, scalar_scale),
             terms.offset,
             None if majorise is None else lambda x: problem(majorise(x[:size])),
         )

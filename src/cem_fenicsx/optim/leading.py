@@ -67,3 +67,7 @@ class LeadingFunctional(Functional):
     def derivatives(self, x: Array) -> tuple[Array, Array]:
         slope, curvature = self.inner.derivatives(x[: self.count])
         return np.pad(slope, (0, len(x) - self.count)), np.pad(curvature, (0, len(x) - self.count))
+
+    def rounded_curvature(self, x: Array, widths: Array) -> Array:
+        curvature = self.inner.rounded_curvature(x[: self.count], widths[: self.count])
+        return np.pad(curvature, (0, len(x) - self.count))

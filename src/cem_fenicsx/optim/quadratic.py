@@ -17,12 +17,20 @@ _SHIFT = 1e-9
 _BLOCK = 256
 
 
-def regulariser_model(problem: Problem, x: Array) -> tuple[Array, PETSc.Mat]:
-    """This rank's entries of the gradient of the smooth penalties at x, and their Hessian."""
+def regulariser_model(problem: Problem, x: Array, rounding: Array | None = None) -> tuple[Array, PETSc.Mat]:
+    """This rank's entries of the gradient of the smooth penalties at x, and their Hessian.
+
+    With a `rounding` of the unknowns, a penalty on a linear map may have kinks, and the gradient is left at 0.
+    """
     gradient, total = np.zeros_like(x), None
     for penalty in problem.penalties:
-        slope, curvature = penalty.functional.derivatives(penalty.operator.apply(x).copy())
-        gradient += penalty.operator.adjoint(slope, x)
+        image = penalty.operator.apply(x).copy()
+        if rounding is not None and not penalty.curvature(rounding):
+            widths = np.sqrt(penalty.operator.row_norms(rounding**2))
+            slope, curvature = np.zeros_like(image), penalty.functional.rounded_curvature(image, widths)
+        else:
+            slope, curvature = penalty.functional.derivatives(image)
+            gradient += penalty.operator.adjoint(slope, x)
         term = penalty.operator.hessian(x, slope, curvature)
         if total is not None:
             term.axpy(1.0, total)
@@ -91,6 +99,10 @@ class Hessian:
             )
         return solution
 
+    def gain(self) -> Array:
+        """This rank's rows of the inverse times Kᵀ: the map from a residual to the step that it causes."""
+        return scipy.linalg.lu_solve(self._small, self._gains.T).T
+
     def inverse_diagonal(self) -> Array:
         """This rank's entries of the diagonal of the inverse. It takes one sparse solve an unknown."""
         (first, end), size = self._matrix.getOwnershipRange(), self._matrix.getSize()[0]
@@ -98,4 +110,4 @@ class Hessian:
         for start in range(0, size, _BLOCK):
             units = np.arange(first, end)[:, None] == np.arange(start, min(start + _BLOCK, size))
             diagonal[units.any(axis=1)] = self._sparse_solve(units.astype(float))[units]
-        return diagonal - np.vecdot(self._gains, scipy.linalg.lu_solve(self._small, self._gains.T).T)
+        return diagonal - np.vecdot(self._gains, self.gain())

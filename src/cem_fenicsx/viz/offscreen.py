@@ -1,10 +1,13 @@
 """Render windows: on the screen where there is one, and off it without a warning or a crash."""
 
 import ctypes
+import logging
 import os
 import subprocess
 import sys
+import tempfile
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from cem_fenicsx.errors import InputError
@@ -63,17 +66,25 @@ def _window_class() -> str | None:
     )
 
 
+def _in_notebook() -> bool:
+    return hasattr(getattr(sys.modules.get("IPython"), "get_ipython", bool)(), "kernel")
+
+
+def fallback_picture() -> Path | None:
+    """A new temporary PNG file, whose name is logged, if there is nowhere to show a picture."""
+    if _in_notebook() or not sys.platform.startswith("linux") or os.environ.get("DISPLAY"):
+        return None
+    path = Path(tempfile.mkdtemp(prefix="cem-fenicsx-")) / "conductivity.png"
+    logging.getLogger(__name__).warning("There is no display, so the picture is in %s.", path)
+    return path
+
+
 def new_plotter(*, interactive: bool, **options: Any) -> Any:
     """A PyVista plotter for a window or notebook if `interactive`, and else for a file."""
     import pyvista as pv
 
-    notebook = interactive and getattr(sys.modules.get("IPython"), "get_ipython", bool)()
-    notebook = hasattr(notebook, "kernel")
+    notebook = interactive and _in_notebook()
     on_screen = interactive and not notebook and not pv.OFF_SCREEN
-    if on_screen and sys.platform.startswith("linux") and not os.environ.get("DISPLAY"):
-        raise InputError(
-            'There is no display to show the picture on. Give a file for it, as path="picture.png".'
-        )
     window = None if on_screen else _window_class()
     previous = os.environ.get(_WINDOW_VARIABLE)
     if window:

@@ -29,7 +29,9 @@ _KEYS = {
     "plate": ("body.size electrodes.centres electrodes.sizes", f"body.depth {_SIZES}"),
     None: ("body.mesh", "body.model body.depth"),
 }
-_ALWAYS = "body.shape electrodes.count electrodes.contact_impedance electrodes.dead mesh.degree"
+_ALWAYS = (
+    "body.shape body.conductivity electrodes.count electrodes.contact_impedance electrodes.dead mesh.degree"
+)
 _NOT_LENGTHS = f"body.model mesh.planar_conductivity {_RING}"
 # The arguments whose names differ from their keys.
 _ARGUMENTS = {

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, asdict, fields, is_dataclass
 from difflib import get_close_matches
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeAliasType, Union, get_args, get_origin, get_type_hints
@@ -38,7 +38,12 @@ def build[T](
     values = {}
     for field in fields(cls):  # type: ignore[arg-type]
         hint = hints[field.name]
-        if field.name in table:
+        if is_dataclass(hint) and isinstance(table.get(field.name), dict):
+            # A table within a table changes the keys that it names, and keeps the defaults of the others.
+            usual = asdict(field.default_factory())  # type: ignore[misc]
+            given = {key: value for key, value in usual.items() if value is not None} | table[field.name]
+            values[field.name] = build(hint, given, f"{where[:-1]}.{field.name}]", others=others)  # type: ignore[arg-type]
+        elif field.name in table:
             try:
                 values[field.name] = _convert(table[field.name], hint)
             except _MismatchError:

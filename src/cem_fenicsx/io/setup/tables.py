@@ -55,6 +55,7 @@ class BodyTable:
     size: Numbers | None = None
     outline: Outline | None = None
     holes: tuple[Outline, ...] | None = None
+    conductivity: float | None = None
 
     def __post_init__(self) -> None:
         _refuse_both(self, "shape", "mesh")
@@ -62,7 +63,7 @@ class BodyTable:
             raise InputError(
                 'needs a shape or a mesh file. Add shape = "disc" or mesh = "FILE", for example.'
             )
-        _check_numbers(self, positive=("radius", "height", "depth", "size"))
+        _check_numbers(self, positive=("radius", "height", "depth", "size", "conductivity"))
 
 
 @dataclass(frozen=True)
@@ -193,6 +194,8 @@ class DataTable:
     complex_part: Literal["real", "imaginary", "magnitude", "signed-magnitude"] | None = None
     frequency: float | None = None
     sign: Literal[1, -1] = 1
+    magnitudes: bool = False
+    frames: Literal["series", "repeats"] = "series"
     channels: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:

@@ -32,3 +32,6 @@ class AbsoluteDistance(Functional):
     def derivatives(self, x: Array) -> tuple[Array, Array]:
         """They exist away from the centre, as for the positive lengths of smoothed total variation."""
         return self.weight * np.sign(x - self.centre), np.zeros_like(x)
+
+    def rounded_curvature(self, x: Array, widths: Array) -> Array:
+        return self.weight / np.hypot(x - self.centre, widths)

@@ -39,6 +39,10 @@ class Functional(ABC):
             "Use RIPGN, or a Gaussian, Matérn or smoothed total variation prior."
         )
 
+    def rounded_curvature(self, x: Array, widths: Array) -> Array:
+        """The diagonal Hessian, or that of the parabola that touches a kink which is rounded over `widths`."""
+        return self.derivatives(x)[1]
+
     def conjugate_prox(self, v: Array, step: Coefficient) -> Array:
         """The prox of the convex conjugate f*, by Moreau's identity. It may overwrite `v`."""
         return v - step * self.prox(v / step, 1.0 / step)

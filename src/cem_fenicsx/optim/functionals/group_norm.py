@@ -38,3 +38,6 @@ class GroupNorm(Functional):
         groups = v.reshape(self.components, -1)
         groups *= shrink
         return groups.reshape(-1)
+
+    def rounded_curvature(self, x: Array, widths: Array) -> Array:
+        return np.tile(self.weight / np.hypot(self.lengths(x), self.lengths(widths)), self.components)

@@ -22,3 +22,6 @@ class Tilted(Functional):
 
     def rise(self, change: Array) -> float:
         return self.inner.rise(change)
+
+    def rounded_curvature(self, x: Array, widths: Array) -> Array:
+        return self.inner.rounded_curvature(x, widths)

@@ -1,0 +1,93 @@
+"""What each command does. Heavy modules load only for the command that needs them."""
+
+import tempfile
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+
+from mpi4py import MPI
+
+from cem_fenicsx.errors import require
+from cem_fenicsx.io.setup import Setup, builtin_text, read_setup
+
+_NOT_CONVERGED = 3
+
+
+def run(options: Namespace, began: float) -> int:
+    """Carry out a parsed command line that started at `began` on `time.perf_counter`."""
+    if options.command == "setup":
+        _say(builtin_text(options.name.lower()).rstrip("\n"))
+        return 0
+    from cem_fenicsx.cli.progress import show_warnings
+    from cem_fenicsx.parallel import on_root
+
+    show_warnings(MPI.COMM_WORLD.rank)
+    setup = on_root(MPI.COMM_WORLD, lambda: read_setup(getattr(options, "setup", "kit4")))
+    command = {"demo": _demo, "reconstruct": _reconstruct, "simulate": _simulate, "check": _check}[
+        options.command
+    ]
+    return command(options, setup, began)
+
+
+def _say(text: str) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(text, flush=True)
+
+
+def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
+    from cem_fenicsx.cli.progress import ProgressBar
+    from cem_fenicsx.workflow.reconstructor import Clock
+    from cem_fenicsx.workflow.run import reconstruct_files
+    from cem_fenicsx.workflow.runner import Options
+
+    flags = Options(**{f.name: getattr(options, f.name) for f in fields(Options) if f.name in options})
+    require(not (flags.resume and flags.overwrite), "Pass --resume or --overwrite, not both.")
+    with ProgressBar(shown=MPI.COMM_WORLD.rank == 0) as bar:
+        statuses = reconstruct_files(
+            options.data, setup, options.reference, options.out, flags, progress=bar, clock=Clock(began)
+        )
+    for folder, status in statuses.items():
+        _say(f"{folder / ('conductivity.png' if flags.pictures else 'conductivity.vtu')}: {status}")
+    return 0 if set(statuses.values()) == {"converged"} else _NOT_CONVERGED
+
+
+def _demo(options: Namespace, setup: Setup, began: float) -> int:
+    from cem_fenicsx.io.results import check_free
+    from cem_fenicsx.parallel import on_root
+    from cem_fenicsx.workflow.demo import write_demo_data
+
+    comm = MPI.COMM_WORLD
+    if not options.overwrite:
+        on_root(comm, lambda: check_free(options.out / "demo", "Pass --overwrite, or another --out."))
+    with tempfile.TemporaryDirectory() as own:
+        folder = Path(comm.bcast(own))
+        options.data, options.reference = [folder / "demo.npz"], folder / "water.npz"
+        options.overwrite = True
+        write_demo_data(setup, options.data[0], options.reference)
+        return _reconstruct(options, setup, began)
+
+
+def _simulate(options: Namespace, setup: Setup, began: float) -> int:
+    from cem_fenicsx.workflow.simulate import simulate_file
+
+    simulate_file(
+        setup,
+        options.conductivity,
+        options.out,
+        noise=options.noise,
+        seed=options.seed,
+        overwrite=options.overwrite,
+    )
+    _say(f"{options.out}: written")
+    return 0
+
+
+def _check(options: Namespace, setup: Setup, began: float) -> int:
+    from cem_fenicsx.workflow.check import check_file
+
+    require(
+        options.out is None or options.out.suffix.lower() == ".png",
+        f"{options.out}: end the plot's name in .png.",
+    )
+    _say(check_file(options.data, setup, options.out))
+    return 0

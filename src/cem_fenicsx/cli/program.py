@@ -1,0 +1,54 @@
+"""Runs a command, and turns whatever goes wrong into one message and an exit status."""
+
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+
+from cem_fenicsx.cli.arguments import launcher_rank, parser
+from cem_fenicsx.errors import InputError, SolverError
+
+_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The entry point of `cem-fenicsx`. Returns the exit status."""
+    began = time.perf_counter()
+    try:
+        options = parser().parse_args(arguments)
+        from cem_fenicsx.cli import commands
+
+        return commands.run(options, began)
+    except InputError as error:
+        return _report(str(error), _BAD_INPUT)
+    except OSError as error:
+        remedy = "Make room or mend that, and run it again; a reconstruction goes on with --resume."
+        return _report(
+            f"{error.filename or 'a file'} cannot be written: {error.strerror or error}. {remedy}", _BAD_INPUT
+        )
+    except (SolverError, ImportError) as error:
+        return _report(str(error), _FAILED)
+    except KeyboardInterrupt:
+        return _abort(_report("interrupted. A reconstruction goes on with --resume.", _INTERRUPTED))
+    except MemoryError:
+        print("cem-fenicsx: out of memory. Use a coarser mesh, or more nodes.", file=sys.stderr)
+        return _abort(_FAILED)
+    except Exception:
+        traceback.print_exc()
+        return _abort(_FAILED)
+
+
+def _report(message: str, status: int) -> int:
+    """For errors that every rank raises."""
+    if launcher_rank() == 0:
+        print(f"cem-fenicsx: {message}", file=sys.stderr, flush=True)
+    return status
+
+
+def _abort(status: int) -> int:
+    """End the other ranks too, which may be waiting for this one."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.COMM_WORLD.size > 1:
+        sys.stderr.flush()
+        mpi.COMM_WORLD.Abort(status)
+    return status

@@ -1,0 +1,61 @@
+"""Estimates of the memory that a model needs, and of how much there is."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import psutil
+
+from cem_fenicsx.errors import require
+from cem_fenicsx.geometry.body import Body
+
+# Beyond so many dofs multigrid is faster than a factorisation, by dimension.
+_MOST_DIRECT = {2: 20_000_000, 3: 400_000}
+# Bytes a dof for the mesh, the matrix, multigrid and the local tensors, by dimension. Measured.
+_BYTES_A_DOF = {2: 900, 3: 2200}
+
+
+def available_bytes(comm: MPI.Intracomm) -> float:
+    """The free memory of all the nodes that the ranks run on, within a container's limit. Collective."""
+    free = float(psutil.virtual_memory().available)
+    with suppress(OSError, ValueError):
+        free = min(
+            free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss
+        )
+    nodes = comm.allgather((MPI.Get_processor_name(), free))
+    return sum(dict(nodes).values())
+
+
+def potential_dofs(body: Body, degree: int) -> float:
+    """About how many dofs the potential has."""
+    topology = body.mesh.topology
+    vertices, cells = (topology.index_map(dim).size_global for dim in (0, topology.dim))
+    return float(
+        vertices if degree == 1 else 2 * vertices + cells if topology.dim == 2 else 2.6 * vertices + cells
+    )
+
+
+def forward_bytes(body: Body, degree: int, *, direct: bool) -> float:
+    """The matrix, its Cholesky factor or multigrid, and the copies of the L potentials."""
+    dimension, dofs = body.mesh.topology.dim, potential_dofs(body, degree)
+    factor = 30 * dofs * np.log2(dofs + 1) if dimension == 2 else 150 * dofs ** (4 / 3)
+    return dofs * (_BYTES_A_DOF[dimension] + 5 * 8 * body.electrode_count) + direct * factor
+
+
+def choose_direct(body: Body, degree: int) -> bool:
+    """Whether to factorise rather than use multigrid. Refuses a model that fits in neither way. Collective."""
+    free = available_bytes(body.comm)
+    require_memory(forward_bytes(body, degree, direct=False), free, "Use a larger [mesh] size, or degree = 1")
+    small = potential_dofs(body, degree) <= _MOST_DIRECT[body.mesh.topology.dim]
+    return small and forward_bytes(body, degree, direct=True) < 0.8 * free
+
+
+def require_memory(needed: float, free: float, remedy: str) -> None:
+    """Refuse work that cannot fit."""
+    require(
+        needed <= free,
+        f"This needs about {needed / 2**30:.3g} GiB of memory, and {free / 2**30:.3g} GiB are free. "
+        f"{remedy}, or run on more nodes.",
+    )

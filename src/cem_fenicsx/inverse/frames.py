@@ -1,0 +1,52 @@
+"""A frame of data as the user gives it, checked."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """(P, M) values with NaN where nothing was measured, and their variance if repeats show it."""
+
+    values: Array
+    variance: Array | None
+
+    @classmethod
+    def of(cls, data: ArrayLike, protocol: Protocol, name: str) -> "Frame":
+        """From (P, M) values, the same as a vector, or the mean of (n, P, M) repeats."""
+        values, shape = checked_frames(data, protocol, name), protocol.shape
+        known = np.isfinite(values)
+        counts = np.where(known.any(axis=0), known.sum(axis=0), np.nan)
+        mean = np.nansum(values, axis=0) / counts
+        require(
+            np.nan_to_num(mean).any(), f"Every value of the {name} is missing or zero. Check the recording."
+        )
+        if len(values) == 1:
+            return cls(mean, None)
+        squares = np.nansum((values - mean) ** 2, axis=0)
+        return cls(mean, np.nan_to_num(squares / (counts * np.maximum(counts - 1, 1))).reshape(shape))
+
+
+def checked_frames(data: ArrayLike, protocol: Protocol, name: str) -> Array:
+    """The data as a new (n, P, M) array of real numbers, with NaN for a protocol's padding."""
+    require(not np.iscomplexobj(data), f"The {name} are complex. Pass their real part, or signed magnitude.")
+    try:
+        values = np.ma.filled(np.ma.array(data, dtype=np.float64, copy=True), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"The {name} are not an array of numbers. Read a file with read_data.") from None
+    shape = protocol.shape
+    require(
+        values.size
+        and (values.shape == (shape[0] * shape[1],) or (values.ndim < 4 and values.shape[-2:] == shape)),
+        f"The {name} have shape {values.shape}, but the protocol gives {shape}. Pass [pattern, measurement].",
+    )
+    require(not np.isinf(values).any(), f"The {name} hold an infinite value. Write NaN for what is missing.")
+    values = values.reshape(-1, *shape)
+    values[:, ~protocol.measurements_by_pattern.any(axis=2)] = np.nan
+    return values

@@ -1,0 +1,123 @@
+"""The files of a result. Serial."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.io.atomic import atomic_path
+from cem_fenicsx.io.text import decode, read_bytes
+from cem_fenicsx.io.vtu import read_vtu, write_vtu
+from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
+from cem_fenicsx.parallel import Array
+
+FORMAT_VERSION = 1
+SUMMARY, FIELDS, ARRAYS, SEGMENTATION = "summary.json", "conductivity.vtu", "arrays.npz", "segmentation.npy"
+PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE = "conductivity.png", "uncertainty.png", "fit.png"
+SERIES, ANIMATION, CHECKPOINT = "series.pvd", "series.gif", "checkpoint.npz"
+FILES = (SUMMARY, FIELDS, ARRAYS, SEGMENTATION, PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE, SERIES, ANIMATION)
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A result as serial arrays: nodal `fields` on `mesh`, the electrodes' facets, and (P, M) data and fit."""
+
+    mesh: MeshArrays
+    fields: dict[str, Array]
+    electrodes: MeshArrays | None
+    data: Array
+    fit: Array
+
+
+def check_free(folder: Path, remedy: str, names: tuple[str, ...] = FILES) -> None:
+    """Refuse a folder that holds a result, or that cannot be one."""
+    for name in names:
+        require(not (folder / name).exists(), f"{folder}: this already holds {name}. {remedy}")
+
+
+def make_folder(folder: Path) -> None:
+    """Create a folder, and prove that files can be written in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with atomic_path(folder / ".probe") as probe:
+            probe.touch()
+        (folder / ".probe").unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: results cannot be written here ({error.strerror}). Name another folder."
+        ) from None
+
+
+def write_arrays(folder: Path, stored: Stored) -> None:
+    """Write the fields and the arrays."""
+    write_vtu(folder / FIELDS, stored.mesh, stored.fields)
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "data": stored.data, "fit": stored.fit}
+    if stored.electrodes is not None:
+        arrays["electrode_corners"] = stored.electrodes.points[stored.electrodes.electrode_facets]
+        arrays["electrode_numbers"] = stored.electrodes.electrode_tags
+    with atomic_path(folder / ARRAYS) as path:
+        np.savez_compressed(path, **arrays)
+
+
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    """Write strict JSON, in which a number that is not finite becomes null."""
+    plain = json.loads(json.dumps(summary, default=_plain), parse_constant=lambda _: None)
+    with atomic_path(folder / SUMMARY) as path:
+        path.write_text(
+            json.dumps({"format_version": FORMAT_VERSION} | plain, indent=1) + "\n", encoding="utf-8"
+        )
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)
+
+
+def check_version(path: Path, version: Any, known: int) -> None:
+    """Refuse a file from a later release."""
+    require(
+        version == known,
+        f"{path}: its format_version is {version}, but this cem-fenicsx reads {known}. Upgrade the package.",
+    )
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """The summary of a finished result."""
+    path = folder / SUMMARY
+    try:
+        summary = json.loads(decode(read_bytes(path, MAX_DATA_FILE_BYTES)) or "")
+        check_version(path, summary["format_version"], FORMAT_VERSION)
+        summary["status"], summary["objective"], summary["background"]
+    except (json.JSONDecodeError, KeyError, TypeError):
+        raise InputError(f"{path}: this is damaged, or no summary of a result. Reconstruct again.") from None
+    return summary
+
+
+def read_npz(path: Path) -> dict[str, np.ndarray]:
+    """The arrays of one of the package's own archives."""
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            return dict(archive)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path}: this is missing or damaged ({error}). Reconstruct again.") from None
+
+
+def read_arrays(folder: Path) -> Stored:
+    """The inverse of `write_arrays`."""
+    (mesh, fields), arrays = read_vtu(folder / FIELDS), read_npz(folder / ARRAYS)
+    require(
+        "conductivity" in fields, f'{folder / FIELDS}: it has no array "conductivity". Reconstruct again.'
+    )
+    electrodes = None
+    if "electrode_corners" in arrays:
+        corners = arrays["electrode_corners"]
+        points, facets = np.unique(corners.reshape(-1, corners.shape[2]), axis=0, return_inverse=True)
+        electrodes = MeshArrays(
+            points, np.empty(0, int), facets.reshape(corners.shape[:2]), arrays["electrode_numbers"]
+        )
+    return Stored(mesh, fields, electrodes, arrays["data"], arrays["fit"])

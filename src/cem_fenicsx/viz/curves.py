@@ -1,0 +1,31 @@
+"""Curves, through Matplotlib without pyplot, so that no display or global state is touched."""
+
+from pathlib import Path
+
+import numpy as np
+
+from cem_fenicsx.parallel import Array
+
+
+def plot_fit(data: Array, fit: Array, *, unit: str, path: str | Path, title: str) -> None:
+    """Draw (P, M) data over their fit, and what is left, into a PNG file."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 6), dpi=110)
+    figure.subplots_adjust(0.085, 0.09, 0.98, 0.93, hspace=0.08)
+    top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2, 1])
+    numbers = 1 + np.arange(data.size) / data.shape[1]
+    top.plot(
+        numbers,
+        np.where(np.isfinite(data), fit, np.nan).ravel(),
+        color="tab:orange",
+        linewidth=0.8,
+        label="model",
+    )
+    top.plot(numbers, data.ravel(), ".", color="tab:blue", markersize=3, label="measured")
+    top.set(ylabel=f"Value ({unit})", title=title)
+    top.legend(loc="upper right", ncols=2)
+    bottom.axhline(0, color="grey", linewidth=0.6)
+    bottom.plot(numbers, (data - fit).ravel(), ".", color="tab:red", markersize=3)
+    bottom.set(xlabel="Pattern, with its measurements in order", ylabel=f"Measured − model ({unit})")
+    figure.savefig(path, format="png", pil_kwargs={"compress_level": 3})

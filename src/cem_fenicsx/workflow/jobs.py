@@ -1,0 +1,122 @@
+"""The plan of a run: which frames go to which folders. All input is read and checked here, before any work."""
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.io.data import Recording, read_data
+from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One image to make: (n, P, M) repeats of a frame, and the folder for its result."""
+
+    folder: Path
+    frames: Array
+    fingerprint: str
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One data file, with the reference's frames on the same protocol.
+
+    Attributes:
+        jobs: One, or one for each usable frame of a series.
+        skipped: Why each other frame of a series is unusable, by its name.
+    """
+
+    path: Path
+    folder: Path
+    protocol: Protocol
+    reference: Array | None
+    jobs: list[Job]
+    frame_names: tuple[str, ...]
+    skipped: dict[str, str]
+
+    @property
+    def is_series(self) -> bool:
+        """Whether each frame has a folder of its own inside `folder`."""
+        return self.jobs[0].folder != self.folder
+
+    @property
+    def key(self) -> str:
+        """Equal for sources that can share a model and a calibration."""
+        return _digest(
+            self.protocol.drive, self.protocol.patterns, self.protocol.measurements, self.reference
+        )
+
+
+def plan(
+    paths: Sequence[Path], setup: Setup, reference: Path | None, out: Path, *, linear: bool
+) -> list[Source]:
+    """Read the files. Not collective."""
+    paths = list({path.resolve(): path for path in paths}.values())
+    resting = None if reference is None else read_data(reference, setup)
+    settings = json.dumps(setup.as_dict() | {"source": linear}, sort_keys=True)
+    sources = []
+    for path, name in zip(paths, folder_names(paths), strict=True):
+        recording, references = _aligned(read_data(path, setup), resting)
+        folder, frames = out / name, recording.frames
+        common = _digest(settings, recording.protocol.patterns, recording.protocol.measurements, references)
+        if len(frames) == 1 or setup.data.frames == "repeats":
+            jobs = [Job(folder, frames, _digest(common, frames))]
+        else:
+            usable = (k for k in range(len(frames)) if k not in recording.problems)
+            jobs = [
+                Job(folder / recording.frame_names[k], frames[k : k + 1], _digest(common, frames[k]))
+                for k in usable
+            ]
+        skipped = {recording.frame_names[k]: why for k, why in recording.problems.items()}
+        sources.append(
+            Source(path, folder, recording.protocol, references, jobs, recording.frame_names, skipped)
+        )
+    return sources
+
+
+def _aligned(recording: Recording, reference: Recording | None) -> tuple[Recording, Array | None]:
+    """Both on one protocol: the reference's, which files then share, unless that would lose values."""
+    if reference is None:
+        return recording, None
+    try:
+        frames = recording.aligned_to(reference.protocol)
+        if np.isfinite(frames).sum() >= np.isfinite(recording.frames).sum():
+            return replace(recording, protocol=reference.protocol, frames=frames), reference.frames
+    except InputError:
+        pass
+    return recording, reference.aligned_to(recording.protocol)
+
+
+def folder_names(paths: Sequence[Path]) -> list[str]:
+    """Each file's stem. Files that share one get their folder's name or their ending too, or else a number."""
+    full = [path.resolve() if not path.stem.strip(".") else path.absolute() for path in paths]
+    names = [path.stem for path in full]
+    for distinct in (
+        lambda path, _: f"{path.parent.name}-{path.stem}",
+        lambda path, _: f"{path.parent.name}-{path.stem}-{path.suffix.lstrip('.')}",
+        lambda path, index: f"{index + 1}-{path.parent.name}-{path.stem}",
+    ):
+        # Some file systems ignore case.
+        counts = Counter(name.lower() for name in names)
+        names = [distinct(full[k], k) if counts[name.lower()] > 1 else name for k, name in enumerate(names)]
+    return names
+
+
+def _digest(*parts: str | Array | None) -> str:
+    """A hash that round-off on another machine does not change, since it rounds to single precision."""
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(
+            np.nan_to_num(part).astype("<f4").tobytes()
+            if isinstance(part, np.ndarray)
+            else str(part).encode()
+        )
+    return digest.hexdigest()[:32]

@@ -1,0 +1,180 @@
+"""A reconstruction's result: its fields, its summary, its pictures and its folder."""
+
+import time
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from cem_fenicsx.geometry.arrays import MeshArrays, distribute_mesh, gather_mesh, gather_nodal, scatter_nodal
+from cem_fenicsx.inverse.segmentation import segment
+from cem_fenicsx.io import results as files
+from cem_fenicsx.io.atomic import atomic_path
+from cem_fenicsx.parallel import Array, collective_errors, on_root
+from cem_fenicsx.viz.curves import plot_fit
+from cem_fenicsx.viz.fields import plot_field
+from cem_fenicsx.viz.offscreen import fallback_picture
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """An image and how it came about. Its methods are collective.
+
+    Attributes:
+        conductivity: In S/m.
+        summary: What `summary.json` holds.
+        data: The measured values, with NaN for the missing.
+        fit: The model's values for this conductivity.
+        standard_deviation: Of the conductivity, if the uncertainty was asked for.
+    """
+
+    conductivity: fem.Function
+    summary: dict[str, Any] = field(repr=False)
+    data: Array = field(repr=False)
+    fit: Array = field(repr=False)
+    standard_deviation: fem.Function | None = None
+    _electrodes: MeshArrays | None = field(default=None, repr=False)
+
+    @property
+    def status(self) -> str:
+        """`"converged"`, or why not and what to do."""
+        return self.summary["status"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver converged. If not, the result is its best iterate."""
+        return self.status == "converged"
+
+    @property
+    def objective(self) -> list[float]:
+        """The objective at each iterate."""
+        return self.summary["objective"]
+
+    @property
+    def background(self) -> float:
+        """The fitted conductivity of the background, in S/m."""
+        return self.summary["background"]
+
+    @property
+    def _comm(self) -> MPI.Intracomm:
+        return self.conductivity.function_space.mesh.comm
+
+    @cached_property
+    def _stored(self) -> Any:
+        """The serial arrays on rank 0, and None on the others."""
+        mesh = gather_mesh(self.conductivity.function_space.mesh)
+        named = {"conductivity": self.conductivity, "standard_deviation": self.standard_deviation}
+        fields: dict[str, Any] = {name: gather_nodal(f) for name, f in named.items() if f is not None}
+        return mesh and files.Stored(mesh, fields, self._electrodes, self.data, self.fit)
+
+    def segmentation(self) -> np.ndarray:
+        """256 × 256 labels over a 2D body's bounding box, row 0 at +y: 1 resistive, 2 conductive, else 0."""
+        stored = self._stored
+        return on_root(
+            self._comm, lambda: segment(stored.mesh, stored.fields["conductivity"], self.background)
+        )
+
+    def plot(self, path: str | Path | None = None) -> None:
+        """Show the conductivity in a window or notebook, or draw it into a PNG file.
+
+        Without a path and without a display, it is drawn into a temporary file, whose name is logged.
+        """
+        stored = self._stored
+        on_root(self._comm, lambda: self._draw(stored, path or fallback_picture(), None))
+
+    def _draw(self, stored: files.Stored, path: str | Path | None, title: str | None) -> None:
+        values = stored.fields["conductivity"]
+        plot_field(
+            stored.mesh,
+            values,
+            electrodes=stored.electrodes,
+            background=self.background,
+            title=title,
+            path=path,
+        )
+
+    def save(
+        self, folder: str | Path, *, segment: bool = False, pictures: bool = True, overwrite: bool = False
+    ) -> None:
+        """Write the result's files, each atomically and `summary.json` last.
+
+        Args:
+            folder: It is created if need be.
+            segment: Write `segmentation.npy` too.
+            pictures: Draw the conductivity, its uncertainty and the fit.
+            overwrite: Replace a result that the folder holds.
+        """
+        folder, began = Path(folder), time.perf_counter()
+        stored, labels = self._stored, self.segmentation() if segment else None
+
+        def write() -> None:
+            if not overwrite:
+                files.check_free(folder, "Name another folder, or pass overwrite=True.")
+            files.make_folder(folder)
+            # Without its summary a folder counts as unfinished, so old and new files never pass for one result.
+            for name in files.FILES:
+                if name not in (files.FIELDS, files.ARRAYS):
+                    (folder / name).unlink(missing_ok=True)
+            files.write_arrays(folder, stored)
+            if labels is not None:
+                with atomic_path(folder / files.SEGMENTATION) as path:
+                    np.save(path, labels)
+            if pictures:
+                self._draw_all(stored, folder)
+            seconds, spent = self.summary["seconds"], time.perf_counter() - began
+            timing = seconds | {
+                "output": spent,
+                "total": seconds["total"] - seconds.get("output", 0.0) + spent,
+            }
+            files.write_summary(folder, self.summary | {"seconds": timing})
+
+        on_root(self._comm, write)
+
+    def _draw_all(self, stored: files.Stored, folder: Path) -> None:
+        title = folder.absolute().name
+        with atomic_path(folder / files.PICTURE) as path:
+            self._draw(stored, path, title)
+        if "standard_deviation" in stored.fields:
+            share = (
+                100
+                * stored.fields["standard_deviation"]
+                / np.maximum(stored.fields["conductivity"], self.background)
+            )
+            with atomic_path(folder / files.UNCERTAINTY_PICTURE) as path:
+                label, limits = (
+                    "Standard deviation (% of max(σ, background))",
+                    (0.0, float(np.clip(share.max(), 1e-6, 100))),
+                )
+                plot_field(
+                    stored.mesh,
+                    share,
+                    electrodes=stored.electrodes,
+                    label=label,
+                    limits=limits,
+                    title=title,
+                    path=path,
+                )
+        with atomic_path(folder / files.FIT_PICTURE) as path:
+            plot_fit(stored.data, stored.fit, unit=self.summary["data_unit"], path=path, title=title)
+
+
+def load_result(folder: str | Path, *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Result:
+    """Open a folder that `Result.save` or the command line wrote, on any number of ranks."""
+    folder, stored = Path(folder), None
+    summary = on_root(comm, lambda: files.read_summary(folder))
+    with collective_errors(comm):
+        if comm.rank == 0:
+            stored = files.read_arrays(folder)
+    space = fem.functionspace(distribute_mesh(stored and stored.mesh, comm), ("Lagrange", 1))
+    names, data, fit = comm.bcast(stored and (list(stored.fields), stored.data, stored.fit))
+    fields = {}
+    for name in ("conductivity", "standard_deviation"):
+        if name in names:
+            fields[name] = scatter_nodal(space, stored and stored.fields[name])
+            fields[name].name = name
+    return Result(summary=summary, data=data, fit=fit, _electrodes=stored and stored.electrodes, **fields)

@@ -1,0 +1,101 @@
+"""The model and the method that a setup describes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.forward.model import DEFAULT_CONTACT_IMPEDANCE, ForwardModel
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.inverse.calibration import Calibration
+from cem_fenicsx.inverse.noise import Noise
+from cem_fenicsx.inverse.priors import (
+    FewObjects,
+    Gaussian,
+    Matern,
+    Prior,
+    SmoothedTotalVariation,
+    TotalVariation,
+)
+from cem_fenicsx.inverse.reconstruction import Method
+from cem_fenicsx.io.data.formats import read_table
+from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.io.setup.schema import build
+from cem_fenicsx.optim.newton import Newton
+from cem_fenicsx.optim.nl_pdps import NLPDPS
+from cem_fenicsx.optim.outer import Solver
+from cem_fenicsx.optim.ripgn import RIPGN
+
+# The first of each is the default.
+_PRIORS: dict[str, type[Prior]] = {
+    "few-objects": FewObjects,
+    "total-variation": TotalVariation,
+    "smoothed-total-variation": SmoothedTotalVariation,
+    "gaussian": Gaussian,
+    "matern": Matern,
+}
+_SOLVERS: dict[str, type[Solver]] = {"ripgn": RIPGN, "newton": Newton, "nl-pdps": NLPDPS}
+_TABLES = {"prior": FewObjects, "noise": Noise, "solver": RIPGN, "calibration": Calibration}
+
+
+@dataclass(frozen=True)
+class _Jacobian:
+    dense_jacobian: bool | None = None
+
+
+def model_of(setup: Setup, body: Body, protocol: Protocol) -> ForwardModel:
+    """The forward model with the setup's contact impedance and degree."""
+    try:
+        return ForwardModel(
+            body, protocol, setup.contact_impedance or DEFAULT_CONTACT_IMPEDANCE, degree=setup.degree
+        )
+    except InputError as error:
+        raise InputError(f"{setup.source}: {error}") from None
+
+
+def method_of(setup: Setup) -> Method:
+    """The tables `[prior]`, `[noise]`, `[solver]` and `[calibration]`, checked."""
+
+    def where(name: str) -> str:
+        return f"{setup.source}: [{name}]"
+
+    noise, solver = dict(setup.noise), dict(setup.solver)
+    if isinstance(noise.get("covariance"), str):
+        noise["covariance"] = np.array(
+            read_table(setup.file(noise["covariance"]), decimal=setup.data.decimal).values
+        )
+    jacobian = {key: solver.pop(key) for key in ("dense_jacobian",) if key in solver}
+    method = Method(
+        prior=_one_of(_PRIORS, "kind", setup.prior, where("prior")),
+        noise=build(Noise, noise, where("noise"), others=_TABLES),
+        solver=_one_of(_SOLVERS, "method", solver, where("solver")),
+        calibration=build(Calibration, setup.calibration, where("calibration"), others=_TABLES),
+        dense_jacobian=build(_Jacobian, jacobian, where("solver")).dense_jacobian,
+    )
+    if method.calibration.contacts == "fixed" and setup.contact_impedance is None:
+        raise InputError(f'{where("calibration")} contacts = "fixed" needs [electrodes] contact_impedance.')
+    return method
+
+
+def _one_of[T](classes: Mapping[str, type[T]], key: str, table: Mapping[str, Any], where: str) -> T:
+    """The class that the table's `key` names, built from its other keys."""
+    rest = dict(table)
+    name = (
+        str(rest.pop(key, next(iter(classes))))
+        .strip()
+        .lower()
+        .replace("_", "-")
+        .replace(" ", "-")
+        .replace("é", "e")
+    )
+    if name not in classes:
+        close = get_close_matches(name, classes, n=1)
+        advice = f'Did you mean "{close[0]}"?' if close else f"Choose from {', '.join(classes)}."
+        raise InputError(f'{where} {key} cannot be "{name}". {advice}')
+    for misspelt in get_close_matches(key, rest, n=1, cutoff=0.75):
+        raise InputError(f'{where} has no key "{misspelt}". Did you mean "{key}"?')
+    return build(classes[name], rest, where, others=_TABLES)
