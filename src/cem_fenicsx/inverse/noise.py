@@ -1,59 +1,148 @@
 """The error of the data: given by the user or estimated, plus the error of the model."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
+import scipy.linalg
 from scipy import sparse
 
+from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.inverse.frames import Frame
 from cem_fenicsx.inverse.redundancy import channel_covariance, check_redundancy
 from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 
-TUNE = dict(
-    signal=1e-3, floor=3e-4, change=0.01, chfloor=0.01, absolute=0.01, shrink=0.02, refcov=0.0, sizes=1.0
-)
+TUNE = dict(signal=1e-3, floor=3e-4, change=0.01, chfloor=0.01, absolute=0.01, absfloor=0.1, shrink=0.02)
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """W, for which W (error of data[used]) has unit covariance.
+
+    Attributes:
+        used: (P, M) whether a value is measured and no gross error.
+        bias: (M,) what each channel adds to all its values.
+        blind: Whether nothing told the level of the noise, so that W rests on the model error alone.
+        report: For the summary.
+    """
+
+    used: np.ndarray
+    matrix: sparse.csr_array | Array
+    bias: Array | float
+    blind: bool
+    report: dict[str, Any]
+
+    def after_gain(self, gain: Array) -> "Whitening":
+        """For the data times a (P, M) gain."""
+        return replace(self, matrix=self.matrix @ sparse.diags_array(1 / gain[self.used]))
+
+    def scaled(self, factor: float) -> "Whitening":
+        """For errors that are `factor` times as large."""
+        return replace(self, matrix=self.matrix / factor, report=self.report | {"level": factor * self.report["level"]})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Noise:
+    """The errors of the data. Unless a level or a covariance is given, they are estimated.
+
+    The estimate comes from repeated frames, and from how the data break superposition and reciprocity,
+    which also shows the correlation between channels and finds gross errors.
+
+    Attributes:
+        absolute: The standard deviation in V or A: one number, or one a value.
+        relative: The standard deviation as a share of each value. It adds to `absolute` in squares.
+        covariance: Of `data.ravel()`, in V² or A².
+        model_error: Scales the allowance for what the model cannot represent: about 1 % of the change
+            from the reference, or of the value without one. 0 trusts the model fully.
+        loss: `"huber"` lets values beyond two standard deviations count linearly, `"squares"` is
+            ½‖·‖², and `"absolute"` is ‖·‖₁.
+    """
+
     absolute: float | np.ndarray | None = None
     relative: float | None = None
     covariance: np.ndarray | None = None
     model_error: float = 1.0
     loss: Literal["huber", "squares", "absolute"] = "huber"
 
+    def __post_init__(self) -> None:
+        for name in ("absolute", "relative", "model_error"):
+            value = np.asarray(0.0 if getattr(self, name) is None else getattr(self, name))
+            require(value.dtype.kind in "fiu" and not ((value < 0) | np.isinf(value)).any(), f"{name} must be 0 or more.")
+        require(self.loss in ("huber", "squares", "absolute"), f"There is no loss {self.loss!r}.")
 
-@dataclass(frozen=True, eq=False)
-class Whitening:
-    used: np.ndarray
-    matrix: sparse.csr_array | Array
+    @property
+    def given(self) -> bool:
+        """Whether the user states the noise."""
+        return any(value is not None for value in (self.absolute, self.relative, self.covariance))
 
+    def whitening(self, protocol: Protocol, frame: Frame, reference: Frame | None, homogeneous: Array) -> Whitening:
+        """For a frame, given the reference that corrects it and the (P, M) data of the homogeneous body."""
+        data = frame.values
+        rest = homogeneous if reference is None else reference.values
+        rest = rest * ratio(data, rest)
+        used, change = np.isfinite(data + rest), data - rest
+        variance, channels = np.zeros_like(data), np.zeros((data.shape[1],) * 2)
+        bias: Array | float = 0.0
+        if self.given:
+            variance = self._stated_variance(data)
+        else:
+            found = check_redundancy(protocol, change, np.hypot(typical(rest[used]), rest))
+            used, bias = used & ~found.outliers, found.bias
+            channels = channel_covariance(np.where(used, found.errors, np.nan))
+            channels += TUNE["shrink"] * np.diag(channels.diagonal())
+            variance += sum(f.variance for f in (frame, reference) if f is not None and f.variance is not None)
+        blind = not self.given and not channels.any() and not variance.any()
+        require(self.model_error or not blind, "These data do not show their noise. Give its level, or a model_error.")
+        noise = np.sqrt(np.mean((variance + channels.diagonal())[used]))
+        variance = variance + self.model_error**2 * _model_variance(rest, change, used, reference is not None)
+        report = {
+            "estimated": not self.given,
+            "noise": float(noise),
+            "level": float(np.sqrt(np.mean((variance + channels.diagonal())[used]))),
+            "outliers": int(np.isfinite(change).sum() - used.sum()),
+        }
+        if self.covariance is not None:
+            return Whitening(used, self._dense_root(variance, used), bias, blind, report)
+        require((variance + channels.diagonal())[used].min() > 0, "The noise of some values is 0 or NaN. Give a positive absolute level.")
+        return Whitening(used, _block_root(variance, channels, used), bias, blind, report)
 
-def whitening(noise, protocol, data, baseline, calibrated, offset) -> Whitening:
-    t = TUNE
-    baseline = baseline * ratio(data, baseline)
-    used = np.isfinite(data + baseline)
-    size = typical(baseline[used])
-    change = data - baseline
-    found = check_redundancy(protocol, change, np.hypot(t["sizes"] * size, baseline))
-    used &= ~found.outliers
-    errors = np.where(used, found.errors, np.nan)
-    channels = channel_covariance(errors)
-    channels += t["shrink"] * np.diag(channels.diagonal())
-    if calibrated:
-        channels += t["refcov"] ** 2 * channel_covariance(np.where(used, offset, np.nan))
-        variance = (
-            (t["signal"] * baseline) ** 2
-            + (t["floor"] * size) ** 2
-            + (t["change"] * change) ** 2
-            + (t["chfloor"] * typical(change[used])) ** 2
+    def _stated_variance(self, data: Array) -> Array:
+        absolute = np.asarray(0.0 if self.absolute is None else self.absolute)
+        require(absolute.size in (1, data.size), f"The absolute noise must be one number, or have the shape {data.shape}.")
+        return np.resize(absolute, data.shape) ** 2 + ((self.relative or 0.0) * data) ** 2
+
+    def _dense_root(self, variance: Array, used: np.ndarray) -> Array:
+        covariance = np.asarray(self.covariance, dtype=float)
+        require(
+            covariance.shape == (used.size,) * 2,
+            f"The noise covariance has shape {covariance.shape}. Give a row and a column for each of the {used.size} values.",
         )
-    else:
-        variance = t["absolute"] ** 2 * (data**2 + (0.1 * size) ** 2)
+        kept = covariance[np.ix_(used.ravel(), used.ravel())] + np.diag(variance[used])
+        try:
+            if np.abs(kept - kept.T).max() > 1e-6 * np.abs(kept).max():
+                raise ValueError
+            return scipy.linalg.solve_triangular(scipy.linalg.cholesky(kept, lower=True), np.eye(len(kept)), lower=True)
+        except ValueError:
+            raise InputError("The noise covariance is not symmetric positive definite. Add an absolute level.") from None
+
+
+def _model_variance(rest: Array, change: Array, used: np.ndarray, corrected: bool) -> Array:
+    t, size = TUNE, typical(rest[used])
+    if not corrected:
+        return t["absolute"] ** 2 * (rest**2 + (t["absfloor"] * size) ** 2)
+    moved = typical(change[used])
+    return (t["signal"] * rest) ** 2 + (t["floor"] * size) ** 2 + (t["change"] * np.minimum(np.abs(change), 5 * moved)) ** 2 + (t["chfloor"] * moved) ** 2
+
+
+def _block_root(variance: Array, channels: Array, used: np.ndarray) -> sparse.csr_array:
+    """The symmetric inverse root of each pattern's covariance, which keeps an outlier near its own row."""
+    if not channels.any():
+        return sparse.diags_array(variance[used] ** -0.5, format="csr")
     blocks = []
     for row, kept in zip(variance, used, strict=True):
         if kept.any():
             values, vectors = np.linalg.eigh(channels[np.ix_(kept, kept)] + np.diag(row[kept]))
             blocks.append(vectors / np.sqrt(values) @ vectors.T)
-    return Whitening(used, sparse.csr_array(sparse.block_diag(blocks)))
+    return sparse.csr_array(sparse.block_diag(blocks))

@@ -7,12 +7,16 @@ import numpy as np
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.inverse.reciprocity import pair_map, thin_factors
 from cem_fenicsx.inverse.robust import spread
+from cem_fenicsx.optim.jacobians import DenseJacobian
+from cem_fenicsx.optim.problem import Linearisation
 from cem_fenicsx.parallel import Array
 
 _OUTLIER = 8.0
 # A datum with a greater leverage is checked by too few others.
 _MOST_LEVERAGE = 0.9
 _REFITS = 6
+# The fit is dense. This many entries are about 64 electrodes with all pairs.
+_MOST_ENTRIES = 1e7
 
 
 @dataclass(frozen=True)
@@ -20,23 +24,29 @@ class Redundancy:
     """The (P, M) misfit of the best reciprocal body, and which values are gross errors.
 
     The misfit is scaled to have the variance of the noise, and is NaN where nothing checks a value.
+    It leaves out `bias`, the (M,) constant that each channel adds to all its values.
     """
 
     errors: Array
     outliers: np.ndarray
+    bias: Array | float = 0.0
 
 
 def check_redundancy(protocol: Protocol, values: Array, sizes: Array) -> Redundancy:
     """Fit (P, M) values, whose errors are expected to be in proportion to `sizes`, with a robust loss."""
     used = np.isfinite(values)
+    errors, scores = np.full(values.shape, np.nan), np.zeros(values.shape)
+    if used.sum() * protocol.electrode_count**2 / 2 > _MOST_ENTRIES:
+        return Redundancy(errors, scores > 0)
     scaled = (values / sizes)[used]
     basis, _ = thin_factors(pair_map(protocol, used) / sizes[used][:, None])
     freedom = 1 - np.vecdot(basis, basis)
     checked = freedom > 1 - _MOST_LEVERAGE
-    errors, scores = np.full(values.shape, np.nan), np.zeros(values.shape)
     if checked.sum() < 10:
         return Redundancy(errors, scores > 0)
-    weights = np.ones_like(scaled)
+    channels = np.eye(values.shape[1])[np.nonzero(used)[1]] / sizes[used][:, None]
+    bias = _channel_bias(scaled, basis, channels)
+    scaled, weights = scaled - channels @ bias, np.ones_like(scaled)
     for _ in range(_REFITS):
         low = np.flatnonzero(weights < 1)
         normal = np.eye(basis.shape[1]) - basis[low].T @ ((1 - weights[low, None]) * basis[low])
@@ -46,7 +56,14 @@ def check_redundancy(protocol: Protocol, values: Array, sizes: Array) -> Redunda
         weights = np.maximum(np.minimum(1.0, 4.0 / np.maximum(scores[used], 1e-3)) ** 2, 1e-8)
         if scores.max() < _OUTLIER:
             break
-    return Redundancy(errors * sizes, scores > _OUTLIER)
+    return Redundancy(errors * sizes, scores > _OUTLIER, bias)
+
+
+def _channel_bias(values: Array, basis: Array, channels: Array) -> Array:
+    """The multiples of the columns `channels` that no body could mimic, if they explain most of the misfit."""
+    misfit, visible = (part - basis @ (basis.T @ part) for part in (values, channels))
+    bias = np.linalg.lstsq(visible, misfit, rcond=0.2)[0]
+    return bias if spread(misfit - visible @ bias) < 0.5 * spread(misfit) else np.zeros_like(bias)
 
 
 def _levels(errors: Array) -> Array:
@@ -66,3 +83,23 @@ def channel_covariance(errors: Array) -> Array:
     unseen = ~known.any(axis=0)
     covariance[unseen, unseen] = np.mean(covariance.diagonal()[~unseen]) if known.any() else 0.0
     return covariance
+
+
+def reciprocity_error(protocol: Protocol, values: Array) -> float | None:
+    """The typical disagreement of values that should agree, relative to a typical value; None if there are none."""
+    found = check_redundancy(protocol, values, np.ones_like(values))
+    errors, checked = found.errors + found.bias, np.isfinite(found.errors)
+    return float(np.linalg.norm(errors[checked]) / np.linalg.norm(values[checked])) if checked.any() else None
+
+
+def unexplained_level(model: Linearisation, volumes: Array, scalars: int) -> float:
+    """The spread of the whitened residual in the third of all directions that the body can move least.
+
+    Objects away from the wall leave next to nothing there, so it shows the noise of data without redundancy.
+    """
+    assert isinstance(model.jacobian, DenseJacobian)
+    rows = len(model.residual) - scalars
+    on_field = DenseJacobian(model.jacobian.comm, model.jacobian.columns[: len(volumes), :rows])
+    norms = np.maximum(on_field.column_norms(), np.finfo(float).tiny ** 0.25)
+    weakest = np.linalg.eigh(on_field.gram(volumes / norms**2))[1][:, : rows // 3]
+    return float(spread(model.residual[:rows] @ weakest)) if rows >= 30 else 0.0

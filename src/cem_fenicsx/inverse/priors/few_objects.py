@@ -11,7 +11,7 @@ from cem_fenicsx.inverse.priors.total_variation import automatic_weight, variati
 from cem_fenicsx.optim.functionals import AbsoluteDistance, Tilted
 from cem_fenicsx.parallel import Array
 
-TUNE = dict(gamma=0.5, gamma1=0.5, eps=0.2, well=0.0, tveps=0.0, alpha=1.0, wall=1.0)
+TUNE = dict(gamma=0.8, gamma1=0.8, eps=1e3, well=1.0, alpha=0.35, wall=1.0, t0=0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +19,7 @@ class FewObjects(Prior):
     """x"""
 
     weight: float | None = None
-    sparsity: float = 1.0
+    sparsity: float = 3.0
     reweight: bool = True
     unknown: Unknown = "contrast"
 
@@ -39,31 +39,11 @@ class FewObjects(Prior):
 
         def majorise(x: Array) -> Regulariser:
             size = np.abs(x - centre) / unit
-            if TUNE["well"]:
-                slope = -2 * TUNE["well"] * pull * x
-                out = replace(
-                    convex,
-                    pointwise=Tilted(convex.pointwise, slope),
-                    offset=float(-slope @ x / 2 + max(0, TUNE["well"] - 1) * pull.sum() * 0),
-                )
-            else:
-                e = TUNE["eps"]
-                factor = 1 / (1 + size / e)
-                out = replace(
-                    convex,
-                    pointwise=AbsoluteDistance(pull * factor + wall, centre),
-                    offset=float(unit * pull @ (e * np.log1p(size / e) - factor * size)),
-                )
-            if TUNE["tveps"]:
-                pen = convex.penalties[0]
-                g = pen.functional.lengths(pen.operator.apply(x))
-                e = TUNE["tveps"] * unit * field.cell_means(field.volumes) / 2 / (context.length / 40)
-                f = 1 / (1 + g / e)
-                out = replace(
-                    out,
-                    penalties=[variation(context, edges * f)],
-                    offset=out.offset + float(edges @ (e * np.log1p(g / e) - f * g)),
-                )
-            return out
+            e = TUNE["eps"]
+            factor = 1 / (1 + size / e)
+            beyond = np.maximum(size - TUNE["t0"], 0)
+            slope = -2 * TUNE["well"] * pull * beyond * np.sign(x - centre)
+            offset = float(unit * pull @ (e * np.log1p(size / e) - factor * size - TUNE["well"] * beyond**2) - slope @ x)
+            return replace(convex, pointwise=Tilted(AbsoluteDistance(pull * factor + wall, centre), slope), offset=offset)
 
         return [convex, replace(convex, majorise=majorise)] if self.reweight else [convex]
