@@ -11,7 +11,7 @@ from cem_fenicsx.inverse.priors.total_variation import automatic_weight, variati
 from cem_fenicsx.optim.functionals import AbsoluteDistance, Tilted
 from cem_fenicsx.parallel import Array
 
-TUNE = dict(gamma=0.8, gamma1=0.8, eps=1e3, well=1.0, alpha=0.35, wall=1.0, t0=0.0)
+TUNE = dict(gamma=1.0, eps=0.2, well=2.0, alpha=1.0, t0=0.0, sp=1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,21 +19,19 @@ class FewObjects(Prior):
     """x"""
 
     weight: float | None = None
-    sparsity: float = 3.0
+    sparsity: float = 1.0
     reweight: bool = True
     unknown: Unknown = "contrast"
 
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
         field, centre, unit = context.field, context.parametrisation.centre, context.parametrisation.unit
         weight = self.weight or automatic_weight(context) * TUNE["alpha"]
-        relative = context.sensitivity / context.typical_sensitivity
-        edges = weight * field.cell_means(relative ** TUNE["gamma"])
-        pull = 10 * self.sparsity * weight / context.length * relative ** TUNE["gamma1"] * field.volumes
-        wall = TUNE["wall"] * weight * relative ** TUNE["gamma"] * field.areas
+        local = weight * (context.sensitivity / context.typical_sensitivity) ** TUNE["gamma"]
+        pull, wall = 10 * TUNE["sp"] * self.sparsity / context.length * local * field.volumes, local * field.areas
         convex = Regulariser(
-            [variation(context, edges)],
+            [variation(context, field.cell_means(local))],
             AbsoluteDistance(pull + wall, centre),
-            scale=relative ** (-TUNE["gamma"] / 2),
+            scale=np.sqrt(weight / local),
             report={"weight": weight},
         )
 
