@@ -21,7 +21,7 @@ _EXPORTS = {
     "inverse.noise": ["Noise"],
     "inverse.priors": ["FewObjects", "Gaussian", "Matern", "SmoothedTotalVariation", "TotalVariation"],
     "io.data": ["read_data"],
-    "io.meshes": ["read_mesh"],
+    "io.meshes": ["read_mesh", "tagged_body"],
     "io.setup": ["read_setup"],
     "optim.newton": ["Newton"],
     "optim.nl_pdps": ["NLPDPS"],

@@ -23,7 +23,7 @@ from cem_fenicsx.geometry.transfer import evaluate
 from cem_fenicsx.parallel import Array, global_sum, single_threaded_blas
 from cem_forms.electrode_model import kirchhoff_basis
 
-DEFAULT_CONTACT_IMPEDANCE = 1e-5
+_DEFAULT_IMPEDANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class ForwardModel:
     Args:
         body: The mesh and its electrodes.
         protocol: What is driven and measured.
-        contact_impedance: In Ω·m², one value or one an electrode.
+        contact_impedance: In Ω·m², one value or one an electrode. By default the body's, or 1e-5.
         degree: Of the potential, 1 or 2.
         options_prefix: PETSc options that start with it configure the linear solver.
 
@@ -65,7 +65,7 @@ class ForwardModel:
         self,
         body: Body,
         protocol: Protocol,
-        contact_impedance: ArrayLike = DEFAULT_CONTACT_IMPEDANCE,
+        contact_impedance: ArrayLike | None = None,
         *,
         degree: int = 2,
         options_prefix: str = "cem_",
@@ -78,6 +78,10 @@ class ForwardModel:
                 f"{body.electrode_count}. Give the patterns as [pattern, electrode]."
             )
         self.body, self.protocol, self.degree = body, protocol, degree
+        if contact_impedance is None:
+            contact_impedance = (
+                _DEFAULT_IMPEDANCE if body.contact_impedance is None else body.contact_impedance
+            )
         self.contact_impedance = _checked_impedance(contact_impedance, body.electrode_count)
         self._system = ElectrodeSystem(
             body, degree, direct=choose_direct(body, degree), prefix=options_prefix

@@ -4,7 +4,7 @@ Arrays are in *input order*, the order of the nodes from which a mesh was made. 
 number of ranks, so files and pictures do not either.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -133,7 +133,8 @@ def replicate_body(body: Body) -> Body:
     """A whole copy of a body on each rank, for ranks that work apart. Collective."""
     coarse = body.conductivity_mesh and gather_mesh(body.conductivity_mesh)
     arrays, coarse = body.comm.bcast((gather_mesh(body.mesh, body.electrodes), coarse))
-    return distribute_body(arrays, MPI.COMM_SELF, depth=body.depth, conductivity=coarse)
+    copy = distribute_body(arrays, MPI.COMM_SELF, depth=body.depth, conductivity=coarse)
+    return replace(copy, contact_impedance=body.contact_impedance)
 
 
 def input_indices(space: fem.FunctionSpace) -> Indices:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 
@@ -18,12 +19,14 @@ class Body:
         depth: Thickness of a 2D body in m; 1 in 3D.
         conductivity_mesh: A coarser mesh for the conductivity, which may be 2D under a 3D body.
             Without one the conductivity lives on `mesh`.
+        contact_impedance: (L,) in Ω·m², if the body's file gives them.
     """
 
     mesh: Mesh
     electrodes: MeshTags
     depth: float = 1.0
     conductivity_mesh: Mesh | None = None
+    contact_impedance: np.ndarray | None = None
 
     @property
     def comm(self) -> MPI.Intracomm:

@@ -24,6 +24,7 @@ class Calibration:
         contacts: `"joint"` fits a contact impedance for each electrode to the homogeneous body, and then
             with the image. `"homogeneous"` stops after the first. `"fixed"` keeps the model's.
         drift: Whether the background is fitted with the image, since water warms, and rises around objects.
+            It applies under `FewObjects` without given bounds. Under other priors the image takes up a drift.
         correction: How the reference corrects the model: by its `"difference"` from the homogeneous fit, by
             its `"ratio"` to it, which suits an uneven layer of paint, or `"none"`.
     """

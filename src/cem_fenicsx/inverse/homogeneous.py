@@ -16,7 +16,8 @@ _ITERATIONS = 12
 # Standard deviations of the priors: of the mean contact unknown, and of each about that mean.
 _COMMON_SPREAD, _OWN_SPREAD = 2.0, 0.5
 _LEAST_ERROR = 1e-4
-TUNE = dict(floor=0.3)
+# Small values are not known better than this share of a typical one allows.
+_FLOOR = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ def fit_homogeneous(model: ForwardModel, data: Array, *, fit_contacts: bool = Tr
         if iteration or not fit_contacts:
             solution, unit_data = solve(gain**exponent)
         fitted = gain * unit_data
-        sizes = np.hypot(fitted, TUNE["floor"] * typical(fitted[used]))[used]
+        sizes = np.hypot(fitted, _FLOOR * typical(fitted[used]))[used]
         residual = (data - fitted)[used] / sizes
         level = max(float(spread(residual)), _LEAST_ERROR)
         weights = 1 / np.hypot(level, residual / 3)

@@ -14,7 +14,11 @@ from cem_fenicsx.inverse.redundancy import channel_covariance, check_redundancy
 from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 
-TUNE = dict(signal=1e-3, floor=3e-4, change=0.01, chfloor=0.01, absolute=0.01, absfloor=0.1, shrink=0.02)
+# The error of the model, as shares of each value and of a typical value: without a reference, with one,
+# and of the change from it.
+_ABSOLUTE, _CORRECTED, _CHANGE = (1e-2, 1e-3), (1e-3, 3e-4), (1e-2, 1e-2)
+# This share of the channels' variances keeps their estimated covariance definite.
+_SHRINKAGE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +44,9 @@ class Whitening:
 
     def scaled(self, factor: float) -> "Whitening":
         """For errors that are `factor` times as large."""
-        return replace(self, matrix=self.matrix / factor, report=self.report | {"level": factor * self.report["level"]})
+        return replace(
+            self, matrix=self.matrix / factor, report=self.report | {"level": factor * self.report["level"]}
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +75,10 @@ class Noise:
     def __post_init__(self) -> None:
         for name in ("absolute", "relative", "model_error"):
             value = np.asarray(0.0 if getattr(self, name) is None else getattr(self, name))
-            require(value.dtype.kind in "fiu" and not ((value < 0) | np.isinf(value)).any(), f"{name} must be 0 or more.")
+            require(
+                value.dtype.kind in "fiu" and not ((value < 0) | np.isinf(value)).any(),
+                f"{name} must be 0 or more.",
+            )
         require(self.loss in ("huber", "squares", "absolute"), f"There is no loss {self.loss!r}.")
 
     @property
@@ -77,7 +86,9 @@ class Noise:
         """Whether the user states the noise."""
         return any(value is not None for value in (self.absolute, self.relative, self.covariance))
 
-    def whitening(self, protocol: Protocol, frame: Frame, reference: Frame | None, homogeneous: Array) -> Whitening:
+    def whitening(
+        self, protocol: Protocol, frame: Frame, reference: Frame | None, homogeneous: Array
+    ) -> Whitening:
         """For a frame, given the reference that corrects it and the (P, M) data of the homogeneous body."""
         data = frame.values
         rest = homogeneous if reference is None else reference.values
@@ -91,10 +102,15 @@ class Noise:
             found = check_redundancy(protocol, change, np.hypot(typical(rest[used]), rest))
             used, bias = used & ~found.outliers, found.bias
             channels = channel_covariance(np.where(used, found.errors, np.nan))
-            channels += TUNE["shrink"] * np.diag(channels.diagonal())
-            variance += sum(f.variance for f in (frame, reference) if f is not None and f.variance is not None)
+            channels += _SHRINKAGE * np.diag(channels.diagonal())
+            variance += sum(
+                f.variance for f in (frame, reference) if f is not None and f.variance is not None
+            )
         blind = not self.given and not channels.any() and not variance.any()
-        require(self.model_error or not blind, "These data do not show their noise. Give its level, or a model_error.")
+        require(
+            self.model_error or not blind,
+            "These data do not show their noise. Give its level, or a model_error.",
+        )
         noise = np.sqrt(np.mean((variance + channels.diagonal())[used]))
         variance = variance + self.model_error**2 * _model_variance(rest, change, used, reference is not None)
         report = {
@@ -105,12 +121,18 @@ class Noise:
         }
         if self.covariance is not None:
             return Whitening(used, self._dense_root(variance, used), bias, blind, report)
-        require((variance + channels.diagonal())[used].min() > 0, "The noise of some values is 0 or NaN. Give a positive absolute level.")
+        require(
+            (variance + channels.diagonal())[used].min() > 0,
+            "The noise of some values is 0 or NaN. Give a positive absolute level.",
+        )
         return Whitening(used, _block_root(variance, channels, used), bias, blind, report)
 
     def _stated_variance(self, data: Array) -> Array:
         absolute = np.asarray(0.0 if self.absolute is None else self.absolute)
-        require(absolute.size in (1, data.size), f"The absolute noise must be one number, or have the shape {data.shape}.")
+        require(
+            absolute.size in (1, data.size),
+            f"The absolute noise must be one number, or have the shape {data.shape}.",
+        )
         return np.resize(absolute, data.shape) ** 2 + ((self.relative or 0.0) * data) ** 2
 
     def _dense_root(self, variance: Array, used: np.ndarray) -> Array:
@@ -123,17 +145,24 @@ class Noise:
         try:
             if np.abs(kept - kept.T).max() > 1e-6 * np.abs(kept).max():
                 raise ValueError
-            return scipy.linalg.solve_triangular(scipy.linalg.cholesky(kept, lower=True), np.eye(len(kept)), lower=True)
+            return scipy.linalg.solve_triangular(
+                scipy.linalg.cholesky(kept, lower=True), np.eye(len(kept)), lower=True
+            )
         except ValueError:
-            raise InputError("The noise covariance is not symmetric positive definite. Add an absolute level.") from None
+            raise InputError(
+                "The noise covariance is not symmetric positive definite. Add an absolute level."
+            ) from None
 
 
 def _model_variance(rest: Array, change: Array, used: np.ndarray, corrected: bool) -> Array:
-    t, size = TUNE, typical(rest[used])
+    def variance(values: Array, size: float, shares: tuple[float, float]) -> Array:
+        return (shares[0] * values) ** 2 + (shares[1] * size) ** 2
+
+    size, moved = typical(rest[used]), typical(change[used])
     if not corrected:
-        return t["absolute"] ** 2 * (rest**2 + (t["absfloor"] * size) ** 2)
-    moved = typical(change[used])
-    return (t["signal"] * rest) ** 2 + (t["floor"] * size) ** 2 + (t["change"] * np.minimum(np.abs(change), 5 * moved)) ** 2 + (t["chfloor"] * moved) ** 2
+        return variance(rest, size, _ABSOLUTE)
+    # The cap keeps a gross error from excusing itself.
+    return variance(rest, size, _CORRECTED) + variance(np.minimum(np.abs(change), 5 * moved), moved, _CHANGE)
 
 
 def _block_root(variance: Array, channels: Array, used: np.ndarray) -> sparse.csr_array:

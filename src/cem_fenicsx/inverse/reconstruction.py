@@ -1,6 +1,6 @@
 """From frames of data to conductivities: calibrate once, then pose and solve each frame."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -77,7 +77,10 @@ class Task:
         solution = found.solution
         conductivity = found.factor / fit.conductivity * self.misfit.parametrisation.coefficient(found.field)
         return Estimate(
-            conductivity, found.factor, solution.contact_impedance / found.factor, found.data / self.gain
+            conductivity,
+            found.factor,
+            solution.contact_impedance / found.factor,
+            found.data / self.gain + self.misfit.whitening.bias,
         )
 
     def standard_deviation(self, state: State) -> Array:
@@ -140,7 +143,10 @@ class Inversion:
         model, method, frame = self.model, self.method, Frame.of(data, self.model.protocol, "data")
         fit = self.reference_fit or method.calibration.fit(model, frame.values)
         reference = self.reference and self.reference.values
-        instrument, gain = method.calibration.instrument(model, fit, frame.values, reference)
+        calibration = replace(
+            method.calibration, drift=method.calibration.drift and method.prior.holds_background
+        )
+        instrument, gain = calibration.instrument(model, fit, frame.values, reference)
         corrected = self.reference if method.calibration.correction != "none" else None
         whitening = method.noise.whitening(model.protocol, frame, corrected, fit.data).after_gain(gain)
         parametrisation, loss = Parametrisation(method.prior.unknown, fit.conductivity), method.noise.loss
@@ -148,7 +154,7 @@ class Inversion:
         def misfit_with(whitening: Any) -> Misfit:
             return Misfit(
                 model,
-                gain * frame.values,
+                gain * (frame.values - whitening.bias),
                 whitening,
                 instrument,
                 parametrisation,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.forward.model import DEFAULT_CONTACT_IMPEDANCE, ForwardModel
+from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.inverse.calibration import Calibration
@@ -50,9 +50,7 @@ class _Jacobian:
 def model_of(setup: Setup, body: Body, protocol: Protocol) -> ForwardModel:
     """The forward model with the setup's contact impedance and degree."""
     try:
-        return ForwardModel(
-            body, protocol, setup.contact_impedance or DEFAULT_CONTACT_IMPEDANCE, degree=setup.degree
-        )
+        return ForwardModel(body, protocol, setup.contact_impedance, degree=setup.degree)
     except InputError as error:
         raise InputError(f"{setup.source}: {error}") from None
 

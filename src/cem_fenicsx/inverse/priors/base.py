@@ -100,6 +100,11 @@ class Prior(ABC):
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
         """The regulariser; or several, of which each starts from the solution of the last. Collective."""
 
+    @property
+    def holds_background(self) -> bool:
+        """Whether the prior keeps most of the body at the background, whose value can then be fitted too."""
+        return False
+
     def limits(self, background: float) -> tuple[float, float]:
         """The bounds on the coefficient."""
         upper = background if self.upper == "background" else self.upper

@@ -23,11 +23,19 @@ class FewObjects(Prior):
     reweight: bool = True
     unknown: Unknown = "contrast"
 
+    @property
+    def holds_background(self) -> bool:
+        # A background that moves would take bounds in S/m along.
+        return self.lower is None and self.upper in (None, "background")
+
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
         field, centre, unit = context.field, context.parametrisation.centre, context.parametrisation.unit
         weight = self.weight or automatic_weight(context) * TUNE["alpha"]
         local = weight * (context.sensitivity / context.typical_sensitivity) ** TUNE["gamma"]
-        pull, wall = 10 * TUNE["sp"] * self.sparsity / context.length * local * field.volumes, local * field.areas
+        pull, wall = (
+            10 * TUNE["sp"] * self.sparsity / context.length * local * field.volumes,
+            local * field.areas,
+        )
         convex = Regulariser(
             [variation(context, field.cell_means(local))],
             AbsoluteDistance(pull + wall, centre),
@@ -41,7 +49,11 @@ class FewObjects(Prior):
             factor = 1 / (1 + size / e)
             beyond = np.maximum(size - TUNE["t0"], 0)
             slope = -2 * TUNE["well"] * pull * beyond * np.sign(x - centre)
-            offset = float(unit * pull @ (e * np.log1p(size / e) - factor * size - TUNE["well"] * beyond**2) - slope @ x)
-            return replace(convex, pointwise=Tilted(AbsoluteDistance(pull * factor + wall, centre), slope), offset=offset)
+            offset = float(
+                unit * pull @ (e * np.log1p(size / e) - factor * size - TUNE["well"] * beyond**2) - slope @ x
+            )
+            return replace(
+                convex, pointwise=Tilted(AbsoluteDistance(pull * factor + wall, centre), slope), offset=offset
+            )
 
         return [convex, replace(convex, majorise=majorise)] if self.reweight else [convex]

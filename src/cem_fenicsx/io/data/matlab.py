@@ -19,13 +19,18 @@ def recognises(content: bytes) -> bool:
     return content[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM") or content.startswith((b"MATLAB 7.3", _HDF5))
 
 
-def read(content: bytes) -> dict[str, np.ndarray]:
-    """The arrays by name. A struct's fields are named as in `result.voltages`."""
+def refuse_hdf5(content: bytes) -> None:
+    """Say how to save a version 7.3 file again."""
     if content.startswith((b"MATLAB 7.3", _HDF5)) or content[124:126] == b"\0\2":
         raise InputError(
             "this is a MATLAB v7.3 or HDF5 file, which is not read. "
             "Load it in MATLAB or Octave, and save it again with save('data.mat', '-v7')."
         )
+
+
+def read(content: bytes) -> dict[str, np.ndarray]:
+    """The arrays by name. A struct's fields are named as in `result.voltages`."""
+    refuse_hdf5(content)
     for name, shape, _ in scipy.io.whosmat(io.BytesIO(content)):
         _check_size(name, shape)
     stored = scipy.io.loadmat(io.BytesIO(content))

@@ -1,6 +1,7 @@
 """What all mesh files have in common: checks before reading, and errors that name the file."""
 
 import codecs
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +21,20 @@ def naming(path: Path) -> Iterator[None]:
         cause = error.strerror or error
         raise InputError(
             f"{path}: The file cannot be read ({cause}). Check its path and permissions."
+        ) from error
+
+
+@contextmanager
+def damaged(program: str) -> Iterator[None]:
+    """Take whatever a library raises in the block for damage to the file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The file is damaged or incomplete ({error}). Save it again from {program}."
         ) from error
 
 

@@ -1,6 +1,5 @@
 """Gmsh's .msh format, versions 2.2 and 4.1, as text or binary."""
 
-import codecs
 import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -10,27 +9,21 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.geometry.gmsh_model import gmsh_model, model_nodes
+from cem_fenicsx.io.meshes.files import without_mark
 from cem_fenicsx.io.meshes.tagged import TaggedMesh
 
 _HEADER = re.compile(rb"\s*\$MeshFormat\s+(\S+)\s+([01])\s")
 _SIMPLICES = ("Line", "Triangle", "Tetrahedron")
 
 
-def _without_mark(content: bytes) -> bytes:
-    """Undo the encodings in which editors save text."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8)
-
-
 def is_msh(head: bytes) -> bool:
     """Whether a file that starts so is a Gmsh mesh."""
-    return _HEADER.match(_without_mark(head)) is not None
+    return _HEADER.match(head) is not None
 
 
 def read_msh(path: Path) -> TaggedMesh:
     """Read the cells of highest dimension, and the physical groups of their facets."""
-    content = _without_mark(path.read_bytes()).lstrip()
+    content = without_mark(path.read_bytes()).lstrip()
     header = _HEADER.match(content)
     if header is None or header[1] not in (b"2", b"2.0", b"2.1", b"2.2", b"4.1"):
         raise InputError("This version of the Gmsh format is not read. Save the mesh as version 4.1 or 2.2.")

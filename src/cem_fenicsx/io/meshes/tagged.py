@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from dolfinx.mesh import Mesh, MeshTags
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import check_electrode_count
-from cem_fenicsx.geometry.arrays import Indices, MeshArrays
+from cem_fenicsx.geometry.arrays import Indices, MeshArrays, gather_mesh
+from cem_fenicsx.geometry.faults import check_mesh
 from cem_fenicsx.parallel import Array
 
 _ELECTRODE_NAME = re.compile(r"\s*(?:e|el|elec|electrode|elektrode)[\s_.#-]*(\d+)\s*", re.IGNORECASE)
@@ -19,7 +21,8 @@ _WALL_NAME = re.compile(r"wall|boundar|insul|gap|outer|neumann|skin|rest", re.IG
 class TaggedMesh:
     """Points (n, 2 or 3) and cells, with the facets and perhaps the name of each tag.
 
-    `point_groups` names the groups of too low a dimension to be electrodes.
+    `point_groups` names the groups of too low a dimension to be electrodes, and `impedance` holds the
+    contact impedances that the file gives, in its own unit of length.
     """
 
     points: Array
@@ -27,9 +30,28 @@ class TaggedMesh:
     groups: dict[int, Indices]
     names: dict[int, str] = field(default_factory=dict)
     point_groups: list[str] = field(default_factory=list)
+    impedance: Array | None = None
+
+    @classmethod
+    def gathered(cls, mesh: Mesh, facet_tags: MeshTags) -> "TaggedMesh":
+        """A DOLFINx mesh whole on rank 0, and empty on the others. Collective."""
+        whole = gather_mesh(mesh, facet_tags) or MeshArrays(np.empty((0, 2)), np.empty(0, dtype=np.int64))
+        # By custom the tag 0 marks all other facets.
+        tags = [int(tag) for tag in np.unique(whole.electrode_tags) if tag > 0]
+        return cls(
+            whole.points, whole.cells, {t: whole.electrode_facets[whole.electrode_tags == t] for t in tags}
+        )
+
+    def electrodes(self, listed: Sequence[int] | None) -> list[int]:
+        """The tag of each electrode in turn."""
+        tags = self._found_tags() if listed is None else self._listed_tags(listed)
+        check_electrode_count(len(tags))
+        for number, tag in enumerate(tags, start=1):
+            require(len(self.groups[tag]), f"Electrode {number} is missing: it has no facets. Mesh it again.")
+        return tags
 
     def arrays(self, scale: float, electrode_tags: Sequence[int] | None) -> MeshArrays:
-        """The mesh in m with its electrodes, less the nodes that no cell uses."""
+        """The checked mesh in m with its electrodes, less the nodes that no cell uses."""
         dimension = self.cells.shape[1] - 1
         # Gmsh 2.2 repeats a cell for each group that it is in.
         cells = self.cells[np.sort(np.unique(np.sort(self.cells, axis=1), axis=0, return_index=True)[1])]
@@ -40,17 +62,18 @@ class TaggedMesh:
                 "The mesh has triangles that do not lie in a plane of constant z, and no tetrahedra. "
                 "Mesh the volume and put it in a physical group, or draw a 2D body in the xy plane."
             )
-        tags = self._found_tags() if electrode_tags is None else self._listed_tags(electrode_tags)
-        check_electrode_count(len(tags))
+        tags = self.electrodes(electrode_tags)
         facets = [self.groups[tag] for tag in tags]
         number = np.full(len(self.points), -1)
         number[used] = np.arange(len(used))
-        return MeshArrays(
+        mesh = MeshArrays(
             scale * points[:, :dimension],
             number[cells],
             number[np.concatenate(facets)],
             np.repeat(np.arange(1, len(tags) + 1), [len(part) for part in facets]),
         )
+        check_mesh(mesh)
+        return mesh
 
     def _listed_tags(self, tags: Sequence[int]) -> list[int]:
         if not isinstance(tags, Sequence | np.ndarray) or not all(

@@ -27,18 +27,19 @@ _KEYS = {
         f"body.holes body.depth body.height electrodes.centres {_EXTRUDED} {_SIZES}",
     ),
     "plate": ("body.size electrodes.centres electrodes.sizes", f"body.depth {_SIZES}"),
-    None: ("body.mesh", "body.model body.depth"),
+    None: ("body.mesh", "body.model body.depth electrodes.tags"),
 }
 _ALWAYS = (
     "body.shape body.conductivity electrodes.count electrodes.contact_impedance electrodes.dead mesh.degree"
 )
-_NOT_LENGTHS = f"body.model mesh.planar_conductivity {_RING}"
+_NOT_LENGTHS = f"body.model electrodes.tags mesh.planar_conductivity {_RING}"
 # The arguments whose names differ from their keys.
 _ARGUMENTS = {
     "electrodes.width": "electrode_width",
     "electrodes.height": "electrode_height",
     "electrodes.centres": "electrode_centres",
     "electrodes.sizes": "electrode_sizes",
+    "electrodes.tags": "electrode_tags",
     "mesh.size": "mesh_size",
 }
 

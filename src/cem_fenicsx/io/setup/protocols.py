@@ -56,7 +56,7 @@ def _stimulation(setup: Setup) -> Protocol | None:
         return None
     from cem_fenicsx.io.meshes import read_eidors_stimulation
 
-    return read_eidors_stimulation(path, model=setup.body.model)
+    return read_eidors_stimulation(path, model=setup.body.model, unit=setup.units.factor("current"))
 
 
 def _rows(rows: Rows | None, pairs: Pairs | None, count: int, setup: Setup) -> Any:

@@ -79,6 +79,7 @@ class ElectrodesTable:
     ring_heights: Numbers | None = None
     centres: tuple[Numbers, ...] | None = None
     sizes: tuple[Numbers, ...] | None = None
+    tags: tuple[int, ...] | None = None
     contact_impedance: float | Numbers | None = None
     dead: tuple[int, ...] = ()
 

@@ -1,0 +1,65 @@
+"""Names what is wrong with a mesh that the user brings."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.geometry.facets import cell_facets, measures, row_numbers
+from cem_fenicsx.limits import MAX_MESH_CELLS
+from cem_fenicsx.parallel import Array
+
+# A cell's measure over that of a cube with its extent, below which it counts as flat.
+_FLAT = 1e-10
+
+
+def check_mesh(mesh: MeshArrays) -> None:
+    """Refuse degenerate cells, separate pieces, and electrodes that overlap or lie inside."""
+    require(
+        len(mesh.cells) <= MAX_MESH_CELLS,
+        f"The mesh has {len(mesh.cells):,} cells, and the limit is {MAX_MESH_CELLS:,}. Use a coarser one.",
+    )
+    require(np.isfinite(mesh.points).all(), "Some coordinates are not finite. Save the mesh again.")
+    corners = mesh.points[mesh.cells]
+    flat = np.flatnonzero(measures(corners) <= _FLAT * np.ptp(corners, axis=1).max(axis=1) ** mesh.dimension)
+    if len(flat):
+        raise InputError(
+            f"{len(flat)} cell(s) are degenerate, the first at {_place(corners[flat[0]])}. Mesh it again."
+        )
+    sides = cell_facets(mesh.cells)
+    numbers = row_numbers(np.concatenate([sides, mesh.electrode_facets]))
+    _check_connected(corners, numbers[: len(sides)])
+    neighbours = np.bincount(numbers[: len(sides)], minlength=numbers.max() + 1)
+    _check_electrodes(mesh.electrode_tags, numbers[len(sides) :], neighbours)
+
+
+def _place(corners: Array) -> str:
+    return f"({', '.join(f'{x:.4g}' for x in corners.mean(axis=0))})"
+
+
+def _check_connected(corners: Array, facets: np.ndarray) -> None:
+    cells = np.repeat(np.arange(len(corners)), corners.shape[1])
+    incidence = sparse.csr_array((np.ones(len(cells)), (cells, facets)))
+    count, pieces = connected_components(incidence @ incidence.T, directed=False)
+    if count > 1:
+        smallest = np.argmax(pieces == np.bincount(pieces).argmin())
+        raise InputError(
+            f"The mesh is disconnected: it has {count} pieces, the smallest at {_place(corners[smallest])}. "
+            "Remove stray pieces, and make parts that touch share their nodes (in Gmsh: Coherence)."
+        )
+
+
+def _check_electrodes(tags: np.ndarray, facets: np.ndarray, neighbours: np.ndarray) -> None:
+    astray = tags[neighbours[facets] != 1]
+    if len(astray):
+        raise InputError(
+            f"Electrode {astray[0]} has facets that are not on the boundary. "
+            "For an electrode inside the body, cut a hole and tag its rim."
+        )
+    facets, tags = np.unique(np.column_stack([facets, tags]), axis=0).T
+    shared = np.flatnonzero(np.diff(facets) == 0)
+    if len(shared):
+        raise InputError(
+            f"Electrodes {tags[shared[0]]} and {tags[shared[0] + 1]} overlap. Give each facet to one of them."
+        )

@@ -1,0 +1,94 @@
+"""EIDORS forward models in .mat files."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+from scipy import sparse
+
+from cem_fenicsx.errors import require
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.geometry.facets import boundary
+from cem_fenicsx.io.data import matlab
+from cem_fenicsx.io.meshes.files import damaged, naming
+from cem_fenicsx.io.meshes.tagged import TaggedMesh
+
+
+def _models(name: str, value: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+    if isinstance(value, list):
+        for number, item in enumerate(value, start=1):
+            yield from _models(f"{name}({number})", item)
+    elif isinstance(value, dict) and {"nodes", "elems"} <= value.keys():
+        if len(value.get("electrode", ())):
+            yield name, value
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield from _models(f"{name}.{key}" if name else key, item)
+
+
+def _chosen(path: Path, name: str | None) -> dict[str, Any]:
+    content = path.read_bytes()
+    matlab.refuse_hdf5(content)
+    models = dict(_models("", scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)))
+    require(models, "The file holds no EIDORS model with nodes, elems and electrode. Save the fwd_model.")
+    if name is None and len(models) == 1:
+        return next(iter(models.values()))
+    require(
+        name in models,
+        f"The file holds the models {', '.join(models)}. Choose one: "
+        f'[body] model = "{list(models)[-1]}" in a setup, or model= in Python.',
+    )
+    return models[str(name)]
+
+
+def _structs(value: Any) -> list[dict[str, Any]]:
+    return [value] if isinstance(value, dict) else list(value)
+
+
+def _indices(numbers: Any, count: int) -> np.ndarray:
+    indices = np.asarray(numbers).astype(np.int64) - 1
+    require(((indices >= 0) & (indices < count)).all(), f"A node number lies outside 1 to {count}. Mend it.")
+    return indices
+
+
+def read_eidors(path: Path, name: str | None) -> TaggedMesh:
+    """An electrode is the boundary facets whose nodes are all its own, or else its `faces`."""
+    with damaged("MATLAB or Octave"):
+        model = _chosen(path, name)
+        points = np.asarray(model["nodes"], dtype=float)
+        cells = _indices(np.atleast_2d(model["elems"]), len(points))
+        require(cells.shape[1] in (3, 4), "The cells are not linear triangles or tetrahedra. Mesh it again.")
+        outer, _ = boundary(points[:, : cells.shape[1] - 1], cells)
+        electrodes, groups = _structs(model["electrode"]), {}
+        for number, electrode in enumerate(electrodes, start=1):
+            nodes = np.unique(_indices(electrode.get("nodes", []), len(points)))
+            groups[number] = outer[np.isin(outer, nodes).all(axis=1)]
+            if not len(nodes) and np.size(electrode.get("faces", [])):
+                groups[number] = _indices(np.atleast_2d(electrode["faces"]), len(points))
+            require(
+                len(groups[number]),
+                f"Electrode {number} is a point electrode: its {len(nodes)} node(s) span no boundary facet. "
+                "The complete electrode model needs an area, so give it the nodes of at least one facet.",
+            )
+        impedance = np.array([np.real(e.get("z_contact", np.nan)) for e in electrodes], dtype=float)
+        return TaggedMesh(points, cells, groups, impedance=impedance if (impedance > 0).all() else None)
+
+
+def read_eidors_stimulation(path: Path, *, model: str | None, unit: float) -> Protocol | None:
+    """The protocol of a model's `stimulation`, with currents in `unit` A; None if it has none."""
+
+    def dense(value: Any) -> np.ndarray:
+        return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
+
+    with naming(path), damaged("MATLAB or Octave"):
+        stimulations = _structs(_chosen(path, model).get("stimulation", []))
+        if not stimulations:
+            return None
+        patterns = np.array([dense(item["stim_pattern"]).ravel() for item in stimulations])
+        rows = [dense(item["meas_pattern"]).reshape(-1, patterns.shape[1]) for item in stimulations]
+        most = max(map(len, rows))
+        weights = [np.pad(part, ((0, most - len(part)), (0, 0))) for part in rows]
+        return Protocol("current", unit * patterns, weights)

@@ -1,0 +1,68 @@
+"""XDMF meshes with facet tags, as DOLFINx and meshio write them."""
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+from mpi4py import MPI
+
+from dolfinx.io import XDMFFile
+
+from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.io.meshes.files import damaged
+from cem_fenicsx.io.meshes.tagged import TaggedMesh
+
+_DIMENSIONS = {"polyline": 1, "triangle": 2, "triangle_6": 2, "tetrahedron": 3, "tetrahedron_10": 3}
+_FACET_FILE = r"[_-](facets?|facet_tags|boundar(y|ies)|electrodes|tags|mt)"
+
+
+def is_xdmf(head: bytes) -> bool:
+    """Whether a file that starts so is XDMF."""
+    return b"<xdmf" in head.lower()
+
+
+def _grids(path: Path) -> list[tuple[int, str, bool]]:
+    """The dimension and the name of each grid of simplices, and whether it has values."""
+    root = ElementTree.parse(path).getroot()
+    for item in root.iterfind(".//DataItem[@Format='HDF']"):
+        heavy = path.parent / (item.text or "").strip().rpartition(":")[0]
+        require(heavy.is_file(), f"Its data file {heavy} is missing. Keep the two files together.")
+    kinds = (
+        (grid, topology.get("TopologyType", "").lower())
+        for grid in root.iterfind("Domain/Grid")
+        for topology in grid.iterfind("Topology")
+    )
+    return [
+        (_DIMENSIONS[kind], grid.get("Name", ""), grid.find("Attribute") is not None)
+        for grid, kind in kinds
+        if kind in _DIMENSIONS
+    ]
+
+
+def _open(path: Path) -> XDMFFile:
+    heavy = b'"HDF"' in path.read_bytes()
+    encoding = XDMFFile.Encoding.HDF5 if heavy else XDMFFile.Encoding.ASCII
+    return XDMFFile(MPI.COMM_SELF, path, "r", encoding=encoding)
+
+
+def read_xdmf(path: Path) -> TaggedMesh:
+    """The facet tags are in the same file, or in one beside it such as `<stem>_facets.xdmf`."""
+    with damaged("DOLFINx or meshio"):
+        grids = _grids(path)
+        dimension, name, _ = max(grids, key=lambda grid: (grid[0], not grid[2]), default=(0, "", False))
+        require(dimension > 1, "It has no grid of triangles or tetrahedra alone. Write each cell type apart.")
+        beside = re.compile(re.escape(path.stem) + _FACET_FILE, re.IGNORECASE)
+        for source in [path, *sorted(p for p in path.parent.glob("*.xdmf") if beside.fullmatch(p.stem))]:
+            tagged = [grid for dim, grid, values in _grids(source) if dim == dimension - 1 and values]
+            if tagged:
+                break
+        else:
+            raise InputError(
+                f"The mesh has no electrodes. Write facet tags into it, or into {path.stem}_facets.xdmf."
+            )
+        require(len(tagged) == 1, f"It has several sets of facet tags, {tagged}. Keep the electrodes' alone.")
+        with _open(path) as file:
+            mesh = file.read_mesh(name=name)
+        mesh.topology.create_connectivity(dimension - 1, dimension)
+        with _open(source) as file:
+            return TaggedMesh.gathered(mesh, file.read_meshtags(mesh, tagged[0]))
