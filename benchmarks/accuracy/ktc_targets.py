@@ -56,10 +56,7 @@ def random_target(seed):
         corners = size * turn[0] * (_outline(random) @ [1, 1j]) + 0.09 * np.sqrt(random.random()) * turn[1]
         inside = Polygon(np.column_stack([corners.real, corners.imag])).contains_points(GRID.reshape(-1, 2))
         inside = inside.reshape(labels.shape)
-        if (
-            np.abs(corners).max() < RADIUS - 0.006
-            and not labels[ndimage.binary_dilation(inside, iterations=12)].any()
-        ):
+        if np.abs(corners).max() < RADIUS - 0.006 and not labels[ndimage.binary_dilation(inside, iterations=12)].any():
             labels[inside], count = random.integers(1, 3), count - 1
     return labels
 
@@ -88,7 +85,5 @@ class Simulator:
         # A node makes its cells conductive, but must be surrounded to insulate them: shift both by half a cell.
         shifted = np.where(ndimage.binary_erosion(labels == 2), 2, ndimage.binary_dilation(labels == 1))
         ratios = np.array([1, 1e-3, 10 ** random.uniform(1.2, 3)])[shifted[rows, columns]]
-        change = (
-            self.model.protocol.measure(self.model.solution(self.conductivity * ratios).transfer) - self.water
-        )
+        change = self.model.protocol.measure(self.model.solution(self.conductivity * ratios).transfer) - self.water
         return random.normal(1, 0.01) * (reference + change) + random.choice([-1, 1]) * residual

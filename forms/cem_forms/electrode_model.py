@@ -63,9 +63,7 @@ class ElectrodeModel:
 
     def conductivity_derivative(self) -> ufl.Form:
         """∂a/∂σ along `direction`. It does not depend on σ."""
-        return ufl.algorithms.expand_derivatives(
-            ufl.derivative(self.bilinear(), self.conductivity, self.direction)
-        )
+        return ufl.algorithms.expand_derivatives(ufl.derivative(self.bilinear(), self.conductivity, self.direction))
 
     def admittance_derivative(self) -> ufl.Form:
         """∂a/∂y for one electrode. It does not depend on y."""

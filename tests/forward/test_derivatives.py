@@ -22,17 +22,13 @@ BODIES = {
 
 @pytest.fixture(
     scope="module",
-    params=[
-        (body, degree, drive) for body in BODIES for degree in (1, 2) for drive in ("current", "voltage")
-    ],
+    params=[(body, degree, drive) for body in BODIES for degree in (1, 2) for drive in ("current", "voltage")],
     ids=lambda case: "{}, P{}, {}".format(*case),
 )
 def model(request):
     name, degree, drive = request.param
     cells, coarse = BODIES[name]
-    return cem.ForwardModel(
-        brick(cells, conductivity_cells=coarse), protocol(drive), IMPEDANCES, degree=degree
-    )
+    return cem.ForwardModel(brick(cells, conductivity_cells=coarse), protocol(drive), IMPEDANCES, degree=degree)
 
 
 def taylor_orders(value, slope):

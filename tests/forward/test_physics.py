@@ -82,9 +82,7 @@ def block_system(model, conductivity):
         form = fem.create_form(compiled, [space, space], body.mesh, subdomains, coefficients, constants)
         return fem.assemble_matrix(form).to_dense()
 
-    conduction, contact = (
-        fem.compile_form(body.comm, form) for form in (forms.conduction(), forms.contact())
-    )
+    conduction, contact = (fem.compile_form(body.comm, form) for form in (forms.conduction(), forms.contact()))
     size = space.dofmap.index_map.size_local
     matrix = np.pad(assemble(conduction, {}, {forms.conductivity: conductivity}, {}), (0, 5))
     (admittance,) = forms.contact().constants()
@@ -127,9 +125,6 @@ def test_resistance_scales_inversely_and_falls_when_conductivity_rises(small_mod
     random = np.random.default_rng(seed)
     sigma, impedance, scale = random.lognormal(size=25), 10 ** random.uniform(-7, 0, 5), 10.0**exponent
     transfer = small_model.solution(sigma, impedance).transfer
-    assert (
-        relative_error(scale * small_model.solution(scale * sigma, impedance / scale).transfer, transfer)
-        < 1e-10
-    )
+    assert relative_error(scale * small_model.solution(scale * sigma, impedance / scale).transfer, transfer) < 1e-10
     drop = transfer - small_model.solution(sigma + random.uniform(size=25), impedance).transfer
     assert np.linalg.eigvalsh(drop)[1] > 0

@@ -9,7 +9,9 @@ from cem_fenicsx import __version__
 from cem_fenicsx.errors import InputError
 
 _SETUP = "a TOML setup file, or one of kit4, ktc2023, act5, rpi-chest, tank, cylinder, skin"
-_EPILOG = "Exit status: 0 done; 2 bad input; 3 not converged, with the best iterate written. All commands run under mpirun."
+_EPILOG = (
+    "Exit status: 0 done; 2 bad input; 3 not converged, with the best iterate written. All commands run under mpirun."
+)
 
 
 def launcher_rank() -> int:
@@ -38,9 +40,7 @@ def _number_or_file(text: str) -> float | Path:
 
 def parser() -> argparse.ArgumentParser:
     """The parser of the whole command line."""
-    top = _Parser(
-        prog="cem-fenicsx", description="Electrical impedance tomography on FEniCSx.", epilog=_EPILOG
-    )
+    top = _Parser(prog="cem-fenicsx", description="Electrical impedance tomography on FEniCSx.", epilog=_EPILOG)
     top.add_argument("--version", action="version", version=f"cem-fenicsx {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -56,12 +56,7 @@ def parser() -> argparse.ArgumentParser:
     add = command("reconstruct", "make an image of each data file")
     add("data", type=Path, nargs="+", metavar="DATA", help="data files, or folders of Sciospec frames")
     add("--setup", required=True, help=_SETUP)
-    add(
-        "--reference",
-        type=Path,
-        metavar="FILE",
-        help="data of the same body without objects, to calibrate on",
-    )
+    add("--reference", type=Path, metavar="FILE", help="data of the same body without objects, to calibrate on")
     add("--out", type=Path, required=True, metavar="DIR", help="each file's result goes to DIR/<its stem>")
     add("--segment", action="store_true", help="also label the resistive and the conductive objects (2D)")
     add("--linear", action="store_true", help="one-step linear difference imaging, for long series")
@@ -77,13 +72,7 @@ def parser() -> argparse.ArgumentParser:
     add = command("simulate", "write the data that a conductivity gives")
     add("--setup", required=True, help=_SETUP)
     add("--conductivity", type=_number_or_file, required=True, metavar="NUMBER|FILE.vtu", help="in S/m")
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="FILE",
-        help="ending in .npz, .mat, .npy, .csv, .tsv or .txt",
-    )
+    add("--out", type=Path, required=True, metavar="FILE", help="ending in .npz, .mat, .npy, .csv, .tsv or .txt")
     add("--noise", type=float, default=0.0, metavar="SHARE", help="Gaussian noise relative to each value")
     add("--seed", type=int, default=0, help="of the noise")
     add("--overwrite", action="store_true", help="replace the file")
@@ -91,12 +80,7 @@ def parser() -> argparse.ArgumentParser:
     add = command("check", "test whether a data file fits a setup, and say how to mend it")
     add("data", type=Path, metavar="DATA", help="best a frame without objects")
     add("--setup", required=True, help=_SETUP)
-    add(
-        "--out",
-        type=Path,
-        metavar="FILE.png",
-        help="the plot of data against fit (default: <stem>-check.png)",
-    )
+    add("--out", type=Path, metavar="FILE.png", help="the plot of data against fit (default: <stem>-check.png)")
 
     add = command("setup", "print a commented setup file to start from")
     add("name", metavar="NAME", help=_SETUP.partition("or ")[2])

@@ -23,9 +23,7 @@ def run(options: Namespace, began: float) -> int:
 
     show_warnings(MPI.COMM_WORLD.rank)
     setup = on_root(MPI.COMM_WORLD, lambda: read_setup(getattr(options, "setup", "kit4")))
-    command = {"demo": _demo, "reconstruct": _reconstruct, "simulate": _simulate, "check": _check}[
-        options.command
-    ]
+    command = {"demo": _demo, "reconstruct": _reconstruct, "simulate": _simulate, "check": _check}[options.command]
     return command(options, setup, began)
 
 
@@ -71,12 +69,7 @@ def _simulate(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.workflow.simulate import simulate_file
 
     simulate_file(
-        setup,
-        options.conductivity,
-        options.out,
-        noise=options.noise,
-        seed=options.seed,
-        overwrite=options.overwrite,
+        setup, options.conductivity, options.out, noise=options.noise, seed=options.seed, overwrite=options.overwrite
     )
     _say(f"{options.out}: written")
     return 0
@@ -85,9 +78,6 @@ def _simulate(options: Namespace, setup: Setup, began: float) -> int:
 def _check(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.workflow.check import check_file
 
-    require(
-        options.out is None or options.out.suffix.lower() == ".png",
-        f"{options.out}: end the plot's name in .png.",
-    )
+    require(options.out is None or options.out.suffix.lower() == ".png", f"{options.out}: end the plot's name in .png.")
     _say(check_file(options.data, setup, options.out))
     return 0

@@ -58,8 +58,6 @@ class ProgressBar:
             self._bar = tqdm(total=count, bar_format=layout, mininterval=pause, miniters=0, file=sys.stderr)
         iteration = len(state.objective) - 1
         self._bar.set_description(job.folder.name, refresh=False)
-        self._bar.set_postfix_str(
-            f"iteration {iteration}, objective {state.objective[-1]:.5g}", refresh=False
-        )
+        self._bar.set_postfix_str(f"iteration {iteration}, objective {state.objective[-1]:.5g}", refresh=False)
         # The number of iterations is unknown; about ten are usual.
         self._bar.update(place + 1 - 0.8**iteration - self._bar.n)

@@ -26,6 +26,4 @@ class BilinearForm:
     ) -> fem.Form:
         """The form on `space`. `electrode` lists the (cell, local facet) pairs of its facet integral."""
         subdomains = {} if electrode is None else {fem.IntegralType.exterior_facet: [(ELECTRODE, electrode)]}
-        return fem.create_form(
-            self._compiled, [space, space], space.mesh, subdomains, dict(coefficients or {}), {}
-        )
+        return fem.create_form(self._compiled, [space, space], space.mesh, subdomains, dict(coefficients or {}), {})

@@ -30,9 +30,7 @@ class Contacts:
             facets = fem.compute_integration_domains(
                 fem.IntegralType.exterior_facet, topology, body.electrodes.find(number)
             )
-            whole = sparse.csr_array(
-                fem.assemble_matrix(form.bind(space, electrode=facets)).to_scipy(ghosted=True)
-            )
+            whole = sparse.csr_array(fem.assemble_matrix(form.bind(space, electrode=facets)).to_scipy(ghosted=True))
             # Basis functions that vanish on the electrode leave round-off, which 1/ζ would magnify.
             diagonal = whole.diagonal()
             dofs = np.flatnonzero(diagonal > 1e-20 * diagonal.max(initial=0.0))

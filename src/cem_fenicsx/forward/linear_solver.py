@@ -11,9 +11,7 @@ from cem_fenicsx.parallel import Array
 
 _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _MULTIGRID = {"ksp_type": "cg", "ksp_rtol": "1e-8", "ksp_max_it": "1000", "pc_type": "gamg"}
-_REASONS = {
-    code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")
-}
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 _serial_numbers = itertools.count()
 
 

@@ -21,9 +21,7 @@ def available_bytes(comm: MPI.Intracomm) -> float:
     """The free memory of all the nodes that the ranks run on, within a container's limit. Collective."""
     free = float(psutil.virtual_memory().available)
     with suppress(OSError, ValueError):
-        free = min(
-            free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss
-        )
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
     nodes = comm.allgather((MPI.Get_processor_name(), free))
     return sum(dict(nodes).values())
 
@@ -32,9 +30,7 @@ def potential_dofs(body: Body, degree: int) -> float:
     """About how many dofs the potential has."""
     topology = body.mesh.topology
     vertices, cells = (topology.index_map(dim).size_global for dim in (0, topology.dim))
-    return float(
-        vertices if degree == 1 else 2 * vertices + cells if topology.dim == 2 else 2.6 * vertices + cells
-    )
+    return float(vertices if degree == 1 else 2 * vertices + cells if topology.dim == 2 else 2.6 * vertices + cells)
 
 
 def forward_bytes(body: Body, degree: int, *, direct: bool) -> float:

@@ -79,13 +79,9 @@ class ForwardModel:
             )
         self.body, self.protocol, self.degree = body, protocol, degree
         if contact_impedance is None:
-            contact_impedance = (
-                _DEFAULT_IMPEDANCE if body.contact_impedance is None else body.contact_impedance
-            )
+            contact_impedance = _DEFAULT_IMPEDANCE if body.contact_impedance is None else body.contact_impedance
         self.contact_impedance = _checked_impedance(contact_impedance, body.electrode_count)
-        self._system = ElectrodeSystem(
-            body, degree, direct=choose_direct(body, degree), prefix=options_prefix
-        )
+        self._system = ElectrodeSystem(body, degree, direct=choose_direct(body, degree), prefix=options_prefix)
         vertex_space = self._system.conductivity.function_space
         self.conductivity_space = (
             vertex_space
@@ -230,9 +226,7 @@ def _checked_impedance(contact_impedance: ArrayLike, count: int) -> Array:
     if values.dtype.kind not in "fiu" or values.shape not in ((), (1,), (count,)):
         raise InputError(f"Give the contact impedance as one real number, or {count}: one an electrode.")
     if not (np.isfinite(values) & (values > 0)).all():
-        raise InputError(
-            "The contact impedance must be positive and finite. For ideal contact use 1e-7 Ω·m²."
-        )
+        raise InputError("The contact impedance must be positive and finite. For ideal contact use 1e-7 Ω·m².")
     return np.full(count, values, dtype=float)
 
 

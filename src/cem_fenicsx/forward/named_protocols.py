@@ -73,17 +73,13 @@ def named_protocol(
     if include_driven is None:
         include_driven = convention is None
     if (order == "rotating" or not include_driven) and len(rows) * weights.size > _MAX_WEIGHTS:
-        raise InputError(
-            "The protocol is too large to vary by pattern. Use a fixed order with include_driven."
-        )
+        raise InputError("The protocol is too large to vary by pattern. Use a fixed order with include_driven.")
     if order == "rotating":
         weights = _rotated(weights, rows, rings)
     if _names(patterns):
         rows = pattern_sign * rows
     if _names(measurements):
-        weights = (
-            np.where(np.count_nonzero(weights, axis=-1, keepdims=True) == 2, measurement_sign, 1) * weights
-        )
+        weights = np.where(np.count_nonzero(weights, axis=-1, keepdims=True) == 2, measurement_sign, 1) * weights
     protocol = Protocol(drive, amplitude * rows, weights)
     return protocol if include_driven else _without_driven(protocol)
 
@@ -97,8 +93,7 @@ def pair_rows(pairs: ArrayLike, electrodes: int) -> Array:
     if not valid.all():
         first, second = numbers[np.argmin(valid)]
         raise InputError(
-            f"The pair ({first:g}, {second:g}) is not two different electrodes. "
-            f"Number them from 1 to {electrodes}."
+            f"The pair ({first:g}, {second:g}) is not two different electrodes. Number them from 1 to {electrodes}."
         )
     unit = np.eye(electrodes)
     indices = numbers.astype(int) - 1

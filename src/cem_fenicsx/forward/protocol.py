@@ -61,9 +61,7 @@ class Protocol:
             raise InputError("Every pattern is zero, so nothing is driven.")
         if drive == "current":
             _check_kirchhoff(patterns)
-        weights = np.atleast_2d(
-            _real_array(np.eye(count) if measurements is None else measurements, "measurements")
-        )
+        weights = np.atleast_2d(_real_array(np.eye(count) if measurements is None else measurements, "measurements"))
         if weights.shape[-1] != count or weights.shape[:-2] not in ((), (len(patterns),)):
             raise InputError(
                 f"The measurements have shape {weights.shape}; give [measurement, {count}] "

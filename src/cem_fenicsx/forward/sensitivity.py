@@ -53,9 +53,7 @@ class _Patches:
 class Sensitivity:
     """Evaluates uᵀ (∂A/∂σ_i) v for every local vertex i and many potentials u and v, by batched BLAS."""
 
-    def __init__(
-        self, potential_space: fem.FunctionSpace, vertex_space: fem.FunctionSpace, degree: int
-    ) -> None:
+    def __init__(self, potential_space: fem.FunctionSpace, vertex_space: fem.FunctionSpace, degree: int) -> None:
         tensors = local_tensors(potential_space, degree)
         cells, corners, width, _ = tensors.shape
         index_map = vertex_space.dofmap.index_map

@@ -71,9 +71,7 @@ class ElectrodeSystem:
             admittances, self.contacts.matrices, self._robin_rows, strict=True
         ):
             if len(rows):
-                self._matrix.setValuesLocalIJV(
-                    starts, columns, admittance * mass.data, addv=True, rowmap=rows
-                )
+                self._matrix.setValuesLocalIJV(starts, columns, admittance * mass.data, addv=True, rowmap=rows)
         self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
 

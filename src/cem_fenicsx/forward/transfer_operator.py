@@ -14,47 +14,32 @@ _BATCH_SIZE = 2**16
 class StiffnessMap:
     """The linear map from σ at the local vertices to the upper triangle of this rank's share of K(σ)."""
 
-    def __init__(
-        self, potential_space: fem.FunctionSpace, vertex_space: fem.FunctionSpace, degree: int
-    ) -> None:
+    def __init__(self, potential_space: fem.FunctionSpace, vertex_space: fem.FunctionSpace, degree: int) -> None:
         tensors = local_tensors(potential_space, degree)
         cells, _, width, _ = tensors.shape
         maps = potential_space.dofmap.index_map, vertex_space.dofmap.index_map
         self.size, vertices = (index_map.size_local + index_map.num_ghosts for index_map in maps)
         first, second = np.triu_indices(width)
         dofs = potential_space.dofmap.list[:cells].astype(np.int64)
-        keys = np.minimum(dofs[:, first], dofs[:, second]) * self.size + np.maximum(
-            dofs[:, first], dofs[:, second]
-        )
+        keys = np.minimum(dofs[:, first], dofs[:, second]) * self.size + np.maximum(dofs[:, first], dofs[:, second])
         keys, entries = np.unique(keys, return_inverse=True)
         self.rows, self.columns = np.divmod(keys, self.size)
         # With half the diagonal, K is this triangle plus its transpose.
         values = tensors[:, :, first, second] * np.where(first == second, 0.5, 1.0)
         places = np.broadcast_arrays(entries.reshape(cells, 1, -1), vertex_space.dofmap.list[:cells, :, None])
-        self.entries = sparse.csr_array(
-            (values.ravel(), [p.ravel() for p in places]), shape=(len(keys), vertices)
-        )
+        self.entries = sparse.csr_array((values.ravel(), [p.ravel() for p in places]), shape=(len(keys), vertices))
         self._starts = np.searchsorted(self.rows, np.arange(self.size + 1))
 
     def triangle(self, conductivity: Array) -> sparse.csr_array:
         """U with K(σ) = U + Uᵀ."""
-        return sparse.csr_array(
-            (self.entries @ conductivity, self.columns, self._starts), shape=(self.size,) * 2
-        )
+        return sparse.csr_array((self.entries @ conductivity, self.columns, self._starts), shape=(self.size,) * 2)
 
 
 class TransferOperator:
     """h ↦ factor · Φᵀ K(h) Φ above the diagonal, and its adjoint, for the (local dofs, L) potentials Φ."""
 
-    def __init__(
-        self, stiffness: StiffnessMap, conductivity: ConductivityMap, fields: Array, factor: float
-    ) -> None:
-        self._stiffness, self._conductivity, self._fields, self._factor = (
-            stiffness,
-            conductivity,
-            fields,
-            factor,
-        )
+    def __init__(self, stiffness: StiffnessMap, conductivity: ConductivityMap, fields: Array, factor: float) -> None:
+        self._stiffness, self._conductivity, self._fields, self._factor = (stiffness, conductivity, fields, factor)
         self._upper = np.triu_indices(fields.shape[1], 1)
 
     def apply(self, direction: Array) -> Array:

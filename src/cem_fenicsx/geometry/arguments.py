@@ -19,8 +19,7 @@ def numbers(name: str, values: ArrayLike, form: str, *shapes: tuple[int, ...]) -
     except ValueError:
         given = np.asarray(None)
     fits = any(
-        len(shape) == given.ndim
-        and all(want in (-1, got) for want, got in zip(shape, given.shape, strict=True))
+        len(shape) == given.ndim and all(want in (-1, got) for want, got in zip(shape, given.shape, strict=True))
         for shape in shapes
     )
     if not fits or given.dtype.kind not in "iuf" or given.size == 0 or not np.isfinite(given).all():

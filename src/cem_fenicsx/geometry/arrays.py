@@ -110,9 +110,7 @@ def gather_mesh(mesh: Mesh, electrodes: MeshTags | None = None) -> MeshArrays | 
         return None
     tagged = np.unique(np.concatenate(parts), axis=0)
     # A mesh forgets the input nodes that no cell uses, which leaves gaps in the numbers.
-    return MeshArrays(
-        points, np.searchsorted(used, cells), np.searchsorted(used, tagged[:, 1:]), tagged[:, 0]
-    )
+    return MeshArrays(points, np.searchsorted(used, cells), np.searchsorted(used, tagged[:, 1:]), tagged[:, 0])
 
 
 def gather_electrodes(body: Body) -> MeshArrays | None:
@@ -161,8 +159,7 @@ def scatter_nodal(space: fem.FunctionSpace, values: ArrayLike | None) -> fem.Fun
             used, nodal = np.sort(np.concatenate(wanted)), np.asarray(values, dtype=np.float64)
             if nodal.shape != used.shape:
                 raise InputError(
-                    f"The values have shape {nodal.shape}, but the mesh has {len(used)} nodes. "
-                    "Give one value a node."
+                    f"The values have shape {nodal.shape}, but the mesh has {len(used)} nodes. Give one value a node."
                 )
             parts = [nodal[np.searchsorted(used, indices)] for indices in wanted]
     function = fem.Function(space)

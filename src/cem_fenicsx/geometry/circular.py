@@ -72,9 +72,7 @@ def disc(
     radius = length("radius", radius)
     spans = _spans(radius, 1, electrodes, electrode_width, first_angle, clockwise, angles)
     sizes = Sizes(mesh_size, edge_size, conductivity_size)
-    return Section([_UnitCircle(spans[0].start)], Frame(radius)).flat_body(
-        spans, depth=depth, sizes=sizes, comm=comm
-    )
+    return Section([_UnitCircle(spans[0].start)], Frame(radius)).flat_body(spans, depth=depth, sizes=sizes, comm=comm)
 
 
 def cylinder(
@@ -139,6 +137,4 @@ def _spans(
     centres = np.radians(np.broadcast_to(first, rings)[:, None] + ring).ravel()
     check_electrode_count(len(centres))
     widths = normalised(ring_widths(width, len(ring), rings), radius)
-    return [
-        Span(0, (centre - arc / 2) % (2 * np.pi), arc) for centre, arc in zip(centres, widths, strict=True)
-    ]
+    return [Span(0, (centre - arc / 2) % (2 * np.pi), arc) for centre, arc in zip(centres, widths, strict=True)]

@@ -24,9 +24,7 @@ def check_mesh(mesh: MeshArrays) -> None:
     corners = mesh.points[mesh.cells]
     flat = np.flatnonzero(measures(corners) <= _FLAT * np.ptp(corners, axis=1).max(axis=1) ** mesh.dimension)
     if len(flat):
-        raise InputError(
-            f"{len(flat)} cell(s) are degenerate, the first at {_place(corners[flat[0]])}. Mesh it again."
-        )
+        raise InputError(f"{len(flat)} cell(s) are degenerate, the first at {_place(corners[flat[0]])}. Mesh it again.")
     sides = cell_facets(mesh.cells)
     numbers = row_numbers(np.concatenate([sides, mesh.electrode_facets]))
     _check_connected(corners, numbers[: len(sides)])

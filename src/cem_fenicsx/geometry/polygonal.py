@@ -68,9 +68,7 @@ def polygon(
         shapes = [(-1, 2), (-1, 3)] if height is not None and ring_heights is None else [(-1, 2)]
         centres = numbers("electrode_centres", electrode_centres, _POINTS, *shapes)
         if electrodes not in (None, len(centres)):
-            raise InputError(
-                f"There are {len(centres)} centres, but electrodes = {electrodes}. Give one each."
-            )
+            raise InputError(f"There are {len(centres)} centres, but electrodes = {electrodes}. Give one each.")
     places = _even_places(loops[0], electrodes) if centres is None else _nearest_places(loops, centres, frame)
 
     def spans(rings: int) -> list[Span]:
@@ -90,9 +88,7 @@ def polygon(
     if centres is not None and centres.shape[1] == 3:
         levels = ring_levels(height, electrode_height, centres[:, 2], frame.unit, of="electrode")
     else:
-        levels = np.repeat(
-            ring_levels(height, electrode_height, ring_heights, frame.unit), len(places), axis=0
-        )
+        levels = np.repeat(ring_levels(height, electrode_height, ring_heights, frame.unit), len(places), axis=0)
     placed = zip(spans(len(levels) // len(places)), levels, strict=True)
     return section.extruded_body(
         [replace(span, bottom=bottom, top=top) for span, (bottom, top) in placed],
@@ -107,9 +103,7 @@ def _loops(outline: ArrayLike, holes: Sequence[ArrayLike]) -> tuple[list[Outline
     if not isinstance(holes, Sequence | np.ndarray):
         raise InputError(f"holes must be a list of holes, each {_POINTS}.")
     names = ["outline", *(f"hole {number + 1}" for number in range(len(holes)))]
-    given = [
-        numbers(name, points, _POINTS, (-1, 2)) for name, points in zip(names, [outline, *holes], strict=True)
-    ]
+    given = [numbers(name, points, _POINTS, (-1, 2)) for name, points in zip(names, [outline, *holes], strict=True)]
     low, high = given[0].min(axis=0), given[0].max(axis=0)
     frame = Frame(float((high - low).max() / 2) or 1.0, tuple((low + high) / 2))
     loops = [

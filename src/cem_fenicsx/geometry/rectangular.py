@@ -55,11 +55,7 @@ def box(
     centres = numbers("electrode_centres", electrode_centres, "a list of points [x, y, z] in m", (-1, 3))
     check_electrode_count(len(centres))
     widths = length_each("electrode_width", electrode_width, len(centres))
-    heights = (
-        widths
-        if electrode_height is None
-        else length_each("electrode_height", electrode_height, len(centres))
-    )
+    heights = widths if electrode_height is None else length_each("electrode_height", electrode_height, len(centres))
     spans = normalised(np.column_stack([widths, heights]), unit)
     low, high = _on_faces(normalised(centres, unit), spans, half, unit)
     _check_apart(low, high)
@@ -108,17 +104,13 @@ def plate(
     form = f"one pair of lengths in m, or a pair for each of the {len(centres)} electrodes"
     spans = lengths("electrode_sizes", electrode_sizes, form, (2,), (1, 2), centres.shape)
     low, high = (_clipped(normalised(centres + side * spans / 2, unit), half) for side in (-1, 1))
-    _refuse(
-        (high - low < SMALLEST).any(axis=1), "covers nothing of the plate, which is centred at the origin"
-    )
+    _refuse((high - low < SMALLEST).any(axis=1), "covers nothing of the plate, which is centred at the origin")
     at_edges = (low == -half).astype(int) + (high == half)
     _refuse((at_edges.max(axis=1) == 2) & (at_edges.min(axis=1) == 0), "cuts the plate in two")
     _check_apart(low, high)
 
     def bare(occ: Any) -> tuple[Entity, list[list[Entity]]]:
-        pads = [
-            (2, occ.addRectangle(*start, 0, *(end - start))) for start, end in zip(low, high, strict=True)
-        ]
+        pads = [(2, occ.addRectangle(*start, 0, *(end - start))) for start, end in zip(low, high, strict=True)]
         return occ.cut([(2, occ.addRectangle(*-half, 0, *2 * half))], pads)[0][0], []
 
     def with_electrodes(occ: Any) -> tuple[Entity, list[list[Entity]]]:
@@ -159,9 +151,7 @@ def _on_faces(centres: Array, spans: Array, half: Array, unit: float) -> tuple[A
 
 def _patch(occ: Any, low: Array, high: Array) -> Entity:
     first, second = np.flatnonzero(high > low)[:, None] == np.arange(3)
-    points = [
-        occ.addPoint(*at) for at in (low, np.where(first, high, low), high, np.where(second, high, low))
-    ]
+    points = [occ.addPoint(*at) for at in (low, np.where(first, high, low), high, np.where(second, high, low))]
     lines = [occ.addLine(points[index - 1], points[index]) for index in range(4)]
     return 2, occ.addPlaneSurface([occ.addCurveLoop(lines)])
 

@@ -96,10 +96,7 @@ class Section:
         depth, sizes = length("depth", depth), sizes.normalised(self.frame.unit)
         self._check(spans)
         far, near = sizes.for_forward(self.extent, narrowest=_narrowest(spans), edges=2 * len(spans))
-        forward, coarse = (
-            partial(generate, self.drawing(spans), far, near),
-            sizes.for_conductivity(self.extent),
-        )
+        forward, coarse = (partial(generate, self.drawing(spans), far, near), sizes.for_conductivity(self.extent))
         return self.frame.body(forward, self.drawing(), coarse, depth=depth, comm=comm)
 
     def extruded_body(
@@ -139,14 +136,9 @@ class Section:
 
     def _check(self, spans: Sequence[Span]) -> None:
         check_electrode_count(len(spans))
-        loop, start, width, bottom, top = np.array(
-            [[s.loop, s.start, s.width, s.bottom, s.top] for s in spans]
-        ).T
+        loop, start, width, bottom, top = np.array([[s.loop, s.start, s.width, s.bottom, s.top] for s in spans]).T
         perimeter = np.array([self.loops[span.loop].perimeter for span in spans])
-        for faulty, cause in (
-            (width > perimeter, "longer than its boundary"),
-            (width < SMALLEST, "a mere point"),
-        ):
+        for faulty, cause in ((width > perimeter, "longer than its boundary"), (width < SMALLEST, "a mere point")):
             if faulty.any():
                 raise InputError(
                     f"Electrode {faulty.argmax() + 1} is {width[faulty.argmax()] * self.frame.unit:g} m wide, which is "
@@ -162,21 +154,14 @@ def _narrowest(spans: Sequence[Span]) -> float:
 
 
 def ring_levels(
-    height: float,
-    electrode_height: ArrayLike | None,
-    ring_heights: ArrayLike | None,
-    unit: float,
-    *,
-    of: str = "ring",
+    height: float, electrode_height: ArrayLike | None, ring_heights: ArrayLike | None, unit: float, *, of: str = "ring"
 ) -> Array:
     """The normalised (bottom, top) of each ring of electrodes, from the user's lengths in m."""
     centres = np.array([height / 2])
     if ring_heights is not None:
         centres = np.atleast_1d(numbers("ring_heights", ring_heights, "a list of heights in m", (), (-1,)))
         if electrode_height is None:
-            raise InputError(
-                "Electrodes at given heights need electrode_height, the height of one electrode in m."
-            )
+            raise InputError("Electrodes at given heights need electrode_height, the height of one electrode in m.")
     tall = length_each(
         "electrode_height", height if electrode_height is None else electrode_height, len(centres), f"{of}s"
     )

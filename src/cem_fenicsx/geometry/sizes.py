@@ -76,9 +76,7 @@ class Sizes:
         """The size of the conductivity mesh over `extent`, or 0."""
         if self.conductivity == 0:
             if under_3d:
-                raise InputError(
-                    "planar_conductivity needs a conductivity mesh: leave out conductivity_size = 0."
-                )
+                raise InputError("planar_conductivity needs a conductivity mesh: leave out conductivity_size = 0.")
             return 0.0
         size = self.conductivity or extent.size_for(
             _LAYERED_NODES if under_3d else _CONDUCTIVITY_NODES[extent.dimension]
@@ -102,9 +100,7 @@ class Sizes:
         # A finer conductivity mesh is wasted unless the potential resolves it.
         far = self.mesh or (natural if dimension == 3 or default else min(natural, self.conductivity or 1))
         if dimension == 3:
-            near = min(
-                narrowest / 2, far / 1.5, max(narrowest / 8, 2.5 * edges / _EDGE_NODES_3D) * far / natural
-            )
+            near = min(narrowest / 2, far / 1.5, max(narrowest / 8, 2.5 * edges / _EDGE_NODES_3D) * far / natural)
         else:
             near = min(narrowest / 4, far / 4) if default else min(narrowest / 16, far / 8)
         near = min(self.edge or max(near, SMALLEST), far)

@@ -55,9 +55,7 @@ def interpolation_matrix(source: fem.FunctionSpace, points: ArrayLike) -> sparse
         (dimension, cells, _ROUND_OFF * reach, _inside),
         (dimension - 1, facets, reach, _closest),
     ):
-        found, nodes, shares = _Search(source, dim, entities, node_dofs, padding, project).run(
-            targets[missing]
-        )
+        found, nodes, shares = _Search(source, dim, entities, node_dofs, padding, project).run(targets[missing])
         columns[missing[found], : dim + 1], weights[missing[found], : dim + 1] = nodes, shares
         missing = np.delete(missing, found)
     with collective_errors(comm):
@@ -89,9 +87,7 @@ def evaluate(function: fem.Function, points: ArrayLike) -> Array:
 def _checked_points(points: ArrayLike, dimension: int) -> Array:
     given = np.asarray(points, dtype=np.float64)
     if given.ndim != 2 or given.shape[1] not in (dimension, 3) or not np.isfinite(given).all():
-        raise InputError(
-            f"Points must be finite, one a row, with {dimension} coordinates; got shape {given.shape}."
-        )
+        raise InputError(f"Points must be finite, one a row, with {dimension} coordinates; got shape {given.shape}.")
     padded = np.zeros((len(given), 3))
     padded[:, :dimension] = given[:, :dimension]
     return padded
@@ -164,8 +160,7 @@ def _inside(corners: Array, points: Array) -> tuple[Array, Array]:
     else:
         ab, cd = np.cross(arms[0], arms[1], axis=0), np.cross(arms[2], arms[3], axis=0)
         volumes = [
-            (arm * normal).sum(axis=0)
-            for arm, normal in zip(arms[[1, 0, 3, 2]], (cd, -cd, ab, -ab), strict=True)
+            (arm * normal).sum(axis=0) for arm, normal in zip(arms[[1, 0, 3, 2]], (cd, -cd, ab, -ab), strict=True)
         ]
     weights = np.array(volumes) / sum(volumes)
     distance = np.where(weights.min(axis=0) >= -_ROUND_OFF, 0.0, np.inf)

@@ -35,9 +35,7 @@ class Calibration:
 
     def __post_init__(self) -> None:
         require(self.contacts in ("joint", "homogeneous", "fixed"), f"contacts cannot be {self.contacts!r}.")
-        require(
-            self.correction in ("difference", "ratio", "none"), f"correction cannot be {self.correction!r}."
-        )
+        require(self.correction in ("difference", "ratio", "none"), f"correction cannot be {self.correction!r}.")
 
     def fit(self, model: ForwardModel, frame: Array) -> HomogeneousFit:
         """The homogeneous body for a frame."""
@@ -62,8 +60,7 @@ class Calibration:
             offset = np.nan_to_num(gain * reference - fit.data)
         scale = ratio(gain * data, fit.data + offset)
         require(
-            scale > 0,
-            "The data and the reference have no values in common, or opposite signs. Measure both alike.",
+            scale > 0, "The data and the reference have no values in common, or opposite signs. Measure both alike."
         )
         change = drive_exponent(model) * float(np.log(scale)) if self.drift else None
         spread = _CONTACT_SPREAD[reference is not None] if self.contacts == "joint" else 0.0

@@ -24,9 +24,7 @@ class Frame:
         known = np.isfinite(values)
         counts = np.where(known.any(axis=0), known.sum(axis=0), np.nan)
         mean = np.nansum(values, axis=0) / counts
-        require(
-            np.nan_to_num(mean).any(), f"Every value of the {name} is missing or zero. Check the recording."
-        )
+        require(np.nan_to_num(mean).any(), f"Every value of the {name} is missing or zero. Check the recording.")
         if len(values) == 1:
             return cls(mean, None)
         squares = np.nansum((values - mean) ** 2, axis=0)
@@ -42,8 +40,7 @@ def checked_frames(data: ArrayLike, protocol: Protocol, name: str) -> Array:
         raise InputError(f"The {name} are not an array of numbers. Read a file with read_data.") from None
     shape = protocol.shape
     require(
-        values.size
-        and (values.shape == (shape[0] * shape[1],) or (values.ndim < 4 and values.shape[-2:] == shape)),
+        values.size and (values.shape == (shape[0] * shape[1],) or (values.ndim < 4 and values.shape[-2:] == shape)),
         f"The {name} have shape {values.shape}, but the protocol gives {shape}. Pass [pattern, measurement].",
     )
     require(not np.isinf(values).any(), f"The {name} hold an infinite value. Write NaN for what is missing.")

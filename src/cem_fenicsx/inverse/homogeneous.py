@@ -52,9 +52,7 @@ def fit_homogeneous(model: ForwardModel, data: Array, *, fit_contacts: bool = Tr
 
     def solve(conductivity: float) -> tuple[Solution, Array]:
         # The data at σ and ζ are a multiple of those at 1 and σζ.
-        impedance = (
-            layers.impedance(unknowns, 1.0) if fit_contacts else conductivity * model.contact_impedance
-        )
+        impedance = layers.impedance(unknowns, 1.0) if fit_contacts else conductivity * model.contact_impedance
         solution = model.solution(np.ones(size), impedance)
         return solution, model.protocol.measure(solution.transfer)
 
@@ -75,10 +73,7 @@ def fit_homogeneous(model: ForwardModel, data: Array, *, fit_contacts: bool = Tr
         level = max(float(spread(residual)), _LEAST_ERROR)
         weights = 1 / np.hypot(level, residual / 3)
         by_contact = np.array(
-            [
-                model.protocol.measure(from_pairs(row, count))[used]
-                for row in model.contact_derivative(solution)
-            ]
+            [model.protocol.measure(from_pairs(row, count))[used] for row in model.contact_derivative(solution)]
         ).T
         by_contact *= gain
         if fit_contacts:
@@ -94,9 +89,7 @@ def fit_homogeneous(model: ForwardModel, data: Array, *, fit_contacts: bool = Tr
             ).x
         else:
             columns = (fitted[used] + exponent * by_contact.sum(axis=1))[:, None]
-            step = np.clip(
-                np.linalg.lstsq(columns * (weights / sizes)[:, None], weights * residual)[0], -1, 1
-            )
+            step = np.clip(np.linalg.lstsq(columns * (weights / sizes)[:, None], weights * residual)[0], -1, 1)
         step = model.comm.bcast(step)
         if np.sqrt(np.mean((columns @ step / sizes) ** 2)) < 0.2 * level or iteration == _ITERATIONS - 1:
             break

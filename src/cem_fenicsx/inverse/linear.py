@@ -39,18 +39,10 @@ class LinearDifference:
     """
 
     def __init__(
-        self,
-        model: ForwardModel,
-        reference: ArrayLike,
-        *,
-        prior: RandomField | None = None,
-        noise: Noise | None = None,
+        self, model: ForwardModel, reference: ArrayLike, *, prior: RandomField | None = None, noise: Noise | None = None
     ) -> None:
         require(reference is not None, "Linear difference imaging needs a reference frame.")
-        require(
-            prior is None or isinstance(prior, RandomField),
-            "Linear imaging needs a Matérn or Gaussian prior.",
-        )
+        require(prior is None or isinstance(prior, RandomField), "Linear imaging needs a Matérn or Gaussian prior.")
         if noise is None or not noise.given:
             size = typical(Frame.of(reference, model.protocol, "reference").values)
             noise = Noise(absolute=_FLOOR * size, relative=_SHARE, model_error=0.0)

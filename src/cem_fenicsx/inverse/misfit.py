@@ -81,8 +81,7 @@ class Misfit:
         rows = [(instrument.background_change, _BACKGROUND_SPREAD, -np.inf, np.inf)] * self._drifts
         if instrument.contact_spread and instrument.fit.contact_unknowns is not None:
             rows += [
-                (v, instrument.contact_spread, contacts.LOWER, contacts.UPPER)
-                for v in instrument.fit.contact_unknowns
+                (v, instrument.contact_spread, contacts.LOWER, contacts.UPPER) for v in instrument.fit.contact_unknowns
             ]
         start, self._spreads, lower, upper = np.array(rows, dtype=float).reshape(-1, 4).T
         self.scalars = Scalars(start, lower, upper)
@@ -104,11 +103,7 @@ class Misfit:
         drift = float(np.exp(scalars[0])) if self._drifts else 1.0
         data = fit.conductivity**self._exponent * self.model.protocol.measure(solution.transfer)
         return Evaluation(
-            field,
-            scalars,
-            solution,
-            drift * fit.conductivity,
-            drift**self._exponent * (data + self.instrument.offset),
+            field, scalars, solution, drift * fit.conductivity, drift**self._exponent * (data + self.instrument.offset)
         )
 
     def _parts(self, state: Evaluation) -> tuple[Array, Array]:
@@ -166,13 +161,8 @@ class Misfit:
         if self._loss == "absolute":
             mixing = basis @ mixing
         elif len(low):
-            root = scipy.linalg.cholesky(
-                np.eye(len(mixing)) - basis[low].T @ ((1 - weights[low, None]) * basis[low])
-            )
-            mixing, misfit = (
-                root @ mixing,
-                scipy.linalg.solve_triangular(root, (weights * misfit) @ basis, trans="T"),
-            )
+            root = scipy.linalg.cholesky(np.eye(len(mixing)) - basis[low].T @ ((1 - weights[low, None]) * basis[low]))
+            mixing, misfit = (root @ mixing, scipy.linalg.solve_triangular(root, (weights * misfit) @ basis, trans="T"))
         else:
             misfit = misfit @ basis
         slopes, scalar_rows = self._chain(state)
@@ -192,10 +182,7 @@ class Misfit:
         def apply(x: Array) -> Array:
             scalars = comm.bcast(x[self._size :], root=comm.size - 1)
             entries = scalars @ scalar_rows + np.append(operator.apply(slopes * x[: self._size]), 0.0)
-            change = (
-                protocol.measure(from_pairs(entries[:-1], protocol.electrode_count))[used]
-                + entries[-1] * offset
-            )
+            change = protocol.measure(from_pairs(entries[:-1], protocol.electrode_count))[used] + entries[-1] * offset
             return np.concatenate([roots * (self.whitening.matrix @ change), scalars / self._spreads])
 
         def adjoint(y: Array) -> Array:

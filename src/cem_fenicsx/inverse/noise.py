@@ -44,9 +44,7 @@ class Whitening:
 
     def scaled(self, factor: float) -> "Whitening":
         """For errors that are `factor` times as large."""
-        return replace(
-            self, matrix=self.matrix / factor, report=self.report | {"level": factor * self.report["level"]}
-        )
+        return replace(self, matrix=self.matrix / factor, report=self.report | {"level": factor * self.report["level"]})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,8 +74,7 @@ class Noise:
         for name in ("absolute", "relative", "model_error"):
             value = np.asarray(0.0 if getattr(self, name) is None else getattr(self, name))
             require(
-                value.dtype.kind in "fiu" and not ((value < 0) | np.isinf(value)).any(),
-                f"{name} must be 0 or more.",
+                value.dtype.kind in "fiu" and not ((value < 0) | np.isinf(value)).any(), f"{name} must be 0 or more."
             )
         require(self.loss in ("huber", "squares", "absolute"), f"There is no loss {self.loss!r}.")
 
@@ -86,9 +83,7 @@ class Noise:
         """Whether the user states the noise."""
         return any(value is not None for value in (self.absolute, self.relative, self.covariance))
 
-    def whitening(
-        self, protocol: Protocol, frame: Frame, reference: Frame | None, homogeneous: Array
-    ) -> Whitening:
+    def whitening(self, protocol: Protocol, frame: Frame, reference: Frame | None, homogeneous: Array) -> Whitening:
         """For a frame, given the reference that corrects it and the (P, M) data of the homogeneous body."""
         data = frame.values
         rest = homogeneous if reference is None else reference.values
@@ -103,14 +98,9 @@ class Noise:
             used, bias = used & ~found.outliers, found.bias
             channels = channel_covariance(np.where(used, found.errors, np.nan))
             channels += _SHRINKAGE * np.diag(channels.diagonal())
-            variance += sum(
-                f.variance for f in (frame, reference) if f is not None and f.variance is not None
-            )
+            variance += sum(f.variance for f in (frame, reference) if f is not None and f.variance is not None)
         blind = not self.given and not channels.any() and not variance.any()
-        require(
-            self.model_error or not blind,
-            "These data do not show their noise. Give its level, or a model_error.",
-        )
+        require(self.model_error or not blind, "These data do not show their noise. Give its level, or a model_error.")
         noise = np.sqrt(np.mean((variance + channels.diagonal())[used]))
         variance = variance + self.model_error**2 * _model_variance(rest, change, used, reference is not None)
         report = {
@@ -130,8 +120,7 @@ class Noise:
     def _stated_variance(self, data: Array) -> Array:
         absolute = np.asarray(0.0 if self.absolute is None else self.absolute)
         require(
-            absolute.size in (1, data.size),
-            f"The absolute noise must be one number, or have the shape {data.shape}.",
+            absolute.size in (1, data.size), f"The absolute noise must be one number, or have the shape {data.shape}."
         )
         return np.resize(absolute, data.shape) ** 2 + ((self.relative or 0.0) * data) ** 2
 
@@ -145,9 +134,7 @@ class Noise:
         try:
             if np.abs(kept - kept.T).max() > 1e-6 * np.abs(kept).max():
                 raise ValueError
-            return scipy.linalg.solve_triangular(
-                scipy.linalg.cholesky(kept, lower=True), np.eye(len(kept)), lower=True
-            )
+            return scipy.linalg.solve_triangular(scipy.linalg.cholesky(kept, lower=True), np.eye(len(kept)), lower=True)
         except ValueError:
             raise InputError(
                 "The noise covariance is not symmetric positive definite. Add an absolute level."

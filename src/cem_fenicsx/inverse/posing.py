@@ -38,9 +38,7 @@ class Posed:
 def _joined(space: Field, scalars: Scalars, on_field: Array | float, on_scalars: Array | float) -> Array:
     """This rank's entries of a vector of all unknowns."""
     last = space.comm.rank == space.comm.size - 1
-    return np.concatenate(
-        [np.full(space.size, on_field), np.full(len(scalars.start), on_scalars) if last else []]
-    )
+    return np.concatenate([np.full(space.size, on_field), np.full(len(scalars.start), on_scalars) if last else []])
 
 
 def start_vector(

@@ -46,7 +46,5 @@ def thin_factors(matrix: Array | sparse.csr_array) -> tuple[Array, Array]:
     sizes = np.where(sizes > 1e-12 * sizes.max(), sizes, np.inf)
     factor, pivots, rank, _ = lapack.dpstrf(gram / sizes / sizes[:, None], tol=_RANK_TOLERANCE)
     factor, chosen = np.triu(factor[:rank]), pivots[:rank] - 1
-    basis = scipy.linalg.solve_triangular(
-        factor[:, :rank], (matrix[:, chosen] / sizes[chosen]).T, trans="T"
-    ).T
+    basis = scipy.linalg.solve_triangular(factor[:, :rank], (matrix[:, chosen] / sizes[chosen]).T, trans="T").T
     return basis, factor[:, np.argsort(pivots)] * np.where(np.isfinite(sizes), sizes, 0.0)

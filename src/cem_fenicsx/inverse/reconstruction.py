@@ -42,12 +42,7 @@ class Method:
     dense_jacobian: bool | None = None
 
     def __post_init__(self) -> None:
-        for name, kind in (
-            ("prior", Prior),
-            ("noise", Noise),
-            ("solver", Solver),
-            ("calibration", Calibration),
-        ):
+        for name, kind in (("prior", Prior), ("noise", Noise), ("solver", Solver), ("calibration", Calibration)):
             value = getattr(self, name)
             require(isinstance(value, kind), f"{name} must be a {kind.__name__} object, not {value!r}.")
 
@@ -86,9 +81,7 @@ class Task:
     def standard_deviation(self, state: State) -> Array:
         """That of the conductivity at this rank's dofs, in S/m, from the Laplace approximation."""
         found = self.misfit.evaluate(state.x)
-        spread = standard_deviation(
-            self.posed.problems[-1], state.x, self.misfit.parametrisation, len(found.field)
-        )
+        spread = standard_deviation(self.posed.problems[-1], state.x, self.misfit.parametrisation, len(found.field))
         return spread * found.factor / self.misfit.instrument.fit.conductivity
 
     def report(self, state: State) -> dict[str, Any]:
@@ -98,9 +91,7 @@ class Task:
         return {
             "prior": self.posed.report,
             "noise": whitening.report,
-            "relative_misfit": float(
-                np.linalg.norm(misfit) / np.linalg.norm(self.misfit.data[whitening.used])
-            ),
+            "relative_misfit": float(np.linalg.norm(misfit) / np.linalg.norm(self.misfit.data[whitening.used])),
             "misfit_over_noise": float(np.sqrt(np.mean((whitening.matrix @ misfit) ** 2))),
         }
 
@@ -109,9 +100,7 @@ class Inversion:
     """A model with its settings and, if there is one, its reference frame."""
 
     def __init__(self, model: ForwardModel, reference: ArrayLike | None, method: Method) -> None:
-        require(
-            isinstance(model, ForwardModel), f"The model must be a ForwardModel, not {type(model).__name__}."
-        )
+        require(isinstance(model, ForwardModel), f"The model must be a ForwardModel, not {type(model).__name__}.")
         self.model, self.method, self.field = model, method, Field(model.conductivity_space)
         self.reference = None if reference is None else Frame.of(reference, model.protocol, "reference")
         self.dense = self._choose_dense()
@@ -121,11 +110,7 @@ class Inversion:
         data = int(np.prod(model.protocol.shape))
         rows = max(count * (count - 1) // 2, data if self.method.noise.loss == "absolute" else 0)
         vertices = model.body.mesh.topology.index_map(0).size_global
-        needed = (
-            8.0
-            * rows
-            * (_JACOBIAN_COPIES * self.field.space.dofmap.index_map.size_global + vertices + 3 * data)
-        )
+        needed = 8.0 * rows * (_JACOBIAN_COPIES * self.field.space.dofmap.index_map.size_global + vertices + 3 * data)
         free = available_bytes(model.comm)
         if self.method.dense_jacobian is None:
             return count * (count - 1) // 2 <= _MOST_DENSE_ROWS and needed < 0.7 * free
@@ -143,9 +128,7 @@ class Inversion:
         model, method, frame = self.model, self.method, Frame.of(data, self.model.protocol, "data")
         fit = self.reference_fit or method.calibration.fit(model, frame.values)
         reference = self.reference and self.reference.values
-        calibration = replace(
-            method.calibration, drift=method.calibration.drift and method.prior.holds_background
-        )
+        calibration = replace(method.calibration, drift=method.calibration.drift and method.prior.holds_background)
         instrument, gain = calibration.instrument(model, fit, frame.values, reference)
         corrected = self.reference if method.calibration.correction != "none" else None
         whitening = method.noise.whitening(model.protocol, frame, corrected, fit.data).after_gain(gain)
@@ -169,7 +152,5 @@ class Inversion:
             if level > 1:
                 misfit = misfit_with(whitening.scaled(level))
         data_term = AbsoluteDistance() if loss == "absolute" else None
-        posed = pose(
-            misfit, self.field, parametrisation, method.prior, scalars=misfit.scalars, data_term=data_term
-        )
+        posed = pose(misfit, self.field, parametrisation, method.prior, scalars=misfit.scalars, data_term=data_term)
         return Task(frame, gain, misfit, posed)

@@ -30,9 +30,7 @@ def standard_deviation(problem: Problem, x: PETSc.Vec, parametrisation: Parametr
     assert isinstance(jacobian, DenseJacobian)
     rounding = np.full_like(point, _ROUNDING * parametrisation.unit)
     _, curvature = regulariser_model(problem, point, rounding)
-    weights = (
-        problem.pointwise.rounded_curvature(point, rounding) if problem.pointwise else np.zeros_like(point)
-    )
+    weights = problem.pointwise.rounded_curvature(point, rounding) if problem.pointwise else np.zeros_like(point)
     with Hessian(jacobian, curvature, weights) as hessian:
         spread = np.sqrt(np.maximum(hessian.inverse_diagonal(), 0.0))
     curvature.destroy()

@@ -30,12 +30,7 @@ class Checkpoint:
     """
 
     def __init__(
-        self,
-        path: Path,
-        comm: MPI.Comm,
-        fingerprint: str,
-        labels: np.ndarray,
-        dual_labels: Sequence[np.ndarray | None],
+        self, path: Path, comm: MPI.Comm, fingerprint: str, labels: np.ndarray, dual_labels: Sequence[np.ndarray | None]
     ) -> None:
         self.path, self._comm, self._fingerprint = path, comm, fingerprint
         self._labels = {"x": labels, "best": labels, "held": labels}
@@ -78,12 +73,7 @@ class Checkpoint:
         memory = Memory([vectors.get(f"dual{k}") for k in range(self._penalties)], header["step_factor"])
         history = {name: header[name] for name in _HISTORY}
         return State(
-            x,
-            **history,
-            memory=memory,
-            best=vectors["best"],
-            held=vectors.get("held"),
-            status=Status[header["status"]],
+            x, **history, memory=memory, best=vectors["best"], held=vectors.get("held"), status=Status[header["status"]]
         )
 
     def _read(self, wanted: list[dict[str, np.ndarray]]) -> list[tuple[dict[str, Any], dict[str, Array]]]:
@@ -91,9 +81,7 @@ class Checkpoint:
         check_version(self.path, arrays.get("format_version"), FORMAT_VERSION)
         header = json.loads(str(arrays["header"]))
         ordered = {
-            name: np.sort(np.concatenate([mine[name] for mine in wanted]))
-            for name in self._labels
-            if name in arrays
+            name: np.sort(np.concatenate([mine[name] for mine in wanted])) for name in self._labels if name in arrays
         }
         require(
             header["fingerprint"] == self._fingerprint
@@ -101,10 +89,7 @@ class Checkpoint:
             f"{self.path}: this run was started with other data or settings. Use those, or pass --overwrite.",
         )
         return [
-            (
-                header,
-                {name: arrays[name][np.searchsorted(keys, mine[name])] for name, keys in ordered.items()},
-            )
+            (header, {name: arrays[name][np.searchsorted(keys, mine[name])] for name, keys in ordered.items()})
             for mine in wanted
         ]
 

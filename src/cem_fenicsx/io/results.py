@@ -49,9 +49,7 @@ def make_folder(folder: Path) -> None:
             probe.touch()
         (folder / ".probe").unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(
-            f"{folder}: results cannot be written here ({error.strerror}). Name another folder."
-        ) from None
+        raise InputError(f"{folder}: results cannot be written here ({error.strerror}). Name another folder.") from None
 
 
 def write_arrays(folder: Path, stored: Stored) -> None:
@@ -69,9 +67,7 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     """Write strict JSON, in which a number that is not finite becomes null."""
     plain = json.loads(json.dumps(summary, default=_plain), parse_constant=lambda _: None)
     with atomic_path(folder / SUMMARY) as path:
-        path.write_text(
-            json.dumps({"format_version": FORMAT_VERSION} | plain, indent=1) + "\n", encoding="utf-8"
-        )
+        path.write_text(json.dumps({"format_version": FORMAT_VERSION} | plain, indent=1) + "\n", encoding="utf-8")
 
 
 def _plain(value: Any) -> Any:
@@ -110,9 +106,7 @@ def read_npz(path: Path) -> dict[str, np.ndarray]:
 def read_arrays(folder: Path) -> Stored:
     """The inverse of `write_arrays`."""
     (mesh, fields), arrays = read_vtu(folder / FIELDS), read_npz(folder / ARRAYS)
-    require(
-        "conductivity" in fields, f'{folder / FIELDS}: it has no array "conductivity". Reconstruct again.'
-    )
+    require("conductivity" in fields, f'{folder / FIELDS}: it has no array "conductivity". Reconstruct again.')
     electrodes = None
     if "electrode_corners" in arrays:
         corners = arrays["electrode_corners"]

@@ -38,9 +38,7 @@ def write_vtu(path: str | Path, mesh: MeshArrays, point_arrays: Mapping[str, Arr
     for name, given in point_arrays.items():
         values = np.asarray(given)
         if values.shape[:1] != (len(points),):
-            raise InputError(
-                f'The array "{name}" has shape {values.shape}, but the mesh has {len(points)} points.'
-            )
+            raise InputError(f'The array "{name}" has shape {values.shape}, but the mesh has {len(points)} points.')
         if values.ndim == 1:
             data.attrib.setdefault("Scalars", name)
         _add_array(data, name, values, "<f8")
@@ -90,27 +88,20 @@ def read_vtu(path: str | Path) -> tuple[MeshArrays, dict[str, Array]]:
 
         types = vtk_to_numpy(grid.GetDistinctCellTypesArray())
         dimension = 3 if _SIMPLEX[3] in types else 2
-        if _SIMPLEX[dimension] not in types or not set(types) <= {
-            _SIMPLEX[dimension],
-            *_LOWER_CELLS[dimension],
-        }:
+        if _SIMPLEX[dimension] not in types or not set(types) <= {_SIMPLEX[dimension], *_LOWER_CELLS[dimension]}:
             raise InputError(
                 f"The cells have the VTK types {sorted(types.tolist())}, but only linear triangles or "
                 "tetrahedra are read. Apply ParaView's Tetrahedralize filter or PyVista's triangulate()."
             )
         kept = np.array([grid.GetCellType(i) for i in range(grid.GetNumberOfCells())]) == _SIMPLEX[dimension]
         starts = vtk_to_numpy(grid.GetCells().GetOffsetsArray())[:-1][kept]
-        nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())[
-            starts[:, None] + np.arange(dimension + 1)
-        ]
+        nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())[starts[:, None] + np.arange(dimension + 1)]
         used = np.unique(nodes)
         if used[0] < 0 or used[-1] >= grid.GetNumberOfPoints():
             raise InputError("The cells refer to points that the file does not have. Save it again.")
         points = vtk_to_numpy(grid.GetPoints().GetData())[used]
         if np.ptp(points[:, dimension:], axis=0).max(initial=0) > 1e-6 * np.ptp(points, axis=0).max():
-            raise InputError(
-                "The triangles do not lie in a plane of constant z. Save the volume, not its surface."
-            )
+            raise InputError("The triangles do not lie in a plane of constant z. Save the volume, not its surface.")
     mesh = MeshArrays(points[:, :dimension], np.searchsorted(used, nodes))
 
     def arrays(data: Any) -> dict[str, Array]:
@@ -123,9 +114,7 @@ def read_vtu(path: str | Path) -> tuple[MeshArrays, dict[str, Array]]:
 
 def _read_grid(path: Path) -> Any:
     if b"UnstructuredGrid" not in head(path):
-        raise InputError(
-            "This is not a VTK unstructured grid in XML. Save it as .vtu from ParaView or PyVista."
-        )
+        raise InputError("This is not a VTK unstructured grid in XML. Save it as .vtu from ParaView or PyVista.")
     from vtkmodules.vtkCommonCore import vtkObject
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 

@@ -103,16 +103,12 @@ class FreeJacobian:
 
     def rotated(self, residual: Array, metric: Array, negligible: float) -> Rotation:
         """Split off the strongest directions, found by a random sketch. The others share one curvature."""
-        sketch = np.linalg.qr(np.array([self._gram_times(p, metric) for p in self._probes(_SKETCH_SIZE)]).T)[
-            0
-        ]
+        sketch = np.linalg.qr(np.array([self._gram_times(p, metric) for p in self._probes(_SKETCH_SIZE)]).T)[0]
         images = np.array([self._gram_times(column, metric) for column in sketch.T]).T
         # Nyström's approximation gains the accuracy of one more product for free.
         values, vectors = _spectrum(self.comm, sketch.T @ images)
         kept = values > 1e-13 * values[0]
-        basis, roots, _ = np.linalg.svd(
-            images @ (vectors[:, kept] / np.sqrt(values[kept])), full_matrices=False
-        )
+        basis, roots, _ = np.linalg.svd(images @ (vectors[:, kept] / np.sqrt(values[kept])), full_matrices=False)
         basis, count = self.comm.bcast(basis), len(roots)
 
         def split(rows: Array) -> Array:

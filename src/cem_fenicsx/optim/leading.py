@@ -56,9 +56,7 @@ class LeadingFunctional(Functional):
         return self.inner.value(x[: self.count])
 
     def prox(self, v: Array, step: Coefficient) -> Array:
-        v[: self.count] = self.inner.prox(
-            v[: self.count], step[: self.count] if isinstance(step, np.ndarray) else step
-        )
+        v[: self.count] = self.inner.prox(v[: self.count], step[: self.count] if isinstance(step, np.ndarray) else step)
         return v
 
     def rise(self, change: Array) -> float:

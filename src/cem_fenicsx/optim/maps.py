@@ -100,8 +100,7 @@ class MatrixMap(Map):
         """Kᵀ B K for a B that couples only this rank's rows."""
         comm, (first, end) = self.matrix.comm.tompi4py(), self.matrix.getOwnershipRange()
         shifted = sparse.csr_array(
-            (middle.data, middle.indices + first, middle.indptr),
-            shape=(end - first, self.matrix.getSize()[0]),
+            (middle.data, middle.indices + first, middle.indptr), shape=(end - first, self.matrix.getSize()[0])
         )
         inner = sparse_matrix(comm, shifted, end - first)
         dense = "dense" in self.matrix.getType()
@@ -116,8 +115,6 @@ def sparse_matrix(comm: MPI.Comm, rows: sparse.csr_array, local_columns: int) ->
     """The PETSc matrix of which this rank gives its rows, with global column numbers."""
     rows.sum_duplicates()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    matrix = PETSc.Mat().createAIJ(
-        ((rows.shape[0], None), (local_columns, rows.shape[1])), csr=csr, comm=comm
-    )
+    matrix = PETSc.Mat().createAIJ(((rows.shape[0], None), (local_columns, rows.shape[1])), csr=csr, comm=comm)
     matrix.assemble()
     return matrix

@@ -126,11 +126,7 @@ class Solver(ABC):
                 state.status = step if isinstance(step, Status) else _verdict(rule, state)
                 moves_on = state.status is Status.CONVERGED and not last
                 if moves_on:
-                    state.status, state.stage, state.first = (
-                        Status.RUNNING,
-                        state.stage + 1,
-                        len(state.objective) - 1,
-                    )
+                    state.status, state.stage, state.first = (Status.RUNNING, state.stage + 1, len(state.objective) - 1)
                 elif state.status not in (Status.RUNNING, Status.CONVERGED):
                     state.x.array[:] = state.best
                 if progress:
@@ -149,9 +145,7 @@ def _verdict(rule: Stopping, state: State) -> Status:
         state.held = state.x.array_r.copy()
     if stagnant > rule.look_ahead:
         least = min(state.objective)
-        if state.objective[-1 - rule.look_ahead] > least + max(
-            rule.threshold(least), _OSCILLATION * abs(least)
-        ):
+        if state.objective[-1 - rule.look_ahead] > least + max(rule.threshold(least), _OSCILLATION * abs(least)):
             return Status.DIVERGED
         if rule.look_ahead:
             state.x.array[:] = state.held

@@ -53,9 +53,7 @@ class PDPS:
         require(self.tolerance >= 0, f"tolerance must be 0 or more, not {self.tolerance}.")
         require(self.balance in ("directions", "blocks", "none"), f"There is no balance {self.balance!r}.")
 
-    def solve(
-        self, subproblem: Subproblem, memory: Memory | None = None, floor: float = 0.0
-    ) -> tuple[Array, int]:
+    def solve(self, subproblem: Subproblem, memory: Memory | None = None, floor: float = 0.0) -> tuple[Array, int]:
         """This rank's entries of a feasible near-minimiser, and the number of iterations.
 
         A decrease below `floor` is of no interest to the caller. `memory` is updated.
@@ -181,7 +179,5 @@ class Splitting:
         comm = self.subproblem.comm
         steps: list[Coefficient] = [self._primal, *self._dual]
         primal, *duals = (np.vdot(a - b, (a - b) / s) for a, b, s in zip(one, other, steps, strict=True))
-        counted = (
-            d for d, block in zip(duals, self.blocks, strict=True) if comm.rank == 0 or not block.replicated
-        )
+        counted = (d for d, block in zip(duals, self.blocks, strict=True) if comm.rank == 0 or not block.replicated)
         return global_sum(comm, [primal, sum(counted)])

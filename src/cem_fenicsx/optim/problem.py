@@ -99,9 +99,7 @@ class Problem:
     def regulariser(self, comm: MPI.Comm, x: Array) -> float:
         """The value of everything but the data term, from this rank's entries of a feasible x."""
         share = sum(penalty.functional.value(penalty.operator.apply(x)) for penalty in self.penalties)
-        return float(
-            global_sum(comm, share + self.offset + (self.pointwise.value(x) if self.pointwise else 0.0))
-        )
+        return float(global_sum(comm, share + self.offset + (self.pointwise.value(x) if self.pointwise else 0.0)))
 
     def objective(self, x: PETSc.Vec) -> float:
         """J(x) for a feasible x."""

@@ -74,8 +74,7 @@ class Hessian:
         solution = np.zeros_like(loads, order="F")
         sizes = (self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
         blocks = [
-            PETSc.Mat().createDense(sizes, array=a, comm=self._comm)
-            for a in (np.asfortranarray(loads), solution)
+            PETSc.Mat().createDense(sizes, array=a, comm=self._comm) for a in (np.asfortranarray(loads), solution)
         ]
         self._ksp.matSolve(*blocks)
         for block in blocks:
@@ -94,9 +93,7 @@ class Hessian:
         for _ in range(2):
             vector.array[:] = solution
             self._matrix.mult(vector, product)
-            solution += self._inverse(
-                load - product.array_r - self._jacobian.adjoint(self._jacobian.apply(solution))
-            )
+            solution += self._inverse(load - product.array_r - self._jacobian.adjoint(self._jacobian.apply(solution)))
         return solution
 
     def gain(self) -> Array:

@@ -62,11 +62,7 @@ def relax(rule: Relaxation, segment: Segment, last: float) -> tuple[float, float
             if decrease >= _SUFFICIENT * w * segment.predicted:
                 return w, value
             # The minimiser of the parabola with the predicted slope, kept from extremes.
-            w *= (
-                float(np.clip(0.5 / (1 - decrease / (w * segment.predicted)), 0.2, 0.5))
-                if np.isfinite(value)
-                else 0.2
-            )
+            w *= float(np.clip(0.5 / (1 - decrease / (w * segment.predicted)), 0.2, 0.5)) if np.isfinite(value) else 0.2
             continue
         if decrease >= margin if rule == "descent" else decrease >= 0 and segment.model_error() <= margin:
             return w, value

@@ -52,14 +52,10 @@ class RIPGN(Solver):
             yield self._step(problem.convex_at(state.x), state)
 
     def _step(self, problem: Problem, state: State) -> Step | Status:
-        subproblem = Subproblem(
-            problem, problem.operator.linearise(state.x), state.x.array_r.copy(), self.proximal
-        )
+        subproblem = Subproblem(problem, problem.operator.linearise(state.x), state.x.array_r.copy(), self.proximal)
         floor = self.stopping.threshold(state.objective[-1])
         target, inner_iterations = self.inner.solve(subproblem, state.memory, floor)
-        return step_towards(
-            Segment(subproblem, state.x, target), self.relaxation, state, floor, inner_iterations
-        )
+        return step_towards(Segment(subproblem, state.x, target), self.relaxation, state, floor, inner_iterations)
 
 
 def step_towards(segment: Segment, rule: Relaxation, state: State, floor: float, inner: int) -> Step | Status:

@@ -22,7 +22,7 @@ class Stopping:
         seconds: Give up after so long.
     """
 
-    relative: float = 2e-3
+    relative: float = 5e-3
     absolute: float = 0.05
     after: int = 1
     look_ahead: int = 0
@@ -42,7 +42,5 @@ class Stopping:
     def stagnant(self, objective: Sequence[float]) -> int:
         """How many of the last iterates in a row made too little progress."""
         latest_first = range(len(objective) - 1, max(self.after, 1) - 1, -1)
-        slow = takewhile(
-            lambda k: objective[k - 1] - objective[k] <= self.threshold(objective[k]), latest_first
-        )
+        slow = takewhile(lambda k: objective[k - 1] - objective[k] <= self.threshold(objective[k]), latest_first)
         return len(list(slow))

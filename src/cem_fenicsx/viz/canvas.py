@@ -52,9 +52,7 @@ class Canvas:
         self._box = self.boxes[panel]
         return self.plotter.renderer
 
-    def text(
-        self, words: str, at: ArrayLike, *, size: int = 24, colour: tuple = INK, align: str = "Centered"
-    ) -> Any:
+    def text(self, words: str, at: ArrayLike, *, size: int = 24, colour: tuple = INK, align: str = "Centered") -> Any:
         """Write at a point (x, y, z) of the scene, or at a pixel (x, y) of the panel."""
         actor, position = vtkTextActor(), np.asarray(at, dtype=float)
         actor.SetInput(words)

@@ -29,9 +29,7 @@ class ColourScale:
     def of(cls, values: Array, background: float | None, limits: tuple[float, float] | None) -> "ColourScale":
         """The scale for some values, which covers them unless `limits` are given."""
         if limits is not None and not (np.shape(limits) == (2,) and -np.inf < limits[0] < limits[1] < np.inf):
-            raise InputError(
-                f"The limits of the colour bar must be (low, high) with low < high, not {limits}."
-            )
+            raise InputError(f"The limits of the colour bar must be (low, high) with low < high, not {limits}.")
         if background is not None and not np.isfinite(background):
             raise InputError(f"The background must be a finite number, not {background}.")
         low, high = limits if limits is not None else (float(np.nanmin(values)), float(np.nanmax(values)))
@@ -75,15 +73,7 @@ class ColourScale:
         values = np.asarray(MaxNLocator(9, steps=[1, 2, 5, 10]).tick_values(self.low, self.high))
         decades = np.log10(self.high / self.low) if self.logarithmic else 0
         if decades > 0.8:
-            steps = (
-                (1, 2, 3, 5)
-                if decades < 1.5
-                else (1, 2, 5)
-                if decades < 3
-                else (1, 3)
-                if decades < 4.5
-                else (1,)
-            )
+            steps = (1, 2, 3, 5) if decades < 1.5 else (1, 2, 5) if decades < 3 else (1, 3) if decades < 4.5 else (1,)
             powers = np.arange(np.floor(np.log10(self.low)), np.log10(self.high) + 1, np.ceil(decades / 9))
             values = np.outer(10**powers, steps).ravel()
         return {

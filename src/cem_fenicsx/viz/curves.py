@@ -16,11 +16,7 @@ def plot_fit(data: Array, fit: Array, *, unit: str, path: str | Path, title: str
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2, 1])
     numbers = 1 + np.arange(data.size) / data.shape[1]
     top.plot(
-        numbers,
-        np.where(np.isfinite(data), fit, np.nan).ravel(),
-        color="tab:orange",
-        linewidth=0.8,
-        label="model",
+        numbers, np.where(np.isfinite(data), fit, np.nan).ravel(), color="tab:orange", linewidth=0.8, label="model"
     )
     top.plot(numbers, data.ravel(), ".", color="tab:blue", markersize=3, label="measured")
     top.set(ylabel=f"Value ({unit})", title=title)

@@ -50,13 +50,7 @@ def plot_field(
         if Path(path).suffix.lower() != ".png":
             raise InputError(f"{path}: A field is drawn as a PNG file. End the name in .png.")
         pixels = render_field(
-            mesh,
-            values,
-            electrodes=electrodes,
-            label=label,
-            title=title,
-            background=background,
-            limits=limits,
+            mesh, values, electrodes=electrodes, label=label, title=title, background=background, limits=limits
         )
         Image.fromarray(pixels).save(path, format="PNG", compress_level=3, dpi=(200, 200))
         return
@@ -114,8 +108,7 @@ def _checked(mesh: MeshArrays, frames: ArrayLike) -> Array:
     fields = np.asarray(frames, dtype=np.float64)
     if fields.ndim != 2 or fields.shape[1] != len(mesh.points):
         raise InputError(
-            f"A frame has shape {fields.shape[1:]}, but the mesh has {len(mesh.points)} points. "
-            "Give one value a point."
+            f"A frame has shape {fields.shape[1:]}, but the mesh has {len(mesh.points)} points. Give one value a point."
         )
     if np.isinf(fields).any() or np.isnan(fields).all():
         raise InputError("The values to draw are infinite, or all missing.")
@@ -141,9 +134,7 @@ def _scene(
     if electrodes.dimension < mesh.dimension:
         raise InputError("The electrodes of a 2D body cannot be drawn on a 3D field.")
     layout = Plan if mesh.dimension == 2 else Solid
-    scene = layout(
-        mesh, electrodes, ColourScale.of(frames, background, limits), label, interactive=interactive
-    )
+    scene = layout(mesh, electrodes, ColourScale.of(frames, background, limits), label, interactive=interactive)
     try:
         yield scene
     finally:

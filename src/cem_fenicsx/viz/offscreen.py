@@ -90,9 +90,7 @@ def new_plotter(*, interactive: bool, **options: Any) -> Any:
     if window:
         os.environ[_WINDOW_VARIABLE] = window
     try:
-        return pv.Plotter(
-            off_screen=not on_screen, notebook=notebook, theme=pv.themes.DocumentTheme(), **options
-        )
+        return pv.Plotter(off_screen=not on_screen, notebook=notebook, theme=pv.themes.DocumentTheme(), **options)
     finally:
         if previous is None:
             os.environ.pop(_WINDOW_VARIABLE, None)

@@ -60,9 +60,7 @@ class Plan(_Scene):
         super().__init__(mesh, electrodes, scale)
         pixel = 1 / (_SIDE - 180)
         width, height = (max(round(side / pixel) + 180, 500) for side in self.extent)
-        canvas = self.canvas = Canvas(
-            width, height, [(0, 0, width, height)], scale, label, interactive=interactive
-        )
+        canvas = self.canvas = Canvas(width, height, [(0, 0, width, height)], scale, label, interactive=interactive)
         canvas.select(0)
         points = _in_space(self.mesh.points)
         self.surface = pv.PolyData.from_regular_faces(points, mesh.cells)
@@ -100,9 +98,7 @@ class Plan(_Scene):
         # Electrodes above one another share a place.
         places: list[tuple[Marker, list[str]]] = []
         for marker in self.markers:
-            near = (
-                names for other, names in places if np.linalg.norm(other.anchor - marker.anchor) < 8 * pixel
-            )
+            near = (names for other, names in places if np.linalg.norm(other.anchor - marker.anchor) < 8 * pixel)
             names = next(near, None)
             if names is None:
                 places.append((marker, names := []))
@@ -111,9 +107,7 @@ class Plan(_Scene):
             words = ", ".join(names) if len(names) < 3 else f"{names[0]}, …"
             letter = size if len(names) == 1 and marker.direction.any() else min(size, 19)
             clearance = 16 + letter * np.abs(marker.direction) @ (0.32 * len(words), 0.5)
-            self.canvas.text(
-                words, _in_space(marker.anchor + clearance * pixel * marker.direction), size=letter
-            )
+            self.canvas.text(words, _in_space(marker.anchor + clearance * pixel * marker.direction), size=letter)
 
     def show(self, values: Array) -> None:
         """Colour the plan by nodal values."""
@@ -154,9 +148,7 @@ class Solid(_Scene):
             canvas.add(patch, colour=(0.35, 0.35, 0.35), opacity=0.13 if front else 0.05)
             rim = _rim(_triangles(marker.corners).clean())
             canvas.add(rim, colour=(0.35,) * 3 if front else (0.8,) * 3, line_width=1.2)
-            canvas.text(
-                str(marker.number), marker.anchor, size=22 if front else 17, colour=INK if front else _GREY
-            )
+            canvas.text(str(marker.number), marker.anchor, size=22 if front else 17, colour=INK if front else _GREY)
         origin = -(_SIDE / 2 - 60) * pixel * right - (_SIDE / 2 - 60) * pixel * up
         for axis, name in zip(np.eye(3), "xyz", strict=True):
             canvas.lines(np.array([[origin, origin + 45 * pixel * axis]]))

@@ -65,13 +65,9 @@ def _faults(model: ForwardModel, data: Array, transfer: Array, path: Path, setup
     one_sign = (data[known] >= 0).all() or (data[known] <= 0).all()
     if (
         one_sign
-        and min(own, misfit(-data, expected))
-        > 0.03 + 1.5 * misfit(np.abs(data), np.abs(expected))
-        < 0.03 + 1.5 * POOR
+        and min(own, misfit(-data, expected)) > 0.03 + 1.5 * misfit(np.abs(data), np.abs(expected)) < 0.03 + 1.5 * POOR
     ):
-        return [
-            "The values are magnitudes without signs. Export signed values, or set [data] magnitudes = true."
-        ]
+        return ["The values are magnitudes without signs. Export signed values, or set [data] magnitudes = true."]
     if misfit(-data, expected) < min(POOR, own):
         return [f"The sign of the values is flipped. Set [data] sign = {-setup.data.sign}."]
     if own > POOR / 2:
@@ -105,15 +101,11 @@ def _rereadings(path: Path, setup: Setup, transfer: Array) -> Iterator[tuple[str
     table, data = setup.protocol_table, setup.data
     named = isinstance(table.patterns, str) and "." not in table.patterns
     pairs = dict.fromkeys(
-        [table.patterns, "adjacent", "opposite", *(f"skip-{n}" for n in range(1, 8))]
-        if named
-        else [table.patterns]
+        [table.patterns, "adjacent", "opposite", *(f"skip-{n}" for n in range(1, 8))] if named else [table.patterns]
     )
     layouts = dict.fromkeys([data.layout, "pattern-rows", "pattern-columns"])
     # A change of the patterns alone, or of the measurements with them.
-    protocols = [
-        {"patterns": name, **both} for name in pairs for both in ({}, {"measurements": name})[: 1 + named]
-    ]
+    protocols = [{"patterns": name, **both} for name in pairs for both in ({}, {"measurements": name})[: 1 + named]]
     orders = dict.fromkeys([table.order, "fixed", "rotating"])
     if sum(file.stat().st_size for file in ([path] if path.is_file() else path.iterdir())) > 2**21:
         protocols = protocols[:1]
@@ -141,9 +133,7 @@ def _unit_slip(model: ForwardModel, gain: float, setup: Setup) -> Iterator[str]:
     lines = []
     for quantity, power in (("current", 1), ("voltage", -1)):
         wanted = setup.units.factor(quantity) * 1000.0 ** (power * thousands)
-        names = (
-            name for name, size in UNITS[quantity].items() if thousands and np.isclose(size, wanted, atol=0)
-        )
+        names = (name for name, size in UNITS[quantity].items() if thousands and np.isclose(size, wanted, atol=0))
         lines += [f'[units] {quantity} = "{name}"' for name in names][:1]
     yield (
         f"The conductivity comes out as {conductivity:.3g} S/m, "
@@ -181,9 +171,7 @@ def check_file(path: Path, setup: Setup, picture: Path | None, comm: MPI.Intraco
         f"Reciprocity error: {'not measurable with this protocol' if error is None else f'{100 * error:.2g} %'}"
     )
     lines += [f"Frame {recording.frame_names[k]} is unusable: {why}" for k, why in recording.problems.items()]
-    lines += [f"FAULT: {finding}" for finding in found.findings] or [
-        "No fault found: the data fit the setup."
-    ]
+    lines += [f"FAULT: {finding}" for finding in found.findings] or ["No fault found: the data fit the setup."]
 
     def draw() -> str:
         try:

@@ -28,18 +28,12 @@ def write_demo_data(setup: Setup, data: Path, reference: Path, comm: MPI.Intraco
     conductivity = fem.Function(model.conductivity_space)
     conductivity.x.array[:] = WATER
     for centre, radius, value in OBJECTS:
-        inside = (
-            np.linalg.norm(model.conductivity_space.tabulate_dof_coordinates()[:, :2] - centre, axis=1)
-            < radius
-        )
+        inside = np.linalg.norm(model.conductivity_space.tabulate_dof_coordinates()[:, :2] - centre, axis=1) < radius
         conductivity.x.array[inside] = value
-    frames = [
-        model.solve(field) * random.normal(1, _NOISE, protocol.shape) for field in (conductivity, WATER)
-    ]
+    frames = [model.solve(field) * random.normal(1, _NOISE, protocol.shape) for field in (conductivity, WATER)]
     on_root(
         comm,
         lambda: [
-            write_data(path, protocol, frame, setup)
-            for path, frame in zip((data, reference), frames, strict=True)
+            write_data(path, protocol, frame, setup) for path, frame in zip((data, reference), frames, strict=True)
         ],
     )

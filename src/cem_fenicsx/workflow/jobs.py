@@ -50,14 +50,10 @@ class Source:
     @property
     def key(self) -> str:
         """Equal for sources that can share a model and a calibration."""
-        return _digest(
-            self.protocol.drive, self.protocol.patterns, self.protocol.measurements, self.reference
-        )
+        return _digest(self.protocol.drive, self.protocol.patterns, self.protocol.measurements, self.reference)
 
 
-def plan(
-    paths: Sequence[Path], setup: Setup, reference: Path | None, out: Path, *, linear: bool
-) -> list[Source]:
+def plan(paths: Sequence[Path], setup: Setup, reference: Path | None, out: Path, *, linear: bool) -> list[Source]:
     """Read the files. Not collective."""
     paths = list({path.resolve(): path for path in paths}.values())
     resting = None if reference is None else read_data(reference, setup)
@@ -72,13 +68,10 @@ def plan(
         else:
             usable = (k for k in range(len(frames)) if k not in recording.problems)
             jobs = [
-                Job(folder / recording.frame_names[k], frames[k : k + 1], _digest(common, frames[k]))
-                for k in usable
+                Job(folder / recording.frame_names[k], frames[k : k + 1], _digest(common, frames[k])) for k in usable
             ]
         skipped = {recording.frame_names[k]: why for k, why in recording.problems.items()}
-        sources.append(
-            Source(path, folder, recording.protocol, references, jobs, recording.frame_names, skipped)
-        )
+        sources.append(Source(path, folder, recording.protocol, references, jobs, recording.frame_names, skipped))
     return sources
 
 
@@ -115,8 +108,6 @@ def _digest(*parts: str | Array | None) -> str:
     digest = hashlib.sha256()
     for part in parts:
         digest.update(
-            np.nan_to_num(part).astype("<f4").tobytes()
-            if isinstance(part, np.ndarray)
-            else str(part).encode()
+            np.nan_to_num(part).astype("<f4").tobytes() if isinstance(part, np.ndarray) else str(part).encode()
         )
     return digest.hexdigest()[:32]

@@ -69,14 +69,11 @@ class Reconstructor:
     ) -> None:
         given: dict[str, Any] = {"prior": prior, "noise": noise, "solver": solver, "calibration": calibration}
         method = Method(
-            dense_jacobian=dense_jacobian,
-            **{name: value for name, value in given.items() if value is not None},
+            dense_jacobian=dense_jacobian, **{name: value for name, value in given.items() if value is not None}
         )
         self._inversion = Inversion(model, reference, method)
 
-    def __call__(
-        self, data: ArrayLike, *, uncertainty: bool = False, progress: Progress | None = None
-    ) -> Result:
+    def __call__(self, data: ArrayLike, *, uncertainty: bool = False, progress: Progress | None = None) -> Result:
         """The result for one frame. Collective."""
         return solve_frame(self._inversion, data, uncertainty=uncertainty, progress=progress)
 
@@ -147,9 +144,7 @@ def solve_frame(
     }
     summary |= report | description(inversion) | {"seconds": clock.seconds()}
     conductivity = field.function(estimate.conductivity, "conductivity")
-    return Result(
-        conductivity, summary, task.frame.values, estimate.fit, spread, gather_electrodes(model.body)
-    )
+    return Result(conductivity, summary, task.frame.values, estimate.fit, spread, gather_electrodes(model.body))
 
 
 def history(state: State) -> dict[str, Any]:
@@ -193,9 +188,7 @@ def description(inversion: Inversion) -> dict[str, Any]:
 def settings_of(value: Any) -> Any:
     """Settings as JSON values. A large array is named by its shape."""
     if is_dataclass(value):
-        return {"class": type(value).__name__} | {
-            f.name: settings_of(getattr(value, f.name)) for f in fields(value)
-        }
+        return {"class": type(value).__name__} | {f.name: settings_of(getattr(value, f.name)) for f in fields(value)}
     if isinstance(value, np.ndarray):
         return value.tolist() if value.size <= 10_000 else f"an array of shape {value.shape}"
     return value

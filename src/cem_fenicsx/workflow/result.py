@@ -75,9 +75,7 @@ class Result:
     def segmentation(self) -> np.ndarray:
         """256 × 256 labels over a 2D body's bounding box, row 0 at +y: 1 resistive, 2 conductive, else 0."""
         stored = self._stored
-        return on_root(
-            self._comm, lambda: segment(stored.mesh, stored.fields["conductivity"], self.background)
-        )
+        return on_root(self._comm, lambda: segment(stored.mesh, stored.fields["conductivity"], self.background))
 
     def plot(self, path: str | Path | None = None) -> None:
         """Show the conductivity in a window or notebook, or draw it into a PNG file.
@@ -90,12 +88,7 @@ class Result:
     def _draw(self, stored: files.Stored, path: str | Path | None, title: str | None) -> None:
         values = stored.fields["conductivity"]
         plot_field(
-            stored.mesh,
-            values,
-            electrodes=stored.electrodes,
-            background=self.background,
-            title=title,
-            path=path,
+            stored.mesh, values, electrodes=stored.electrodes, background=self.background, title=title, path=path
         )
 
     def save(
@@ -127,10 +120,7 @@ class Result:
             if pictures:
                 self._draw_all(stored, folder)
             seconds, spent = self.summary["seconds"], time.perf_counter() - began
-            timing = seconds | {
-                "output": spent,
-                "total": seconds["total"] - seconds.get("output", 0.0) + spent,
-            }
+            timing = seconds | {"output": spent, "total": seconds["total"] - seconds.get("output", 0.0) + spent}
             files.write_summary(folder, self.summary | {"seconds": timing})
 
         on_root(self._comm, write)
@@ -141,9 +131,7 @@ class Result:
             self._draw(stored, path, title)
         if "standard_deviation" in stored.fields:
             share = (
-                100
-                * stored.fields["standard_deviation"]
-                / np.maximum(stored.fields["conductivity"], self.background)
+                100 * stored.fields["standard_deviation"] / np.maximum(stored.fields["conductivity"], self.background)
             )
             with atomic_path(folder / files.UNCERTAINTY_PICTURE) as path:
                 label, limits = (
@@ -151,13 +139,7 @@ class Result:
                     (0.0, float(np.clip(share.max(), 1e-6, 100))),
                 )
                 plot_field(
-                    stored.mesh,
-                    share,
-                    electrodes=stored.electrodes,
-                    label=label,
-                    limits=limits,
-                    title=title,
-                    path=path,
+                    stored.mesh, share, electrodes=stored.electrodes, label=label, limits=limits, title=title, path=path
                 )
         with atomic_path(folder / files.FIT_PICTURE) as path:
             plot_fit(stored.data, stored.fit, unit=self.summary["data_unit"], path=path, title=title)

@@ -54,8 +54,7 @@ def reconstruct_files(
         body = setup.build_body(comm)
     flat = (body.conductivity_mesh or body.mesh).topology.dim == 2
     require(
-        flat or not options.segment,
-        f"{setup.source}: the image is 3D, and --segment needs a 2D one. Leave it out.",
+        flat or not options.segment, f"{setup.source}: the image is 3D, and --segment needs a 2D one. Leave it out."
     )
     on_root(comm, lambda: [files.make_folder(out), options.pictures and check_offscreen()])
 
@@ -79,9 +78,7 @@ def reconstruct_files(
         for name, why in source.skipped.items():
             logger.warning("%s: frame %s is left out: %s", source.path, name, why)
         if source.is_series:
-            statuses[source.folder] = on_root(
-                comm, partial(write_series, source, statuses, pictures=options.pictures)
-            )
+            statuses[source.folder] = on_root(comm, partial(write_series, source, statuses, pictures=options.pictures))
     return {source.folder: statuses[source.folder] for source in sources}
 
 

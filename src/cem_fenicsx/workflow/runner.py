@@ -48,13 +48,7 @@ class Runner:
     """Keeps the model and the calibration of the last source, which the next one usually shares."""
 
     def __init__(self, setup: Setup, method: Method, body: Body, options: Options, clock: Clock) -> None:
-        self._setup, self._method, self._body, self._options, self._clock = (
-            setup,
-            method,
-            body,
-            options,
-            clock,
-        )
+        self._setup, self._method, self._body, self._options, self._clock = (setup, method, body, options, clock)
         self._key = ""
         self._linear: LinearDifference | None = None
 
@@ -79,9 +73,7 @@ class Runner:
 
     def _warn(self, frames: Array, path: Path) -> None:
         model = self._inversion.model
-        for finding in examine(
-            model, Frame.of(frames, model.protocol, "data").values, path, self._setup
-        ).findings:
+        for finding in examine(model, Frame.of(frames, model.protocol, "data").values, path, self._setup).findings:
             logger.warning("%s does not fit the setup. %s", path, finding)
 
     @staticmethod
@@ -103,14 +95,9 @@ class Runner:
             result = self._linear_result(self._linear, frames)
         else:
             result = self._naming(source.path, lambda: self._solve(source, job, frames, progress))
-        result.summary.update(
-            source=str(source.path), setup=self._setup.as_dict(), fingerprint=job.fingerprint
-        )
+        result.summary.update(source=str(source.path), setup=self._setup.as_dict(), fingerprint=job.fingerprint)
         result.save(
-            job.folder,
-            segment=options.segment,
-            pictures=options.pictures and not source.is_series,
-            overwrite=True,
+            job.folder, segment=options.segment, pictures=options.pictures and not source.is_series, overwrite=True
         )
         on_root(comm, lambda: (job.folder / files.CHECKPOINT).unlink(missing_ok=True))
         self._clock = Clock()
@@ -138,12 +125,7 @@ class Runner:
             small = inversion.field.space.dofmap.index_map.size_global <= _MOST_NODES_FOR_UNCERTAINTY
             uncertainty = small and inversion.dense and not source.is_series
         return solve_frame(
-            inversion,
-            frames,
-            uncertainty=uncertainty,
-            progress=after_iteration,
-            resume=resume,
-            clock=self._clock,
+            inversion, frames, uncertainty=uncertainty, progress=after_iteration, resume=resume, clock=self._clock
         )
 
     def _linear_result(self, linear: LinearDifference, frames: Array) -> Result:
@@ -158,6 +140,4 @@ class Runner:
             "linear": True,
         }
         summary |= description(inversion) | {"seconds": self._clock.seconds()}
-        return Result(
-            conductivity, summary, values, np.full_like(values, np.nan), None, gather_electrodes(self._body)
-        )
+        return Result(conductivity, summary, values, np.full_like(values, np.nan), None, gather_electrodes(self._body))

@@ -28,21 +28,13 @@ def write_series(source: Source, statuses: Mapping[Path, str], *, pictures: bool
     require(len(failed) < len(frames), next(iter(failed.values()), "").removeprefix("failed: "))
     for name, status in failed.items():
         logger.warning("Frame %s %s", name, status)
-    times = {
-        name: time for time, name in enumerate(source.frame_names) if name in frames and name not in failed
-    }
-    status = next(
-        (f"{frames[name]} (frame {name})" for name in times if frames[name] != "converged"), "converged"
-    )
+    times = {name: time for time, name in enumerate(source.frame_names) if name in frames and name not in failed}
+    status = next((f"{frames[name]} (frame {name})" for name in times if frames[name] != "converged"), "converged")
     last = load_result(source.folder / list(times)[-1], comm=MPI.COMM_SELF)
-    last.summary.update(
-        status=status, frames=frames | {name: f"failed: {why}" for name, why in source.skipped.items()}
-    )
+    last.summary.update(status=status, frames=frames | {name: f"failed: {why}" for name, why in source.skipped.items()})
     segmented = (source.folder / list(times)[-1] / files.SEGMENTATION).exists()
     last.save(source.folder, segment=segmented, pictures=pictures, overwrite=True)
-    write_pvd(
-        source.folder / files.SERIES, [(time, Path(name, files.FIELDS)) for name, time in times.items()]
-    )
+    write_pvd(source.folder / files.SERIES, [(time, Path(name, files.FIELDS)) for name, time in times.items()])
     if pictures:
         shown = list(times)[:: -(-len(times) // _MOST_ANIMATED)]
         stored = [files.read_arrays(source.folder / name) for name in shown]

@@ -13,14 +13,7 @@ from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.inverse.calibration import Calibration
 from cem_fenicsx.inverse.noise import Noise
-from cem_fenicsx.inverse.priors import (
-    FewObjects,
-    Gaussian,
-    Matern,
-    Prior,
-    SmoothedTotalVariation,
-    TotalVariation,
-)
+from cem_fenicsx.inverse.priors import FewObjects, Gaussian, Matern, Prior, SmoothedTotalVariation, TotalVariation
 from cem_fenicsx.inverse.reconstruction import Method
 from cem_fenicsx.io.data.formats import read_table
 from cem_fenicsx.io.setup import Setup
@@ -63,9 +56,7 @@ def method_of(setup: Setup) -> Method:
 
     noise, solver = dict(setup.noise), dict(setup.solver)
     if isinstance(noise.get("covariance"), str):
-        noise["covariance"] = np.array(
-            read_table(setup.file(noise["covariance"]), decimal=setup.data.decimal).values
-        )
+        noise["covariance"] = np.array(read_table(setup.file(noise["covariance"]), decimal=setup.data.decimal).values)
     jacobian = {key: solver.pop(key) for key in ("dense_jacobian",) if key in solver}
     method = Method(
         prior=_one_of(_PRIORS, "kind", setup.prior, where("prior")),
@@ -82,14 +73,7 @@ def method_of(setup: Setup) -> Method:
 def _one_of[T](classes: Mapping[str, type[T]], key: str, table: Mapping[str, Any], where: str) -> T:
     """The class that the table's `key` names, built from its other keys."""
     rest = dict(table)
-    name = (
-        str(rest.pop(key, next(iter(classes))))
-        .strip()
-        .lower()
-        .replace("_", "-")
-        .replace(" ", "-")
-        .replace("é", "e")
-    )
+    name = str(rest.pop(key, next(iter(classes)))).strip().lower().replace("_", "-").replace(" ", "-").replace("é", "e")
     if name not in classes:
         close = get_close_matches(name, classes, n=1)
         advice = f'Did you mean "{close[0]}"?' if close else f"Choose from {', '.join(classes)}."

@@ -35,9 +35,7 @@ def simulate_file(
     on_root(comm, lambda: _check(setup, out, overwrite))
     protocol = on_root(comm, setup.protocol)
     if protocol is None:
-        raise InputError(
-            f'{setup.source}: it names no patterns. Add [protocol] patterns = "adjacent", for example.'
-        )
+        raise InputError(f'{setup.source}: it names no patterns. Add [protocol] patterns = "adjacent", for example.')
     field = _read_field(conductivity, comm) if isinstance(conductivity, Path) else conductivity
     model = model_of(setup, setup.build_body(comm), protocol)
     try:
@@ -51,9 +49,7 @@ def simulate_file(
 def _check(setup: Setup, out: Path, overwrite: bool) -> None:
     method_of(setup)
     check_writable(out, setup)
-    require(
-        overwrite or not out.exists(), f"{out}: this exists already. Name another file, or pass --overwrite."
-    )
+    require(overwrite or not out.exists(), f"{out}: this exists already. Name another file, or pass --overwrite.")
     make_folder(out.parent)
 
 
@@ -62,12 +58,7 @@ def _read_field(path: Path, comm: MPI.Intracomm) -> fem.Function:
     with collective_errors(comm):
         if comm.rank == 0:
             mesh, arrays = read_vtu(path)
-            named = [
-                array for name, array in arrays.items() if name.lower() == "conductivity" or len(arrays) == 1
-            ]
-            require(
-                named,
-                f'{path}: it has no array "conductivity", only {list(arrays)}. Give the array that name.',
-            )
+            named = [array for name, array in arrays.items() if name.lower() == "conductivity" or len(arrays) == 1]
+            require(named, f'{path}: it has no array "conductivity", only {list(arrays)}. Give the array that name.')
             values = named[0]
     return scatter_nodal(fem.functionspace(distribute_mesh(mesh, comm), ("Lagrange", 1)), values)

@@ -86,15 +86,9 @@ class Prior(ABC):
             value = getattr(self, name)
             if isinstance(value, Real) and not isinstance(value, bool):
                 zero = name in ("sparsity", "barrier")
-                require(
-                    0 < float(value) < np.inf or (zero and value == 0),
-                    f"{name} must be positive, not {value}.",
-                )
+                require(0 < float(value) < np.inf or (zero and value == 0), f"{name} must be positive, not {value}.")
         if self.lower is not None and isinstance(self.upper, Real):
-            require(
-                self.lower < self.upper,
-                f"The bounds cross: lower is {self.lower:g} and upper {self.upper:g}.",
-            )
+            require(self.lower < self.upper, f"The bounds cross: lower is {self.lower:g} and upper {self.upper:g}.")
 
     @abstractmethod
     def regularisers(self, context: Context) -> Sequence[Regulariser]:

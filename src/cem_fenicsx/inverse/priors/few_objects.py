@@ -11,12 +11,27 @@ from cem_fenicsx.inverse.priors.total_variation import automatic_weight, variati
 from cem_fenicsx.optim.functionals import AbsoluteDistance, Tilted
 from cem_fenicsx.parallel import Array
 
-TUNE = dict(gamma=1.0, eps=0.2, well=2.0, alpha=1.0, t0=0.0, sp=1.0)
+# Area and outline cost alike for an object a few tenths of the body across.
+_AREA_COST = 10.0
+# In contrast: where the pull to the background has halved, and where the push to a solid begins.
+_KNEE, _SOLID = 0.2, 0.35
+_PUSH = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class FewObjects(Prior):
-    """x"""
+    """∫ a |∇x| dx + ∮ a |x| ds + 10 · sparsity / ℓ · ∫ a ψ(|x|) dx, for a body of size ℓ.
+
+    The local weight a is `weight` times the sensitivity over its geometric mean, so that an object needs the
+    same evidence at any depth. The second term charges for an outline along the wall too. ψ(t) = t at first.
+    Reweighting then goes on with ψ(t) = 0.2 log(1 + t/0.2) − 4 max(t − 0.35, 0)², which restores the contrast
+    of faint objects, and draws strong ones towards an insulator or a metal: the three phases of a tank.
+
+    Attributes:
+        weight: By default it follows from the sensitivity and the noise.
+        sparsity: Scales the penalty on leaving the background.
+        reweight: Whether the concave stage follows. Its second term needs `unknown="contrast"`.
+    """
 
     weight: float | None = None
     sparsity: float = 1.0
@@ -30,12 +45,10 @@ class FewObjects(Prior):
 
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
         field, centre, unit = context.field, context.parametrisation.centre, context.parametrisation.unit
-        weight = self.weight or automatic_weight(context) * TUNE["alpha"]
-        local = weight * (context.sensitivity / context.typical_sensitivity) ** TUNE["gamma"]
-        pull, wall = (
-            10 * TUNE["sp"] * self.sparsity / context.length * local * field.volumes,
-            local * field.areas,
-        )
+        weight = self.weight or automatic_weight(context)
+        local = weight * context.sensitivity / context.typical_sensitivity
+        pull, wall = _AREA_COST * self.sparsity / context.length * local * field.volumes, local * field.areas
+        push = _PUSH if self.unknown == "contrast" else 0.0
         convex = Regulariser(
             [variation(context, field.cell_means(local))],
             AbsoluteDistance(pull + wall, centre),
@@ -45,15 +58,10 @@ class FewObjects(Prior):
 
         def majorise(x: Array) -> Regulariser:
             size = np.abs(x - centre) / unit
-            e = TUNE["eps"]
-            factor = 1 / (1 + size / e)
-            beyond = np.maximum(size - TUNE["t0"], 0)
-            slope = -2 * TUNE["well"] * pull * beyond * np.sign(x - centre)
-            offset = float(
-                unit * pull @ (e * np.log1p(size / e) - factor * size - TUNE["well"] * beyond**2) - slope @ x
-            )
-            return replace(
-                convex, pointwise=Tilted(AbsoluteDistance(pull * factor + wall, centre), slope), offset=offset
-            )
+            share, beyond = 1 / (1 + size / _KNEE), np.maximum(size - _SOLID, 0)
+            slope = -2 * push * pull * beyond * np.sign(x - centre)
+            gap = _KNEE * np.log1p(size / _KNEE) - share * size - push * beyond**2
+            tangent = Tilted(AbsoluteDistance(pull * share + wall, centre), slope)
+            return replace(convex, pointwise=tangent, offset=float(unit * pull @ gap - slope @ x))
 
-        return [convex, replace(convex, majorise=majorise)] if self.reweight else [convex]
+        return [convex, replace(convex, majorise=majorise)] if self.reweight and self.sparsity else [convex]

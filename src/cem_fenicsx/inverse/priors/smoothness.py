@@ -66,9 +66,7 @@ class Gaussian(RandomField):
 
     def correlation(self, points: Array, length: float) -> Array:
         """Γ / deviation² between (n, d) points."""
-        return np.exp(-cdist(points, points, "sqeuclidean") / (2 * length**2)) + self.nugget * np.eye(
-            len(points)
-        )
+        return np.exp(-cdist(points, points, "sqeuclidean") / (2 * length**2)) + self.nugget * np.eye(len(points))
 
     def _root(self, context: Context, length: float) -> tuple[MatrixMap, np.ndarray]:
         field, comm = context.field, context.field.comm
@@ -95,9 +93,7 @@ class Matern(RandomField):
 
     def _root(self, context: Context, length: float) -> tuple[MatrixMap, np.ndarray]:
         field, half = context.field, context.field.dimension / 2
-        matrix = fem_petsc.assemble_matrix(
-            fem.form(matern(field.space, fem.Constant(field.space.mesh, 1 / length)))
-        )
+        matrix = fem_petsc.assemble_matrix(fem.form(matern(field.space, fem.Constant(field.space.mesh, 1 / length))))
         matrix.assemble()
         variance = gamma(2 - half) / (4 * pi) ** half * length ** (4 - 2 * half)
         scaling = matrix.createVecLeft()

@@ -55,9 +55,7 @@ class SmoothedTotalVariation(BarrierPrior):
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
         field, weight = context.field, self.weight or automatic_weight(context)
         cell = field.measure / field.space.mesh.topology.index_map(field.dimension).size_global
-        smoothing = (
-            self.smoothing or (0.1 * context.parametrisation.unit * cell ** (1 - 1 / field.dimension)) ** 2
-        )
+        smoothing = self.smoothing or (0.1 * context.parametrisation.unit * cell ** (1 - 1 / field.dimension)) ** 2
         lengths = SmoothedLength(field.gradient, field.dimension, smoothing)
         penalty = Penalty(AbsoluteDistance(weight), lengths, field.cell_labels(1))
         report = {"weight": weight, "smoothing": smoothing}

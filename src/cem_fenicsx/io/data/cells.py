@@ -22,9 +22,7 @@ def tabulate(rows: list[Row], *, place: str = "line") -> Table:
     """The table in rows of cells, each with its number in the file, without titles, labels and footers."""
     numeric = [cells for _, cells in rows if _numbers(cells)]
     if not numeric:
-        raise InputError(
-            "the file holds no numbers. Check that it is the right file, without units in its cells."
-        )
+        raise InputError("the file holds no numbers. Check that it is the right file, without units in its cells.")
     labels = _label_columns(numeric)
     span = _commonest_length(numeric)
     start = _first_data_row(rows, labels, max(len(_numbers(cells)) for cells in numeric))
@@ -90,9 +88,7 @@ def _commonest_length(rows: list[list[Cell]]) -> int:
 def _label_columns(rows: list[list[Cell]]) -> set[int]:
     """The columns that hold text and no numbers, such as names, times of day and remarks."""
     rows = _fullest(rows)
-    kinds = Counter(
-        (k, isinstance(cell, str)) for cells in rows for k, cell in enumerate(cells) if cell is not None
-    )
+    kinds = Counter((k, isinstance(cell, str)) for cells in rows for k, cell in enumerate(cells) if cell is not None)
     return {k for k, is_text in kinds if is_text and kinds[k, True] > 4 * kinds[k, False]}
 
 
@@ -142,9 +138,7 @@ def _with_and_without_gaps(table: Table, filled: np.ndarray) -> Table:
     row_used[list(table.faults)] = True
     rows, columns = np.flatnonzero(row_used), np.flatnonzero(filled.any(axis=0))
     height, width = filled.shape
-    row_choices = [tuple(rows)] + [
-        tuple(range(first, end)) for first in (rows[0], 0) for end in (rows[-1] + 1, height)
-    ]
+    row_choices = [tuple(rows)] + [tuple(range(first, end)) for first in (rows[0], 0) for end in (rows[-1] + 1, height)]
     ends = (columns[-1] + 1, width, max(width - 1, columns[-1] + 1))
     column_choices = [(first, end) for first in (columns[0], 0) for end in ends]
     tables = [

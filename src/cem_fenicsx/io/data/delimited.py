@@ -16,9 +16,7 @@ _COMMENT = re.compile(r"\s*(#(?![A-Z/]+[!?]?(\W|$))|%|//)\s*")
 _SAMPLE_LINES = 2000
 _NUMBER = re.compile(r"[-+−–(]*[\d.][-+−\d.eEdD]*[ij]?\)?")
 # A number with a decimal comma, or with commas between its thousands and a decimal point.
-_COMMA_NUMBER = re.compile(
-    r"[-+−–]?(\d+,\d+([eE][-+]?\d+)?|[1-9]\d{0,2}(\.\d{3})+,\d+|[1-9]\d{0,2}(,\d{3})+\.\d+)"
-)
+_COMMA_NUMBER = re.compile(r"[-+−–]?(\d+,\d+([eE][-+]?\d+)?|[1-9]\d{0,2}(\.\d{3})+,\d+|[1-9]\d{0,2}(,\d{3})+\.\d+)")
 
 
 def read(text: str, options: DataTable) -> Table:

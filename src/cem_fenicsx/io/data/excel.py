@@ -19,9 +19,7 @@ def read(content: bytes, options: DataTable) -> Table:
     if options.sheet is not None:
         sheets = [sheet for sheet in sheets if sheet.title.strip().lower() == options.sheet.strip().lower()]
         if not sheets:
-            raise InputError(
-                f'no sheet "{options.sheet}". [data] sheet may be {", ".join(workbook.sheetnames)}.'
-            )
+            raise InputError(f'no sheet "{options.sheet}". [data] sheet may be {", ".join(workbook.sheetnames)}.')
     tables, errors = {}, []
     for sheet in sheets:
         try:
@@ -34,9 +32,7 @@ def read(content: bytes, options: DataTable) -> Table:
     largest = max(table.values.size for table in tables.values())
     titles = [title for title, table in tables.items() if 10 * table.values.size > largest]
     if len(titles) > 1:
-        raise InputError(
-            f'the sheets {", ".join(titles)} hold tables. Name one with [data] sheet = "{titles[0]}".'
-        )
+        raise InputError(f'the sheets {", ".join(titles)} hold tables. Name one with [data] sheet = "{titles[0]}".')
     return tables[titles[0]]
 
 

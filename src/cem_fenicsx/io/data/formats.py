@@ -85,19 +85,12 @@ def _load_archive(content: bytes, options: DataTable) -> Table | dict[str, np.nd
 def _foreign(path: Path, content: bytes) -> str:
     """What a binary file is that no reader takes."""
     head = content[:4096].lower()
-    vendors = {
-        b"draeger": "Dräger",
-        b"swisstom": "Swisstom",
-        b"sentec": "Sentec",
-        b"carefusion": "Carefusion",
-    }
+    vendors = {b"draeger": "Dräger", b"swisstom": "Swisstom", b"sentec": "Sentec", b"carefusion": "Carefusion"}
     for mark, vendor in vendors.items():
         if mark in head:
             return f"this is a binary {vendor} recording, and of .eit files only Sciospec's text is read"
     if path.suffix.lower() == ".eit":
-        return (
-            "this is another vendor's binary .eit file (Dräger, Swisstom or Carefusion), not Sciospec's text"
-        )
+        return "this is another vendor's binary .eit file (Dräger, Swisstom or Carefusion), not Sciospec's text"
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         return "this is an old .xls workbook, or one with a password"
     if content.startswith(b"\x1f\x8b"):

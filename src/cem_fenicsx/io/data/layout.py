@@ -117,9 +117,7 @@ def _misfit(shape: tuple[int, ...], used: np.ndarray, layout: str | None) -> str
     elif len(shape) == 2 and shape[1] == measurements and shape[0] % patterns == 0:
         advice = 'If these are frames one below another, set [data] layout = "pattern-rows".'
     elif len(shape) == 2 and min(shape) == 1 and max(shape) == size + 1:
-        advice = (
-            "If the first is the amplitude, set [data] leading_amplitude = true; if a title, skip_rows = 1."
-        )
+        advice = "If the first is the amplitude, set [data] leading_amplitude = true; if a title, skip_rows = 1."
     else:
         advice = "Check [protocol] and the number of electrodes, or set [data] skip_rows or skip_columns."
     return (
@@ -132,9 +130,7 @@ def _arrange_with_driven(
     table: Table, protocol: Protocol, setup: Setup, error: InputError
 ) -> tuple[Array, dict[int, str]]:
     """The frames of a file that holds the measurements at driven electrodes, which the setup leaves out."""
-    whole = channel_protocol(
-        replace(setup, protocol_table=replace(setup.protocol_table, include_driven=True))
-    )
+    whole = channel_protocol(replace(setup, protocol_table=replace(setup.protocol_table, include_driven=True)))
     if whole is None or whole.shape == protocol.shape:
         raise error
     try:
@@ -159,11 +155,7 @@ def _take_amplitude(table: Table, protocol: Protocol, setup: Setup) -> tuple[Tab
 def _joined_complex(table: Table) -> Table:
     """The table with each pair of columns headed as a real and an imaginary part made one."""
     real, imaginary = (
-        [
-            k
-            for k, heading in enumerate(table.headings)
-            if re.search(rf"(?i)(?<![a-z])({names})(?![a-z])", heading)
-        ]
+        [k for k, heading in enumerate(table.headings) if re.search(rf"(?i)(?<![a-z])({names})(?![a-z])", heading)]
         for names in ("re|real", "im|imag|imaginary")
     )
     if not real or len(real) != len(imaginary) or real == imaginary:

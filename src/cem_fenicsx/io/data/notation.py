@@ -13,8 +13,7 @@ _PLAIN = str.maketrans("−–\u00a0\u202f\u2009’", "--   '")
 _OTHER = {".": ",", ",": "."}
 _UNGROUPED = {mark: re.compile(rf"[+-]?\d*[{mark}]\d*([eEdD][+-]?\d+)?") for mark in _OTHER}
 _GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+([{mark}]\d*)?")
-    for mark, other in _OTHER.items()
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+([{mark}]\d*)?") for mark, other in _OTHER.items()
 }
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 

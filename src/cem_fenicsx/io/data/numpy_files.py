@@ -14,9 +14,7 @@ def read_npy(content: bytes) -> np.ndarray:
         return np.load(io.BytesIO(content), allow_pickle=False)
     except ValueError as error:
         if "pickle" in str(error):
-            raise InputError(
-                "it holds Python objects, which are unsafe to load. Save plain arrays."
-            ) from None
+            raise InputError("it holds Python objects, which are unsafe to load. Save plain arrays.") from None
         raise
 
 

@@ -55,9 +55,7 @@ def _find_electrodes(table: Table, layout: str | None) -> tuple[Table, list[int]
             if reading.values.shape[1] > 4 and (layout or (plausible and _repeats_pairs(numbers))):
                 return reading, [0, 1, 2, 3]
     if layout:
-        raise InputError(
-            '[data] layout = "abmn" needs the columns A, B, M, N and a value. Correct that line.'
-        )
+        raise InputError('[data] layout = "abmn" needs the columns A, B, M, N and a value. Correct that line.')
     return None
 
 
@@ -76,9 +74,7 @@ def _voltages(table: Table, electrode_columns: list[int], amplitude: float, setu
     )
     if resistances and not voltages:
         return amplitude * real_values(table.values[:, resistances], setup.data)
-    columns = voltages or [
-        k for k in range(max(electrode_columns) + 1, table.values.shape[1]) if k not in currents
-    ]
+    columns = voltages or [k for k in range(max(electrode_columns) + 1, table.values.shape[1]) if k not in currents]
     if not columns:
         raise InputError('no column holds voltages. Give one the heading "value".')
     headings = tuple(table.headings[k] for k in columns) if names else ()

@@ -29,9 +29,7 @@ def read_data(path: str | os.PathLike[str], setup: Setup) -> Recording:
         problems = _find_problems(frames) | stored.problems
         frames[list(problems)] = np.nan
         if len(problems) == len(frames):
-            raise InputError(
-                problems[0] if len(frames) == 1 else f"no frame is usable. In the first, {problems[0]}"
-            )
+            raise InputError(problems[0] if len(frames) == 1 else f"no frame is usable. In the first, {problems[0]}")
         protocol = _remove_ground(protocol, frames)
     numbered = tuple(f"{path.stem}_{k + 1:0{len(str(len(frames)))}}" for k in range(len(frames)))
     names = stored.frame_names or ((path.stem,) if len(frames) == 1 else numbered)

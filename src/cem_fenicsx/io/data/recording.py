@@ -36,11 +36,7 @@ class Recording:
         Its patterns may differ by a factor each, and its single-ended voltages by their ground.
         """
         own = self.protocol
-        if (own.drive, own.shape, own.electrode_count) != (
-            protocol.drive,
-            protocol.shape,
-            protocol.electrode_count,
-        ):
+        if (own.drive, own.shape, own.electrode_count) != (protocol.drive, protocol.shape, protocol.electrode_count):
             raise self._mismatch(f"it has {_describe(own)}, and the data have {_describe(protocol)}")
         factors, parallel = pattern_factors(own.patterns, protocol.patterns)
         if not parallel.all():
@@ -48,9 +44,7 @@ class Recording:
         frames = self.frames * factors[:, None]
         if not np.array_equal(own.measurements, protocol.measurements):
             for index, target in enumerate(protocol.measurements_by_pattern):
-                frames[:, index] = self._regrounded(
-                    frames[:, index], own.measurements_by_pattern[index], target
-                )
+                frames[:, index] = self._regrounded(frames[:, index], own.measurements_by_pattern[index], target)
         if np.isnan(frames).all():
             raise self._mismatch("it lacks electrodes that the data use (list them in [electrodes] dead)")
         return frames
@@ -89,6 +83,5 @@ def pattern_factors(patterns: Array, targets: Array) -> tuple[Array, np.ndarray]
 def _describe(protocol: Protocol) -> str:
     patterns, measurements = protocol.shape
     return (
-        f"{patterns} {protocol.drive} patterns of {measurements} measurements "
-        f"on {protocol.electrode_count} electrodes"
+        f"{patterns} {protocol.drive} patterns of {measurements} measurements on {protocol.electrode_count} electrodes"
     )

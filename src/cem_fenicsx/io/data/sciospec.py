@@ -67,9 +67,7 @@ def read_folder(folder: Path, setup: Setup) -> Recording:
         if acquisition == usual:
             frames[index] = values
         else:
-            problems[index] = (
-                f"{paths[index]}: its injections differ from the other frames'. Read it on its own."
-            )
+            problems[index] = f"{paths[index]}: its injections differ from the other frames'. Read it on its own."
     recording = _recording(usual, frames, setup)
     return Recording(recording.protocol, recording.frames, "", tuple(path.stem for path in paths), problems)
 
@@ -78,14 +76,10 @@ def _frame_files(folder: Path) -> list[Path]:
     """The files that end like the first Sciospec frame, so that damaged frames are among them."""
 
     def natural(path: Path) -> list[str]:
-        return [
-            part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name.lower())
-        ]
+        return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name.lower())]
 
     try:
-        paths = sorted(
-            (path for path in folder.iterdir() if path.is_file() and path.name[0] != "."), key=natural
-        )
+        paths = sorted((path for path in folder.iterdir() if path.is_file() and path.name[0] != "."), key=natural)
         for path in paths:
             with path.open("rb") as file:
                 if recognises(decode(file.read(4096)) or ""):
@@ -131,9 +125,7 @@ def _parse(text: str, setup: Setup) -> tuple[_Acquisition, np.ndarray]:
         raise InputError(f"the rows of voltages differ in length: the file may be cut short. {_REMEDY}")
     channels = _channels(header, setup)
     if max(channels) > len(rows[0]) // 2 or not np.isin(pairs, channels).all():
-        raise InputError(
-            f"its channels do not fit the setup's {len(channels)} electrodes. Check [electrodes] count."
-        )
+        raise InputError(f"its channels do not fit the setup's {len(channels)} electrodes. Check [electrodes] count.")
     electrodes = tuple((channels.index(int(a)) + 1, channels.index(int(b)) + 1) for a, b in pairs)
     values = np.array(rows).view(np.complex128)[:, np.array(channels) - 1]
     return _Acquisition(electrodes, amplitude, mode, len(channels)), values
@@ -145,9 +137,7 @@ def _choose(frequencies: np.ndarray, wanted: float | None) -> int:
     nearest = int(np.argmin(np.abs(frequencies - (wanted or 0))))
     if wanted is None or abs(frequencies[nearest] - wanted) > 0.01 * wanted:
         listed = ", ".join(f"{frequency:.6g}" for frequency in frequencies[:40])
-        raise InputError(
-            f"it was measured at {listed} Hz. Choose one: [data] frequency = {frequencies[nearest]:.6g}."
-        )
+        raise InputError(f"it was measured at {listed} Hz. Choose one: [data] frequency = {frequencies[nearest]:.6g}.")
     return nearest
 
 
@@ -175,9 +165,7 @@ def _recording(acquisition: _Acquisition, values: np.ndarray, setup: Setup) -> R
         amplitude=acquisition.amplitude,
     )
     if setup.data.complex_part is None:
-        _log.warning(
-            'Using the real part of the Sciospec voltages. [data] complex_part = "real" confirms that.'
-        )
+        _log.warning('Using the real part of the Sciospec voltages. [data] complex_part = "real" confirms that.')
         values = values.real
     frames = real_values(values, setup.data)
     # The driven channels saturate.

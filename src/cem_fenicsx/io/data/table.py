@@ -61,9 +61,7 @@ class Table:
 
 def counts_up(values: np.ndarray) -> bool:
     """Whether the values are 0, 1, 2, … or 1, 2, 3, …"""
-    return (
-        len(values) > 1 and values[0] in (0, 1) and bool((values == values[0] + np.arange(len(values))).all())
-    )
+    return len(values) > 1 and values[0] in (0, 1) and bool((values == values[0] + np.arange(len(values))).all())
 
 
 def numeric(values: np.ndarray, name: str = "the array") -> np.ndarray:
@@ -84,11 +82,7 @@ def real_values(values: np.ndarray, options: DataTable) -> np.ndarray:
             'the values are complex, and the model is real. Set [data] complex_part = "real", '
             '"imaginary", "magnitude" or "signed-magnitude".'
         )
-    parts = {
-        "imaginary": np.imag,
-        "magnitude": np.abs,
-        "signed-magnitude": lambda z: np.copysign(np.abs(z), z.real),
-    }
+    parts = {"imaginary": np.imag, "magnitude": np.abs, "signed-magnitude": lambda z: np.copysign(np.abs(z), z.real)}
     return np.where(np.isnan(values), np.nan, parts.get(options.complex_part or "real", np.real)(values))  # type: ignore[operator]
 
 

@@ -27,9 +27,7 @@ def check_writable(path: str | os.PathLike[str], setup: Setup) -> None:
     endings = (*_WITH_PATTERNS, ".npy", *_DELIMITERS)
     if suffix not in endings:
         raise InputError(f"{path}: data cannot be written with this ending. Use {', '.join(endings)}.")
-    if suffix not in _WITH_PATTERNS and (
-        options.layout == "abmn" or options.skip_rows or options.skip_columns
-    ):
+    if suffix not in _WITH_PATTERNS and (options.layout == "abmn" or options.skip_rows or options.skip_columns):
         raise InputError(f"{path}: a plain table would not fit [data] in {setup.source}. Write .npz or .mat.")
 
 
@@ -42,12 +40,8 @@ def write_data(path: str | os.PathLike[str], protocol: Protocol, data: ArrayLike
     path = Path(path)
     check_writable(path, setup)
     if np.iscomplexobj(data) or np.shape(data) != protocol.shape:
-        raise InputError(
-            f"{path}: the data must be real and of shape {protocol.shape}, not {np.shape(data)}."
-        )
-    values = np.where(
-        protocol.measurements_by_pattern.any(axis=2), setup.data.sign * np.asarray(data), np.nan
-    )
+        raise InputError(f"{path}: the data must be real and of shape {protocol.shape}, not {np.shape(data)}.")
+    values = np.where(protocol.measurements_by_pattern.any(axis=2), setup.data.sign * np.asarray(data), np.nan)
     content = _encode(path.suffix.lower(), rewire(protocol, setup, back=True), values, setup)
     with atomic_path(path) as temporary:
         temporary.write_bytes(content)

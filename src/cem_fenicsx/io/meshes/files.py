@@ -19,9 +19,7 @@ def naming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from error
     except OSError as error:
         cause = error.strerror or error
-        raise InputError(
-            f"{path}: The file cannot be read ({cause}). Check its path and permissions."
-        ) from error
+        raise InputError(f"{path}: The file cannot be read ({cause}). Check its path and permissions.") from error
 
 
 @contextmanager
@@ -33,9 +31,7 @@ def damaged(program: str) -> Iterator[None]:
     except (InputError, FileNotFoundError, PermissionError):
         raise
     except Exception as error:
-        raise InputError(
-            f"The file is damaged or incomplete ({error}). Save it again from {program}."
-        ) from error
+        raise InputError(f"The file is damaged or incomplete ({error}). Save it again from {program}.") from error
 
 
 def without_mark(content: bytes) -> bytes:

@@ -31,9 +31,7 @@ def read_msh(path: Path) -> TaggedMesh:
         content = b"\n".join(filter(None, (line.strip() for line in content.splitlines()))) + b"\n"
     end = content.find(b"$EndElements")
     if end < 0 or b"$EndNodes" not in content:
-        raise InputError(
-            "The file is cut short, or holds no cells. Mesh the model in Gmsh and save it again."
-        )
+        raise InputError("The file is cut short, or holds no cells. Mesh the model in Gmsh and save it again.")
     # Gmsh picks its reader by a file's ending, and runs scripts that lie beside it: give it a lone copy.
     with TemporaryDirectory() as folder, gmsh_model({"Mesh.IgnoreUnknownSections": 1}) as gmsh:
         copy = Path(folder) / "mesh.msh"

@@ -38,9 +38,7 @@ class TaggedMesh:
         whole = gather_mesh(mesh, facet_tags) or MeshArrays(np.empty((0, 2)), np.empty(0, dtype=np.int64))
         # By custom the tag 0 marks all other facets.
         tags = [int(tag) for tag in np.unique(whole.electrode_tags) if tag > 0]
-        return cls(
-            whole.points, whole.cells, {t: whole.electrode_facets[whole.electrode_tags == t] for t in tags}
-        )
+        return cls(whole.points, whole.cells, {t: whole.electrode_facets[whole.electrode_tags == t] for t in tags})
 
     def electrodes(self, listed: Sequence[int] | None) -> list[int]:
         """The tag of each electrode in turn."""
@@ -76,9 +74,7 @@ class TaggedMesh:
         return mesh
 
     def _listed_tags(self, tags: Sequence[int]) -> list[int]:
-        if not isinstance(tags, Sequence | np.ndarray) or not all(
-            isinstance(t, int | np.integer) for t in tags
-        ):
+        if not isinstance(tags, Sequence | np.ndarray) or not all(isinstance(t, int | np.integer) for t in tags):
             raise InputError(f"electrode_tags must be a list of whole numbers, not {tags!r}.")
         for tag in tags:
             if tag not in self.groups:
@@ -96,9 +92,7 @@ class TaggedMesh:
         matches = {tag: _ELECTRODE_NAME.fullmatch(name) for tag, name in self.names.items()}
         numbered = sorted((int(match[1]), tag) for tag, match in matches.items() if match)
         if not numbered:
-            numbered = [
-                (tag, tag) for tag in sorted(self.groups) if not _WALL_NAME.search(self.names.get(tag, ""))
-            ]
+            numbered = [(tag, tag) for tag in sorted(self.groups) if not _WALL_NAME.search(self.names.get(tag, ""))]
         if not numbered:
             raise InputError(
                 "The mesh has no electrodes. Tag the boundary facets of each, in Gmsh as physical groups "

@@ -57,9 +57,7 @@ def read_xdmf(path: Path) -> TaggedMesh:
             if tagged:
                 break
         else:
-            raise InputError(
-                f"The mesh has no electrodes. Write facet tags into it, or into {path.stem}_facets.xdmf."
-            )
+            raise InputError(f"The mesh has no electrodes. Write facet tags into it, or into {path.stem}_facets.xdmf.")
         require(len(tagged) == 1, f"It has several sets of facet tags, {tagged}. Keep the electrodes' alone.")
         with _open(path) as file:
             mesh = file.read_mesh(name=name)

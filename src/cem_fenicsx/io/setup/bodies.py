@@ -29,9 +29,7 @@ _KEYS = {
     "plate": ("body.size electrodes.centres electrodes.sizes", f"body.depth {_SIZES}"),
     None: ("body.mesh", "body.model body.depth electrodes.tags"),
 }
-_ALWAYS = (
-    "body.shape body.conductivity electrodes.count electrodes.contact_impedance electrodes.dead mesh.degree"
-)
+_ALWAYS = "body.shape body.conductivity electrodes.count electrodes.contact_impedance electrodes.dead mesh.degree"
 _NOT_LENGTHS = f"body.model electrodes.tags mesh.planar_conductivity {_RING}"
 # The arguments whose names differ from their keys.
 _ARGUMENTS = {
@@ -64,9 +62,7 @@ def build_body(setup: Setup, comm: MPI.Intracomm) -> Body:
     """Call the shape's function, or the mesh reader, with the setup's values in SI units."""
     metres = setup.units.factor("length")
     arguments = {
-        _ARGUMENTS.get(key, key.partition(".")[2]): (
-            value if key in _NOT_LENGTHS.split() else _scaled(value, metres)
-        )
+        _ARGUMENTS.get(key, key.partition(".")[2]): (value if key in _NOT_LENGTHS.split() else _scaled(value, metres))
         for key, value in _given(setup).items()
         if key != "body.mesh"
     }

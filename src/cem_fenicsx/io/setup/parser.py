@@ -84,9 +84,7 @@ def _parse(text: str, source: str) -> dict[str, Any]:
             return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
-        line = (text.split("\n")[int(place[1]) - 1] if place else text.strip().rpartition("\n")[2]).strip()[
-            :80
-        ]
+        line = (text.split("\n")[int(place[1]) - 1] if place else text.strip().rpartition("\n")[2]).strip()[:80]
         advice = next(advice for pattern, advice in _SYNTAX_ADVICE if re.search(pattern, line))
         raise InputError(f"{source}: `{line}` is not valid TOML: {error}. {advice}") from None
 

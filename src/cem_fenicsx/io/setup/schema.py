@@ -17,9 +17,7 @@ class _MismatchError(Exception):
     pass
 
 
-def build[T](
-    cls: type[T], table: Mapping[str, Any], where: str, *, others: Mapping[str, type] | None = None
-) -> T:
+def build[T](cls: type[T], table: Mapping[str, Any], where: str, *, others: Mapping[str, type] | None = None) -> T:
     """Make the dataclass `cls` from a table.
 
     Args:

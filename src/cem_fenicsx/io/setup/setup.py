@@ -12,14 +12,7 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from cem_fenicsx.io.setup import bodies
-from cem_fenicsx.io.setup.tables import (
-    BodyTable,
-    DataTable,
-    ElectrodesTable,
-    MeshTable,
-    ProtocolTable,
-    UnitsTable,
-)
+from cem_fenicsx.io.setup.tables import BodyTable, DataTable, ElectrodesTable, MeshTable, ProtocolTable, UnitsTable
 
 if TYPE_CHECKING:
     from cem_fenicsx.forward.protocol import Protocol

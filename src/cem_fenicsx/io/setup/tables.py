@@ -60,9 +60,7 @@ class BodyTable:
     def __post_init__(self) -> None:
         _refuse_both(self, "shape", "mesh")
         if self.shape is None and self.mesh is None:
-            raise InputError(
-                'needs a shape or a mesh file. Add shape = "disc" or mesh = "FILE", for example.'
-            )
+            raise InputError('needs a shape or a mesh file. Add shape = "disc" or mesh = "FILE", for example.')
         _check_numbers(self, positive=("radius", "height", "depth", "size", "conductivity"))
 
 
@@ -94,13 +92,9 @@ class ElectrodesTable:
         if not 2 <= total <= MAX_ELECTRODES:
             raise InputError(f"count must be from 2 to {MAX_ELECTRODES}, not {total}.")
         if total % self.rings:
-            raise InputError(
-                f"count = {total} does not fill {self.rings} equal rings. Count all rings together."
-            )
+            raise InputError(f"count = {total} does not fill {self.rings} equal rings. Count all rings together.")
         if isinstance(self.contact_impedance, tuple) and len(self.contact_impedance) != total:
-            raise InputError(
-                f"contact_impedance has {len(self.contact_impedance)} values. Give one, or all {total}."
-            )
+            raise InputError(f"contact_impedance has {len(self.contact_impedance)} values. Give one, or all {total}.")
         for number in self.dead:
             if not 1 <= number <= total:
                 raise InputError(f"dead lists electrode {number}. Number them from 1 to {total}.")
@@ -168,9 +162,7 @@ class UnitsTable:
                 self.factor(quantity)
             except KeyError:
                 choices = ", ".join(f'"{unit}"' for unit in units if unit.isascii())
-                raise InputError(
-                    f'{quantity} must be one of {choices}, not "{getattr(self, quantity)}".'
-                ) from None
+                raise InputError(f'{quantity} must be one of {choices}, not "{getattr(self, quantity)}".') from None
 
     def factor(self, quantity: str, default: float = 1.0) -> float:
         """The size in SI of the unit of `"current"`, `"voltage"` or `"length"`."""
