@@ -55,7 +55,8 @@ def _blame(errors: Array, touches: np.ndarray) -> Array:
 
 def swapped_electrodes(protocol: Protocol, data: Array, transfer: Array) -> list[tuple[int, int]]:
     """The pairs, from 0, whose exchange removes much of the misfit."""
-    touches, pairs = _touches(protocol), []
+    touches = _touches(protocol)
+    pairs: list[tuple[int, int]] = []
     while len(pairs) < protocol.electrode_count // 2:
         errors = misfits(data, protocol.measure(transfer))
         blame = _blame(errors, touches)
@@ -77,8 +78,8 @@ def swapped_electrodes(protocol: Protocol, data: Array, transfer: Array) -> list
 
 def dead_electrodes(protocol: Protocol, data: Array, transfer: Array) -> list[int]:
     """The electrodes, from 0, whose values misfit grossly while the others fit."""
-    touches, model, dead = _touches(protocol), protocol.measure(transfer), []
-    data = data.copy()
+    touches, model, data = _touches(protocol), protocol.measure(transfer), data.copy()
+    dead: list[int] = []
     while len(dead) < protocol.electrode_count // 4:
         blame = _blame(misfits(data, model), touches)
         worst = int(np.argmax(blame))

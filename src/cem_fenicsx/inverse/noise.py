@@ -98,7 +98,9 @@ class Noise:
             used, bias = used & ~found.outliers, found.bias
             channels = channel_covariance(np.where(used, found.errors, np.nan))
             channels += _SHRINKAGE * np.diag(channels.diagonal())
-            variance += sum(f.variance for f in (frame, reference) if f is not None and f.variance is not None)
+            repeats = sum(f.variance for f in (frame, reference) if f is not None and f.variance is not None)
+            # The redundancy has seen the scatter of the repeats too.
+            variance += np.maximum(repeats - channels.diagonal(), 0.0)
         blind = not self.given and not channels.any() and not variance.any()
         require(self.model_error or not blind, "These data do not show their noise. Give its level, or a model_error.")
         noise = np.sqrt(np.mean((variance + channels.diagonal())[used]))
@@ -136,9 +138,7 @@ class Noise:
                 raise ValueError
             return scipy.linalg.solve_triangular(scipy.linalg.cholesky(kept, lower=True), np.eye(len(kept)), lower=True)
         except ValueError:
-            raise InputError(
-                "The noise covariance is not symmetric positive definite. Add an absolute level."
-            ) from None
+            raise InputError("The noise covariance is not symmetric positive definite.") from None
 
 
 def _model_variance(rest: Array, change: Array, used: np.ndarray, corrected: bool) -> Array:
@@ -160,5 +160,5 @@ def _block_root(variance: Array, channels: Array, used: np.ndarray) -> sparse.cs
     for row, kept in zip(variance, used, strict=True):
         if kept.any():
             values, vectors = np.linalg.eigh(channels[np.ix_(kept, kept)] + np.diag(row[kept]))
-            blocks.append(vectors / np.sqrt(values) @ vectors.T)
+            blocks.append(sparse.coo_array(vectors / np.sqrt(values) @ vectors.T))
     return sparse.csr_array(sparse.block_diag(blocks))

@@ -121,13 +121,13 @@ class Inversion:
     @cached_property
     def reference_fit(self) -> HomogeneousFit | None:
         """The homogeneous body of the reference."""
-        return self.reference and self.method.calibration.fit(self.model, self.reference.values)
+        return self.method.calibration.fit(self.model, self.reference.values) if self.reference else None
 
     def task(self, data: ArrayLike) -> Task:
         """Calibrate, estimate the noise and weigh the prior, for (P, M) data or (n, P, M) repeats of them."""
         model, method, frame = self.model, self.method, Frame.of(data, self.model.protocol, "data")
         fit = self.reference_fit or method.calibration.fit(model, frame.values)
-        reference = self.reference and self.reference.values
+        reference = self.reference.values if self.reference else None
         calibration = replace(method.calibration, drift=method.calibration.drift and method.prior.holds_background)
         instrument, gain = calibration.instrument(model, fit, frame.values, reference)
         corrected = self.reference if method.calibration.correction != "none" else None

@@ -12,6 +12,8 @@ PIXELS = 256
 RESISTIVE, CONDUCTIVE = 1, 2
 # In contrast: where a candidate ends, and the least peak of an object.
 _FOOT, _LEAST_PEAK = 0.08, 0.15
+# An outline lies at this share of its object's peak.
+_CUT = 0.55
 # The least integral of an object's contrast, as a share of the body's area.
 _LEAST_MASS = 0.002
 
@@ -21,13 +23,14 @@ def contrast_pixels(mesh: MeshArrays, conductivity: Array, background: float) ->
     require(mesh.dimension == 2, "Only a 2D image can be segmented.")
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     centres = (np.arange(PIXELS) + 0.5) / PIXELS
-    triangles = Triangulation(*((mesh.points - low) / (high - low)).T, mesh.cells)
+    x, y = ((mesh.points - low) / (high - low)).T
+    triangles = Triangulation(x, y, mesh.cells)
     values = LinearTriInterpolator(triangles, conductivity / background)(*np.meshgrid(centres, centres[::-1]))
     return 1 - 2 / (1 + values.filled(np.nan))
 
 
 def segment(mesh: MeshArrays, conductivity: Array, background: float) -> np.ndarray:
-    """Cut each object at half its own peak contrast. Faint or tiny ones are dropped, so there may be none."""
+    """Cut each object at about half its own peak contrast. Faint or tiny ones are dropped, so there may be none."""
     return segment_contrast(contrast_pixels(mesh, conductivity, background))
 
 
@@ -40,5 +43,5 @@ def segment_contrast(contrast: Array) -> np.ndarray:
         for number in range(1, count + 1):
             inside = np.where(regions == number, strength, 0.0)
             if inside.max() > _LEAST_PEAK and inside.sum() > _LEAST_MASS * area:
-                labels[inside > 0.55 * inside.max()] = label
+                labels[inside > _CUT * inside.max()] = label
     return labels

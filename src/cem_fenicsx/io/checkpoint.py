@@ -15,7 +15,7 @@ from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.results import check_version, read_npz
 from cem_fenicsx.optim.outer import State, Status
 from cem_fenicsx.optim.pdps import Memory
-from cem_fenicsx.parallel import Array, collective_errors, on_root
+from cem_fenicsx.parallel import Array, collective_errors
 
 FORMAT_VERSION = 1
 _HISTORY = ("objective", "seconds", "relaxations", "inner_iterations", "stage", "first")
@@ -92,7 +92,3 @@ class Checkpoint:
             (header, {name: arrays[name][np.searchsorted(keys, mine[name])] for name, keys in ordered.items()})
             for mine in wanted
         ]
-
-    def remove(self) -> None:
-        """Delete the file, once the result is safe."""
-        on_root(self._comm, lambda: self.path.unlink(missing_ok=True))

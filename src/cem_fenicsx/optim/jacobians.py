@@ -84,7 +84,7 @@ class FreeJacobian:
     adjoint: Callable[[Array], Array]
 
     def _probes(self, count: int) -> Array:
-        return np.random.default_rng(0).choice([-1.0, 1.0], (min(count, self.rows), self.rows))
+        return np.random.default_rng(0).choice(np.array([-1.0, 1.0]), (min(count, self.rows), self.rows))
 
     def column_norms(self) -> Array:
         """An estimate, to about 10 %, of the norm of each of this rank's columns."""

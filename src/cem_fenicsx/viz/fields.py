@@ -54,7 +54,7 @@ def plot_field(
         )
         Image.fromarray(pixels).save(path, format="PNG", compress_level=3, dpi=(200, 200))
         return
-    frames = _checked(mesh, [values])
+    frames = _checked(mesh, np.asarray(values)[None])
     with _scene(mesh, frames, electrodes, label, background, limits, interactive=True) as scene:
         _update(scene, frames[0], title).show()
 
@@ -70,7 +70,7 @@ def render_field(
     limits: tuple[float, float] | None = None,
 ) -> NDArray[np.uint8]:
     """The picture of {func}`plot_field` as a (rows, columns, 3) RGB array."""
-    frames = _checked(mesh, [values])
+    frames = _checked(mesh, np.asarray(values)[None])
     with _scene(mesh, frames, electrodes, label, background, limits) as scene:
         return _pixels(_update(scene, frames[0], title))
 

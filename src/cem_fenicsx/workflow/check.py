@@ -157,14 +157,16 @@ def check_file(path: Path, setup: Setup, picture: Path | None, comm: MPI.Intraco
         found = examine(model, data, path, setup)
         nearest, shape = found.nearest, model.protocol.shape
         lines = [
-            f"{path}: {len(usable)} frame(s) of {shape[0]} patterns × {shape[1]} measurements, {np.isfinite(data).sum()} values each"
+            f"{path}: {len(usable)} frame(s) of {shape[0]} patterns × {shape[1]} measurements, "
+            f"{np.isfinite(data).sum()} values each"
         ]
         if misfit(data, nearest) < POOR:
             fit = fit_homogeneous(model, data)
             nearest, impedance = fit.data, fit.contact_impedance
             lines += [
                 f"Homogeneous fit: {fit.conductivity:.4g} S/m, leaving a residual of {100 * fit.residual:.2g} %",
-                f"Contact impedance: {impedance.min():.2g} to {impedance.max():.2g} Ω·m², highest at electrode {impedance.argmax() + 1}",
+                f"Contact impedance: {impedance.min():.2g} to {impedance.max():.2g} Ω·m², "
+                f"highest at electrode {impedance.argmax() + 1}",
             ]
         error = reciprocity_error(model.protocol, data)
     lines.append(

@@ -1,6 +1,7 @@
 """Simulated measurements of two objects in a tank, for a first run."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -31,9 +32,5 @@ def write_demo_data(setup: Setup, data: Path, reference: Path, comm: MPI.Intraco
         inside = np.linalg.norm(model.conductivity_space.tabulate_dof_coordinates()[:, :2] - centre, axis=1) < radius
         conductivity.x.array[inside] = value
     frames = [model.solve(field) * random.normal(1, _NOISE, protocol.shape) for field in (conductivity, WATER)]
-    on_root(
-        comm,
-        lambda: [
-            write_data(path, protocol, frame, setup) for path, frame in zip((data, reference), frames, strict=True)
-        ],
-    )
+    for path, frame in zip((data, reference), frames, strict=True):
+        on_root(comm, partial(write_data, path, protocol, frame, setup))

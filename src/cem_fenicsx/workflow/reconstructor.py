@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, Self
 
 from petsc4py import PETSc
 
@@ -22,9 +22,11 @@ from cem_fenicsx.inverse.calibration import Calibration
 from cem_fenicsx.inverse.noise import Noise
 from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.inverse.reconstruction import Inversion, Method, Task
+from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import Solver, State
 from cem_fenicsx.parallel import single_threaded_blas
 from cem_fenicsx.workflow.result import Result
+from cem_fenicsx.workflow.settings import method_of
 
 logger = logging.getLogger(__name__)
 
@@ -72,6 +74,11 @@ class Reconstructor:
             dense_jacobian=dense_jacobian, **{name: value for name, value in given.items() if value is not None}
         )
         self._inversion = Inversion(model, reference, method)
+
+    @classmethod
+    def from_setup(cls, setup: Setup, model: ForwardModel, reference: ArrayLike | None = None) -> Self:
+        """With the setup's `[prior]`, `[noise]`, `[solver]` and `[calibration]`."""
+        return cls(model, reference, **vars(method_of(setup)))
 
     def __call__(self, data: ArrayLike, *, uncertainty: bool = False, progress: Progress | None = None) -> Result:
         """The result for one frame. Collective."""

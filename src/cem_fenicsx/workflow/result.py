@@ -147,7 +147,8 @@ class Result:
 
 def load_result(folder: str | Path, *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Result:
     """Open a folder that `Result.save` or the command line wrote, on any number of ranks."""
-    folder, stored = Path(folder), None
+    folder = Path(folder)
+    stored: Any = None
     summary = on_root(comm, lambda: files.read_summary(folder))
     with collective_errors(comm):
         if comm.rank == 0:

@@ -56,7 +56,9 @@ def reconstruct_files(
     require(
         flat or not options.segment, f"{setup.source}: the image is 3D, and --segment needs a 2D one. Leave it out."
     )
-    on_root(comm, lambda: [files.make_folder(out), options.pictures and check_offscreen()])
+    if options.pictures:
+        on_root(comm, check_offscreen)
+    on_root(comm, lambda: files.make_folder(out))
 
     work = [(source, job) for source in sources for job in source.jobs if job.folder not in statuses]
     shared = 1 < comm.size <= len(work) and potential_dofs(body, setup.degree) <= _SMALL_MODEL
@@ -102,7 +104,7 @@ def _finished(sources: Sequence[Source], options: Options) -> dict[Path, str]:
                 summary = files.read_summary(job.folder)
                 require(
                     summary.get("fingerprint") == job.fingerprint,
-                    f"{job.folder}: this holds the result of other data or settings. Pass --overwrite, or another --out.",
+                    f"{job.folder}: this is of other data or settings. Pass --overwrite, or another --out.",
                 )
                 require(
                     not options.segment or (job.folder / files.SEGMENTATION).exists(),

@@ -60,7 +60,7 @@ def read_table(path: Path, *, decimal: Literal[".", ","] | None) -> Table:
         if isinstance(content, dict):
             if len(content) != 1:
                 raise InputError(f"the file holds {len(content)} variables. Save the table alone in a file.")
-            return Table(numeric(*content.values()))
+            return Table(numeric(next(iter(content.values()))))
         table = delimited.read(content, options) if isinstance(content, str) else content
         if table.faults:
             raise InputError(next(iter(table.faults.values())))

@@ -60,7 +60,9 @@ def read_setup(name_or_path: str | os.PathLike[str]) -> Setup:
             + ("Upgrade the package." if newer else f"Write format_version = {FORMAT_VERSION}.")
         )
     _check_table_names(document, source)
-    tables = {name: build(cls, document.get(name, {}), f"{source}: [{name}]") for name, cls in TABLES.items()}
+    tables: dict[str, Any] = {
+        name: build(cls, document.get(name, {}), f"{source}: [{name}]") for name, cls in TABLES.items()
+    }
     return Setup(
         source=source,
         folder=path.absolute().parent,

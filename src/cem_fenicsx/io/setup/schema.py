@@ -38,7 +38,7 @@ def build[T](cls: type[T], table: Mapping[str, Any], where: str, *, others: Mapp
         hint = hints[field.name]
         if is_dataclass(hint) and isinstance(table.get(field.name), dict):
             # A table within a table changes the keys that it names, and keeps the defaults of the others.
-            usual = asdict(field.default_factory())  # type: ignore[misc]
+            usual = asdict(field.default_factory())  # type: ignore[misc, operator]
             given = {key: value for key, value in usual.items() if value is not None} | table[field.name]
             values[field.name] = build(hint, given, f"{where[:-1]}.{field.name}]", others=others)  # type: ignore[arg-type]
         elif field.name in table:
