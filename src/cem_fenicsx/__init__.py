@@ -19,7 +19,7 @@ _EXPORTS = {
     "inverse.calibration": ["Calibration"],
     "inverse.linear": ["LinearDifference"],
     "inverse.noise": ["Noise"],
-    "inverse.priors": ["FewObjects", "Gaussian", "Matern", "SmoothedTotalVariation", "TotalVariation"],
+    "inverse.priors": ["FewObjects", "Gaussian", "Matern", "Prior", "SmoothedTotalVariation", "TotalVariation"],
     "io.data": ["read_data"],
     "io.meshes": ["read_mesh", "tagged_body"],
     "io.setup": ["read_setup"],

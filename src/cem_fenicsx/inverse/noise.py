@@ -115,7 +115,7 @@ class Noise:
             return Whitening(used, self._dense_root(variance, used), bias, blind, report)
         require(
             (variance + channels.diagonal())[used].min() > 0,
-            "The noise of some values is 0 or NaN. Give a positive absolute level.",
+            "Some noise levels are 0 or NaN. Give an absolute one.",
         )
         return Whitening(used, _block_root(variance, channels, used), bias, blind, report)
 

@@ -22,7 +22,9 @@ def tabulate(rows: list[Row], *, place: str = "line") -> Table:
     """The table in rows of cells, each with its number in the file, without titles, labels and footers."""
     numeric = [cells for _, cells in rows if _numbers(cells)]
     if not numeric:
-        raise InputError("the file holds no numbers. Check that it is the right file, without units in its cells.")
+        raise InputError(
+            "the file holds no numbers, or all are missing. Check that it is the right file, without units in its cells."
+        )
     labels = _label_columns(numeric)
     span = _commonest_length(numeric)
     start = _first_data_row(rows, labels, max(len(_numbers(cells)) for cells in numeric))

@@ -1,0 +1,121 @@
+"""Runs the solvers on one case, keeps each finished run, and tabulates them."""
+
+import json
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+import cem_fenicsx as cem
+from cem_fenicsx.geometry.transfer import evaluate
+from paper.cases import CASES
+from paper.scenes import Scene
+
+COMM = MPI.COMM_WORLD
+
+
+@dataclass(frozen=True)
+class Study:
+    """One case at one size.
+
+    Attributes:
+        paper_inner: Solve each subproblem by 6000 iterations at t = 1e-6, not by the default PDPS.
+        budget: The seconds that NL-PDPS may take.
+    """
+
+    number: int
+    out: Path
+    size: str
+    paper_inner: bool
+    budget: float
+    measurements: Path | None
+
+    @property
+    def case(self):
+        return CASES[self.number]
+
+    @property
+    def folder(self) -> Path:
+        return self.out / f"case{self.number}"
+
+    @property
+    def title(self) -> str:
+        origin = "KIT4 data of Hauptmann et al. 2017" if self.case.source.file else "simulated"
+        return f"Case {self.number}: {self.case.title} ({origin})"
+
+    @cached_property
+    def scene(self) -> Scene:
+        # Cases that share their source share their data.
+        first = min(number for number, case in CASES.items() if case.source == self.case.source)
+        return Scene(self.case.source, self.size, self.out / "data" / f"case{first}-{self.size}.npz", self.measurements)
+
+    def _solver(self, method: str, relaxation: float | None):
+        paper = cem.RIPGN.as_in_paper(relaxation or 1.0)
+        stopping = replace(paper.stopping, iterations=70)
+        if method == "newton":
+            return cem.Newton(stopping=stopping)
+        if method == "nl-pdps":
+            patient = replace(stopping, after=700, look_ahead=300, iterations=10**7, seconds=self.budget)
+            return cem.NLPDPS(step=paper.inner.step, stopping=patient)
+        return replace(paper, stopping=stopping, inner=paper.inner if self.paper_inner else cem.PDPS())
+
+    def run(self, method: str, relaxation: float | None = None) -> cem.Result:
+        """Solve, unless an earlier run has left the result."""
+        inner = "paper" if self.paper_inner else "fast"
+        name = {"ripgn": f"ripgn-{relaxation}-{inner}", "nl-pdps": f"nl-pdps-{self.budget:g}s"}.get(method, method)
+        kept = self.folder / "runs" / self.size / name
+        if not COMM.bcast((kept / "summary.json").exists()):
+            scene, solver = self.scene, self._solver(method, relaxation)
+            result = cem.reconstruct(scene.model, *scene.frames, prior=self.case.prior, solver=solver, **scene.settings)
+            result.save(kept, pictures=False, overwrite=True)
+        return cem.load_result(kept)
+
+    def relative_error(self, result: cem.Result) -> float | None:
+        """‖σ − σ_true‖ / ‖σ_true‖ in per cent, in L², by a rule of degree 6 on the image's cells."""
+        truth = self.scene.truth(result.background)
+        if truth is None:
+            return None
+        mesh = result.conductivity.function_space.mesh
+        points, weights = _quadrature(mesh)
+        true = truth(points)
+        error, size = COMM.allreduce(np.array([(evaluate(result.conductivity, points) - true) ** 2, true**2]) @ weights)
+        return 100 * float(np.sqrt(error / size))
+
+    def row(self, method: str, relaxation: float | None, result: cem.Result) -> dict:
+        return {
+            "method": method,
+            "relaxation": relaxation,
+            "iterations": len(result.objective) - 1,
+            "objective": result.objective[-1] if result.converged else min(filter(None, result.objective)),
+            "seconds": result.summary["seconds"]["solver"],
+            "relative_error": self.relative_error(result),
+            "converged": result.converged,
+        }
+
+
+def _quadrature(mesh) -> tuple[np.ndarray, np.ndarray]:
+    dimension = mesh.topology.dim
+    local, weights = basix.make_quadrature(mesh.basix_cell(), 6)
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][: mesh.topology.index_map(dimension).size_local]]
+    arms = corners[:, 1:] - corners[:, :1]
+    sizes = np.abs(np.linalg.det(arms[:, :, :dimension]))
+    return (corners[:, :1] + local @ arms).reshape(-1, 3), np.outer(sizes, weights).ravel()
+
+
+def write_table(folder: Path, title: str, rows: list[dict]) -> str:
+    """Write the rows as JSON and as Markdown, and return the latter."""
+    (folder / "results.json").write_text(json.dumps(rows, indent=1) + "\n")
+    lines = [f"# {title}", "", "| Method | w | Iterations | J | Seconds | Error (%) | Converged |", "|---" * 7 + "|"]
+    for row in rows:
+        error = "" if row["relative_error"] is None else f"{row['relative_error']:.2f}"
+        lines.append(
+            f"| {row['method']} | {row['relaxation'] or ''} | {row['iterations']} | {row['objective']:.6g} "
+            f"| {row['seconds']:.1f} | {error} | {'yes' if row['converged'] else 'no'} |"
+        )
+    text = "\n".join(lines) + "\n"
+    (folder / "results.md").write_text(text)
+    return text
