@@ -46,12 +46,18 @@ def reproduce(study: Study, relaxations: tuple[float, ...]) -> None:
         runs[{"newton": "Newton", "nl-pdps": "NL-PDPS"}[rival]] = (rival, None)
     results = {label: study.run(*run) for label, run in runs.items()}
     rows = [study.row(*run, results[label]) for label, run in runs.items()]
-    if ROOT:
-        print(write_table(study.folder, study.title, rows), flush=True)
-
     model, background = study.scene.model, next(iter(results.values())).background
     truth = study.scene.truth(background)
     fields = {"Truth": scenes.interpolated(model.conductivity_space, truth)} if truth else {}
+    sizes = next(iter(results.values())).summary["model"]
+    remark = f"{sizes['conductivity_dofs']} conductivity nodes and {sizes['potential_dofs']} dofs of the potential."
+    if truth:
+        remark += (
+            f" The truth at those nodes has an error of {study.relative_error(fields['Truth'], background):.2f} %."
+        )
+    if ROOT:
+        print(write_table(study.folder, study.title, rows, remark), flush=True)
+
     fields |= {label + " (not converged)" * (not r.converged): r.conductivity for label, r in results.items()}
     figures.objectives(results, study.title, study.folder / "objective.png")
     figures.reconstructions(fields, model.body, background, study.title, study.folder / "reconstructions.png")

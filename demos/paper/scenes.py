@@ -51,7 +51,7 @@ def smooth(x):
 
 
 def circle(x):
-    return np.where(np.hypot(x[:, 0] - 0.04, x[:, 1] - 0.03) < 0.03, PLASTIC, WATER)
+    return np.where(np.hypot(x[:, 0] - 0.04, x[:, 1] - 0.03) < 0.02, PLASTIC, WATER)
 
 
 def square_and_circle(x):
@@ -148,11 +148,13 @@ class Scene:
 
     @property
     def settings(self) -> dict:
-        """The paper's least squares with its noise. Measured data also need a floor, and their contacts."""
-        measured = self.source.file is not None
-        floor = NOISE * np.median(np.abs(self.frames[0])) if measured else None
+        """Least squares with the simulation's noise. Where a reference corrects the model, its error adds to that."""
+        measured, (data, reference) = self.source.file is not None, self.frames
+        levels = (
+            {"relative": NOISE} if reference is None else {"relative": 0.02, "absolute": 0.01 * np.median(abs(data))}
+        )
         return {
-            "noise": cem.Noise(relative=NOISE, absolute=floor, model_error=0.0, loss="squares"),
+            "noise": cem.Noise(**levels, model_error=0.0, loss="squares"),
             "calibration": cem.Calibration(
                 contacts="homogeneous" if measured else "fixed", correction="difference" if measured else "ratio"
             ),

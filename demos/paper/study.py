@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
+from dolfinx import fem
 
 import cem_fenicsx as cem
 from cem_fenicsx.geometry.transfer import evaluate
@@ -61,7 +62,7 @@ class Study:
         if method == "nl-pdps":
             patient = replace(stopping, after=700, look_ahead=300, iterations=10**7, seconds=self.budget)
             return cem.NLPDPS(step=paper.inner.step, stopping=patient)
-        return replace(paper, stopping=stopping, inner=paper.inner if self.paper_inner else cem.PDPS())
+        return replace(paper, stopping=stopping, inner=paper.inner if self.paper_inner else cem.PDPS(iterations=600))
 
     def run(self, method: str, relaxation: float | None = None) -> cem.Result:
         """Solve, unless an earlier run has left the result."""
@@ -74,15 +75,15 @@ class Study:
             result.save(kept, pictures=False, overwrite=True)
         return cem.load_result(kept)
 
-    def relative_error(self, result: cem.Result) -> float | None:
+    def relative_error(self, conductivity: fem.Function, background: float) -> float | None:
         """‖σ − σ_true‖ / ‖σ_true‖ in per cent, in L², by a rule of degree 6 on the image's cells."""
-        truth = self.scene.truth(result.background)
+        truth = self.scene.truth(background)
         if truth is None:
             return None
-        mesh = result.conductivity.function_space.mesh
+        mesh = conductivity.function_space.mesh
         points, weights = _quadrature(mesh)
         true = truth(points)
-        error, size = COMM.allreduce(np.array([(evaluate(result.conductivity, points) - true) ** 2, true**2]) @ weights)
+        error, size = COMM.allreduce(np.array([(evaluate(conductivity, points) - true) ** 2, true**2]) @ weights)
         return 100 * float(np.sqrt(error / size))
 
     def row(self, method: str, relaxation: float | None, result: cem.Result) -> dict:
@@ -92,7 +93,7 @@ class Study:
             "iterations": len(result.objective) - 1,
             "objective": result.objective[-1] if result.converged else min(filter(None, result.objective)),
             "seconds": result.summary["seconds"]["solver"],
-            "relative_error": self.relative_error(result),
+            "relative_error": self.relative_error(result.conductivity, result.background),
             "converged": result.converged,
         }
 
@@ -106,7 +107,7 @@ def _quadrature(mesh) -> tuple[np.ndarray, np.ndarray]:
     return (corners[:, :1] + local @ arms).reshape(-1, 3), np.outer(sizes, weights).ravel()
 
 
-def write_table(folder: Path, title: str, rows: list[dict]) -> str:
+def write_table(folder: Path, title: str, rows: list[dict], remark: str) -> str:
     """Write the rows as JSON and as Markdown, and return the latter."""
     (folder / "results.json").write_text(json.dumps(rows, indent=1) + "\n")
     lines = [f"# {title}", "", "| Method | w | Iterations | J | Seconds | Error (%) | Converged |", "|---" * 7 + "|"]
@@ -116,6 +117,6 @@ def write_table(folder: Path, title: str, rows: list[dict]) -> str:
             f"| {row['method']} | {row['relaxation'] or ''} | {row['iterations']} | {row['objective']:.6g} "
             f"| {row['seconds']:.1f} | {error} | {'yes' if row['converged'] else 'no'} |"
         )
-    text = "\n".join(lines) + "\n"
+    text = "\n".join([*lines, "", remark]) + "\n"
     (folder / "results.md").write_text(text)
     return text

@@ -130,7 +130,7 @@ class Noise:
         covariance = np.asarray(self.covariance, dtype=float)
         require(
             covariance.shape == (used.size,) * 2,
-            f"The noise covariance has shape {covariance.shape}. Give a row and a column for each of the {used.size} values.",
+            f"The noise covariance has shape {covariance.shape}. Give a row and a column for all {used.size} values.",
         )
         kept = covariance[np.ix_(used.ravel(), used.ravel())] + np.diag(variance[used])
         try:

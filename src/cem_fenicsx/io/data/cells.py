@@ -23,7 +23,7 @@ def tabulate(rows: list[Row], *, place: str = "line") -> Table:
     numeric = [cells for _, cells in rows if _numbers(cells)]
     if not numeric:
         raise InputError(
-            "the file holds no numbers, or all are missing. Check that it is the right file, without units in its cells."
+            "the file holds no numbers, or all are missing. Check the file, and that its cells hold no units."
         )
     labels = _label_columns(numeric)
     span = _commonest_length(numeric)
