@@ -48,13 +48,12 @@ def reproduce(study: Study, relaxations: tuple[float, ...]) -> None:
     rows = [study.row(*run, results[label]) for label, run in runs.items()]
     model, background = study.scene.model, next(iter(results.values())).background
     truth = study.scene.truth(background)
-    fields = {"Truth": scenes.interpolated(model.conductivity_space, truth)} if truth else {}
+    fields = {"Truth": scenes.finely_drawn(model.conductivity_space, truth)} if truth else {}
     sizes = next(iter(results.values())).summary["model"]
     remark = f"{sizes['conductivity_dofs']} conductivity nodes and {sizes['potential_dofs']} dofs of the potential."
     if truth:
-        remark += (
-            f" The truth at those nodes has an error of {study.relative_error(fields['Truth'], background):.2f} %."
-        )
+        least = study.relative_error(scenes.interpolated(model.conductivity_space, truth), background)
+        remark += f" The truth at those nodes has an error of {least:.2f} %."
     if ROOT:
         print(write_table(study.folder, study.title, rows, remark), flush=True)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import cem_fenicsx as cem
 
@@ -26,9 +26,9 @@ MESHES = {
         "full": ((0.009, 0.0014, 0.0072), (0.0036, 0.0005, 0.0015)),
     },
     "skin": {
-        "tiny": ((0.04, 0.012, 0.035), (0.005, 0.004, 0)),
-        "quick": ((0.018, 0.005, 0.014), (0.002, 0.001, 0)),
-        "full": ((0.009, 0.004, 0.0086), (0.001, 0.0005, 0)),
+        "tiny": ((0.03, 0.015, 0), (0.005, 0.004, 0)),
+        "quick": ((0.013, 0.01, 0), (0.002, 0.001, 0)),
+        "full": ((0.009, 0.007, 0), (0.001, 0.0005, 0)),
     },
     "cylinder": {
         "tiny": ((0.08, 0.03, 0.05), (0.035, 0.025, 0)),
@@ -76,7 +76,7 @@ def cracks(*lines: list[tuple[float, float]]) -> Target:
         for line in np.array(lines):
             for start, step in zip(line[:-1], np.diff(line, axis=0), strict=True):
                 along = np.clip((x[:, :2] - start) @ step / (step @ step), 0, 1)
-                values[np.linalg.norm(x[:, :2] - start - along[:, None] * step, axis=1) < 0.004] = 1e-5
+                values[np.linalg.norm(x[:, :2] - start - along[:, None] * step, axis=1) < 0.004] = PLASTIC
         return values
 
     return target
@@ -86,6 +86,15 @@ def interpolated(space: fem.FunctionSpace, target: Target) -> fem.Function:
     function = fem.Function(space)
     function.x.array[:] = target(space.tabulate_dof_coordinates())
     return function
+
+
+def finely_drawn(space: fem.FunctionSpace, target: Target) -> fem.Function:
+    """The target on a refinement of the space's mesh, for its picture."""
+    domain = space.mesh
+    for _ in range(4 - domain.topology.dim):
+        domain.topology.create_entities(1)
+        domain = mesh.refine(domain)[0]
+    return interpolated(fem.functionspace(domain, ("Lagrange", 1)), target)
 
 
 @dataclass(frozen=True)
@@ -108,12 +117,12 @@ class Scene:
     def _model(self, sizes: tuple, protocol: cem.Protocol) -> cem.ForwardModel:
         setup, unit = self._setup, self._setup.units.factor("length")
         far, edge, conductivity = (size and size / unit for size in sizes)
-        mesh = replace(setup.mesh, size=far, edge_size=edge, conductivity_size=conductivity)
+        cells = replace(setup.mesh, size=far, edge_size=edge, conductivity_size=conductivity)
         body = setup.body
         if self._size == "full" and self.source.setup == "tank":
             body = replace(body, shape="cylinder", height=body.depth, depth=None)
-            mesh = replace(mesh, planar_conductivity=True)
-        return cem.ForwardModel(replace(setup, body=body, mesh=mesh).build_body(), protocol, setup.contact_impedance)
+            cells = replace(cells, planar_conductivity=True)
+        return cem.ForwardModel(replace(setup, body=body, mesh=cells).build_body(), protocol, setup.contact_impedance)
 
     @cached_property
     def model(self) -> cem.ForwardModel:

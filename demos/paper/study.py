@@ -56,13 +56,13 @@ class Study:
 
     def _solver(self, method: str, relaxation: float | None):
         paper = cem.RIPGN.as_in_paper(relaxation or 1.0)
-        stopping = replace(paper.stopping, iterations=70)
+        stopping = replace(paper.stopping, iterations=70 if self.size == "full" else 40)
         if method == "newton":
             return cem.Newton(stopping=stopping)
         if method == "nl-pdps":
             patient = replace(stopping, after=700, look_ahead=300, iterations=10**7, seconds=self.budget)
             return cem.NLPDPS(step=paper.inner.step, stopping=patient)
-        return replace(paper, stopping=stopping, inner=paper.inner if self.paper_inner else cem.PDPS(iterations=600))
+        return replace(paper, stopping=stopping, inner=paper.inner if self.paper_inner else cem.PDPS(iterations=400))
 
     def run(self, method: str, relaxation: float | None = None) -> cem.Result:
         """Solve, unless an earlier run has left the result."""

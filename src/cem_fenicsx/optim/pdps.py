@@ -180,4 +180,4 @@ class Splitting:
         steps: list[Coefficient] = [self._primal, *self._dual]
         primal, *duals = (np.vdot(a - b, (a - b) / s) for a, b, s in zip(one, other, steps, strict=True))
         counted = (d for d, block in zip(duals, self.blocks, strict=True) if comm.rank == 0 or not block.replicated)
-        return global_sum(comm, [primal, float(sum(counted))])
+        return global_sum(comm, np.array([primal, sum(counted)]))

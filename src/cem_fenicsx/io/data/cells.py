@@ -140,7 +140,7 @@ def _with_and_without_gaps(table: Table, filled: np.ndarray) -> Table:
     row_used[list(table.faults)] = True
     rows, columns = np.flatnonzero(row_used), np.flatnonzero(filled.any(axis=0))
     height, width = filled.shape
-    row_choices: list[tuple[int, ...]] = [tuple(rows)] + [
+    row_choices = [tuple(rows.tolist())] + [
         tuple(range(first, end)) for first in (rows[0], 0) for end in (rows[-1] + 1, height)
     ]
     ends = (columns[-1] + 1, width, max(width - 1, columns[-1] + 1))
