@@ -15,7 +15,7 @@ SCHEME_1 = cem.Gaussian(
 SCHEME_2 = cem.TotalVariation(weight=1e4, unknown="linear", lower=1e-4, upper=10.0)
 SCHEME_3 = cem.SmoothedTotalVariation(weight=1e4, smoothing=1e-7, unknown="linear", lower=1e-4, upper=10.0, barrier=1e5)
 # A crack never raises the conductivity.
-SKIN_2, SKIN_3 = (replace(scheme, upper="background", weight=1e5) for scheme in (SCHEME_2, SCHEME_3))
+SKIN_2, SKIN_3 = (replace(scheme, upper="background") for scheme in (SCHEME_2, SCHEME_3))
 
 _FIRST, _SECOND = [(-0.13, -0.01), (-0.04, 0.015), (0.03, -0.02)], [(0.13, 0.14), (0.145, 0.05), (0.12, -0.03)]
 ONE_CRACK = Source("skin", scenes.cracks(_FIRST), scenes.paint)

@@ -56,7 +56,7 @@ class Study:
 
     def _solver(self, method: str, relaxation: float | None):
         paper = cem.RIPGN.as_in_paper(relaxation or 1.0)
-        stopping = replace(paper.stopping, iterations=70 if self.size == "full" else 40)
+        stopping = replace(paper.stopping, iterations=60)
         if method == "newton":
             return cem.Newton(stopping=stopping)
         if method == "nl-pdps":

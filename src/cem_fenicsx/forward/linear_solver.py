@@ -1,6 +1,7 @@
 """Solves the symmetric positive definite system for all electrodes at once."""
 
 import itertools
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -10,7 +11,18 @@ from cem_fenicsx.errors import SolverError
 from cem_fenicsx.parallel import Array
 
 _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-_MULTIGRID = {"ksp_type": "cg", "ksp_rtol": "1e-8", "ksp_max_it": "1000", "pc_type": "gamg"}
+# The data's error is about the square of this tolerance.
+_ITERATIVE = {"ksp_type": "cg", "ksp_rtol": "1e-6", "ksp_max_it": "1000"}
+_ALGEBRAIC = {"pc_type": "gamg"}
+# Smoothing on the quadratic space, and algebraic multigrid on the linear space inside it.
+_TWO_DEGREES = {
+    "pc_type": "mg",
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_pc_type": "jacobi",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "gamg",
+}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 _serial_numbers = itertools.count()
 
@@ -18,24 +30,33 @@ _serial_numbers = itertools.count()
 class LinearSolver:
     """A PETSc KSP for one matrix whose values change while its pattern, and so its analysis, stays.
 
-    Options in PETSc's database that start with `prefix` override the defaults.
+    Options in PETSc's database that start with `prefix` override the defaults. `prolongation` makes the
+    matrix that embeds the linear space in a quadratic one, if multigrid asks for it.
     """
 
-    def __init__(self, matrix: PETSc.Mat, *, direct: bool, prefix: str) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, *, direct: bool, prefix: str, prolongation: Callable[[], PETSc.Mat] | None
+    ) -> None:
         self._matrix = matrix
         self._prefix = prefix
-        given = PETSc.Options(prefix).getAll()
-        self._options = {**(_DIRECT if direct else _MULTIGRID), **given}
-        if "pc_type" in given and "ksp_type" not in given:
-            factorises = given["pc_type"] in ("cholesky", "lu")
-            self._options = {**(_DIRECT if factorises else _MULTIGRID), **given}
-        if self._options["pc_type"] not in ("cholesky", "lu") and "pc_factor_mat_solver_type" not in given:
-            self._options.pop("pc_factor_mat_solver_type", None)
+        user = PETSc.Options(prefix)
+        # Reading an option by its name tells PETSc that it is used.
+        given = {name: user.getString(name, "") for name in user.getAll()}
+        multigrid = _TWO_DEGREES if prolongation else _ALGEBRAIC
+        kind = given.get("pc_type", "cholesky" if direct else multigrid["pc_type"])
+        defaults = (
+            _DIRECT if kind in ("cholesky", "lu") else _ITERATIVE | (multigrid if kind == multigrid["pc_type"] else {})
+        )
+        self._options = defaults | given
         self._ksp = PETSc.KSP().create(matrix.comm)
         # A prefix of its own keeps this solver's defaults from other solvers.
         self._own_prefix = f"{prefix}{next(_serial_numbers)}_"
         self._ksp.setOptionsPrefix(self._own_prefix)
         self._ksp.setOperators(matrix)
+        if kind == "mg" and prolongation:
+            self._ksp.pc.setType("mg")
+            self._ksp.pc.setMGLevels(2)
+            self._ksp.pc.setMGInterpolation(1, prolongation())
         self._configured = False
 
     @property

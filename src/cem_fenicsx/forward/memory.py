@@ -12,7 +12,7 @@ from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.body import Body
 
 # Beyond so many dofs multigrid is faster than a factorisation, by dimension.
-_MOST_DIRECT = {2: 20_000_000, 3: 400_000}
+_MOST_DIRECT = {2: 20_000_000, 3: 250_000}
 # Bytes a dof for the mesh, the matrix, multigrid and the local tensors, by dimension. Measured.
 _BYTES_A_DOF = {2: 900, 3: 2200}
 

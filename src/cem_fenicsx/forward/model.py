@@ -147,7 +147,7 @@ class ForwardModel:
         unchanged = (
             last is not None
             and np.array_equal(last.conductivity, conductivity)
-            and np.array_equal(last.contact_impedance, impedance)
+            and np.allclose(last.contact_impedance, impedance, rtol=1e-15, atol=0.0)
         )
         if self.comm.allreduce(unchanged, op=MPI.LAND) and last is not None:
             return last

@@ -32,10 +32,17 @@ class ElectrodeSystem:
             self.space, {forms.conductivity: self.conductivity}
         )
         self._matrix = fem_petsc.create_matrix(self._conduction)
-        self._solver = LinearSolver(self._matrix, direct=direct, prefix=prefix)
+        self._solver = LinearSolver(
+            self._matrix, direct=direct, prefix=prefix, prolongation=self._prolongation if degree == 2 else None
+        )
         self._owned = self.space.dofmap.index_map.size_local
         self._fields = la.vector(self.space.dofmap.index_map, body.electrode_count)
         self._robin_rows = [self._robin_pattern(k) for k in range(body.electrode_count)]
+
+    def _prolongation(self) -> PETSc.Mat:
+        matrix = fem_petsc.interpolation_matrix(self.conductivity.function_space, self.space)
+        matrix.assemble()
+        return matrix
 
     def _robin_pattern(self, electrode: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         matrix, dofs = self.contacts.matrices[electrode], self.contacts.dofs[electrode].astype(PETSc.IntType)
