@@ -1,4 +1,4 @@
-"""Small MPI helpers: errors that reach every rank, reductions, and BLAS threads."""
+"""Small MPI helpers: errors that reach every rank, reductions, dense PETSc matrices, and BLAS threads."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -50,6 +50,30 @@ def global_sum(comm: MPI.Comm, local: ArrayLike) -> Array:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, total)
     return total
+
+
+def dense_matrix(comm: MPI.Comm, columns: Array) -> PETSc.Mat:
+    """The PETSc matrix, which is distributed by rows, of which each rank gives (owned dofs, rows)."""
+    owned, rows = columns.shape
+    if comm.size > 1:
+        columns = np.concatenate(comm.alltoall(np.array_split(columns, comm.size, axis=1)))
+    sizes = ((columns.shape[1], rows), (owned, len(columns)))
+    matrix = PETSc.Mat().createDense(sizes, array=np.ascontiguousarray(columns).T, comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+def solve_columns(ksp: PETSc.KSP, loads: Array) -> Array:
+    """Solve for (this rank's rows, n) right-hand sides at once."""
+    solution = np.zeros_like(loads, order="F")
+    sizes = (ksp.getOperators()[0].getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
+    blocks = [PETSc.Mat().createDense(sizes, array=a, comm=ksp.comm) for a in (np.asfortranarray(loads), solution)]
+    try:
+        ksp.matSolve(*blocks)
+    finally:
+        for block in blocks:
+            block.destroy()
+    return solution
 
 
 def single_threaded_blas() -> threadpool_limits:

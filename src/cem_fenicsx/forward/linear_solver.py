@@ -5,10 +5,8 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-import numpy as np
-
 from cem_fenicsx.errors import SolverError
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.parallel import Array, solve_columns
 
 _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 # The data's error is about the square of this tolerance.
@@ -37,7 +35,6 @@ class LinearSolver:
     def __init__(
         self, matrix: PETSc.Mat, *, direct: bool, prefix: str, prolongation: Callable[[], PETSc.Mat] | None
     ) -> None:
-        self._matrix = matrix
         self._prefix = prefix
         user = PETSc.Options(prefix)
         # Reading an option by its name tells PETSc that it is used.
@@ -66,12 +63,6 @@ class LinearSolver:
 
     def solve(self, loads: Array) -> Array:
         """A⁻¹ times this rank's rows of the (dofs, L) right-hand sides."""
-        solution = np.zeros_like(loads, order="F")
-        sizes = (self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
-        blocks = [
-            PETSc.Mat().createDense(sizes, array=array, comm=self._matrix.comm)
-            for array in (np.asfortranarray(loads), solution)
-        ]
         # Preconditioners read their options as late as the first solve.
         database = PETSc.Options(self._own_prefix)
         for name, value in self._options.items():
@@ -80,14 +71,12 @@ class LinearSolver:
             if not self._configured:
                 self._ksp.setFromOptions()
                 self._configured = True
-            self._ksp.matSolve(*blocks)
+            solution = solve_columns(self._ksp, loads)
         except PETSc.Error as error:
             raise self._failure(f"PETSc error {error.ierr}") from error
         finally:
             for name in self._options:
                 del database[name]
-            for block in blocks:
-                block.destroy()
         reason = self._ksp.getConvergedReason()
         if reason < 0:
             raise self._failure(_REASONS.get(reason, str(reason)))

@@ -19,8 +19,8 @@ from cem_fenicsx.forward.sensitivity import Sensitivity
 from cem_fenicsx.forward.system import ElectrodeSystem
 from cem_fenicsx.forward.transfer_operator import StiffnessMap, TransferOperator
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.transfer import evaluate
-from cem_fenicsx.parallel import Array, global_sum, single_threaded_blas
+from cem_fenicsx.geometry.transfer import evaluate, is_piecewise_linear
+from cem_fenicsx.parallel import Array, dense_matrix, global_sum, single_threaded_blas
 from cem_forms.electrode_model import kirchhoff_basis
 
 _DEFAULT_IMPEDANCE = 1e-5
@@ -122,14 +122,14 @@ class ForwardModel:
         """The dense matrix ∂ data.ravel() / ∂ conductivity dofs. It costs no solve beyond those of `solve`."""
         with single_threaded_blas():
             columns = self.data_derivative(self.solution(self.nodal_values(conductivity)))
-        return _dense_matrix(self.comm, columns)
+        return dense_matrix(self.comm, columns)
 
     def nodal_values(self, conductivity: fem.Function | float) -> Array:
         """This rank's dofs of a conductivity given as a number or a function, checked to be positive."""
         owned = self.conductivity_space.dofmap.index_map.size_local
         if isinstance(conductivity, Real):
             values = np.full(owned, float(conductivity))
-        elif not isinstance(conductivity, fem.Function) or not _is_linear(conductivity.function_space):
+        elif not isinstance(conductivity, fem.Function) or not is_piecewise_linear(conductivity.function_space):
             raise InputError("The conductivity must be a number, or a Function on model.conductivity_space.")
         elif conductivity.function_space.mesh is self.conductivity_space.mesh:
             values = conductivity.x.array[:owned].copy()
@@ -216,11 +216,6 @@ class ForwardModel:
         return StiffnessMap(self._system.space, self._system.conductivity.function_space, self.degree)
 
 
-def _is_linear(space: fem.FunctionSpace) -> bool:
-    element = space.ufl_element()
-    return element.degree == 1 and not element.discontinuous and space.value_shape == ()
-
-
 def _checked_impedance(contact_impedance: ArrayLike, count: int) -> Array:
     values = np.asarray(contact_impedance)
     if values.dtype.kind not in "fiu" or values.shape not in ((), (1,), (count,)):
@@ -228,14 +223,3 @@ def _checked_impedance(contact_impedance: ArrayLike, count: int) -> Array:
     if not (np.isfinite(values) & (values > 0)).all():
         raise InputError("The contact impedance must be positive and finite. For ideal contact use 1e-7 Ω·m².")
     return np.full(count, values, dtype=float)
-
-
-def _dense_matrix(comm: MPI.Comm, columns: Array) -> PETSc.Mat:
-    """The PETSc matrix, which is distributed by rows, of which each rank gives (owned dofs, rows)."""
-    owned, rows = columns.shape
-    if comm.size > 1:
-        columns = np.concatenate(comm.alltoall(np.array_split(columns, comm.size, axis=1)))
-    sizes = ((columns.shape[1], rows), (owned, len(columns)))
-    matrix = PETSc.Mat().createDense(sizes, array=np.ascontiguousarray(columns).T, comm=comm)
-    matrix.assemble()
-    return matrix

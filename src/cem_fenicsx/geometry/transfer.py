@@ -25,6 +25,12 @@ _BATCH = 10_000
 type Projection = Callable[[Array, Array], tuple[Array, Array]]
 
 
+def is_piecewise_linear(space: fem.FunctionSpace) -> bool:
+    """Whether the space is scalar, continuous and of degree 1."""
+    element = space.ufl_element()
+    return element.degree == 1 and not element.discontinuous and space.value_shape == ()
+
+
 def interpolation_matrix(source: fem.FunctionSpace, points: ArrayLike) -> sparse.csr_array:
     """The (n, global dofs) matrix that evaluates a P1 function at this rank's (n, 3) points. Collective.
 

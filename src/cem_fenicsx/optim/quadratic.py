@@ -10,7 +10,7 @@ import scipy.linalg
 from cem_fenicsx.errors import SolverError
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.problem import Problem
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.parallel import Array, global_sum, solve_columns
 
 # A regulariser may be blind to constants. This share of its diagonal makes it definite.
 _SHIFT = 1e-9
@@ -71,14 +71,7 @@ class Hessian:
         self._matrix.destroy()
 
     def _sparse_solve(self, loads: Array) -> Array:
-        solution = np.zeros_like(loads, order="F")
-        sizes = (self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
-        blocks = [
-            PETSc.Mat().createDense(sizes, array=a, comm=self._comm) for a in (np.asfortranarray(loads), solution)
-        ]
-        self._ksp.matSolve(*blocks)
-        for block in blocks:
-            block.destroy()
+        solution = solve_columns(self._ksp, loads)
         if self._ksp.getConvergedReason() < 0:
             raise SolverError("The Hessian of the prior is not positive definite. Check its parameters.")
         return solution

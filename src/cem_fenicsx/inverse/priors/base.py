@@ -10,13 +10,16 @@ import numpy as np
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.inverse.field import Field, Parametrisation, Unknown
-from cem_fenicsx.optim.functionals import Barrier, Box, Functional
+from cem_fenicsx.optim.functionals import Barrier, Box, Functional, GroupNorm
 from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.problem import Penalty
 from cem_fenicsx.parallel import Array
 
 # Without bounds from the user, the coefficient stays within this factor of the background.
 DEFAULT_RANGE = 100.0
+# An object of radius ρ costs α ρ^(d−1), and noise mimics it by s ρ^d at sensitivity s. So with α = s ℓ,
+# noise cannot raise objects much smaller than ℓ. This is ℓ as a share of the body.
+_RESOLUTION = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,16 @@ class Context:
     def length(self) -> float:
         """The side of a square or cube as large as the body."""
         return self.field.measure ** (1 / self.field.dimension)
+
+    @property
+    def automatic_weight(self) -> float:
+        """The weight of total variation at which noise alone leaves the image flat."""
+        return _RESOLUTION * self.length * self.typical_sensitivity
+
+    def total_variation(self, weight: Coefficient) -> Penalty:
+        """∫ weight |∇x| dx, with one weight, or one for each of this rank's cells."""
+        mesh = self.field
+        return Penalty(GroupNorm(mesh.dimension, weight), mesh.gradient, mesh.cell_labels(mesh.dimension))
 
 
 @dataclass(frozen=True)

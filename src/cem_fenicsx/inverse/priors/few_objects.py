@@ -7,7 +7,6 @@ import numpy as np
 
 from cem_fenicsx.inverse.field import Unknown
 from cem_fenicsx.inverse.priors.base import Context, Prior, Regulariser
-from cem_fenicsx.inverse.priors.total_variation import automatic_weight, variation
 from cem_fenicsx.optim.functionals import AbsoluteDistance, Tilted
 from cem_fenicsx.parallel import Array
 
@@ -45,12 +44,12 @@ class FewObjects(Prior):
 
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
         field, centre, unit = context.field, context.parametrisation.centre, context.parametrisation.unit
-        weight = self.weight or automatic_weight(context)
+        weight = self.weight or context.automatic_weight
         local = weight * context.sensitivity / context.typical_sensitivity
         pull, wall = _AREA_COST * self.sparsity / context.length * local * field.volumes, local * field.areas
         push = _PUSH if self.unknown == "contrast" else 0.0
         convex = Regulariser(
-            [variation(context, field.cell_means(local))],
+            [context.total_variation(field.cell_means(local))],
             AbsoluteDistance(pull + wall, centre),
             scale=np.sqrt(weight / local),
             report={"weight": weight},

@@ -4,25 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cem_fenicsx.inverse.priors.base import BarrierPrior, Context, Prior, Regulariser
-from cem_fenicsx.optim.functionals import AbsoluteDistance, GroupNorm
-from cem_fenicsx.optim.functionals.base import Coefficient
+from cem_fenicsx.optim.functionals import AbsoluteDistance
 from cem_fenicsx.optim.problem import Penalty
 from cem_fenicsx.optim.smoothed_length import SmoothedLength
-
-# An object of radius ρ costs α ρ^(d−1), and noise mimics it by s ρ^d at sensitivity s. So with α = s ℓ,
-# noise cannot raise objects much smaller than ℓ. This is ℓ as a share of the body.
-RESOLUTION = 0.05
-
-
-def automatic_weight(context: Context) -> float:
-    """The α at which noise alone leaves the image flat."""
-    return RESOLUTION * context.length * context.typical_sensitivity
-
-
-def variation(context: Context, weight: Coefficient) -> Penalty:
-    """∫ weight |∇x| dx, with one weight, or one for each of this rank's cells."""
-    field = context.field
-    return Penalty(GroupNorm(field.dimension, weight), field.gradient, field.cell_labels(field.dimension))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +20,8 @@ class TotalVariation(Prior):
     weight: float | None = None
 
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
-        weight = self.weight or automatic_weight(context)
-        return [Regulariser([variation(context, weight)], report={"weight": weight})]
+        weight = self.weight or context.automatic_weight
+        return [Regulariser([context.total_variation(weight)], report={"weight": weight})]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +37,7 @@ class SmoothedTotalVariation(BarrierPrior):
     smoothing: float | None = None
 
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
-        field, weight = context.field, self.weight or automatic_weight(context)
+        field, weight = context.field, self.weight or context.automatic_weight
         cell = field.measure / field.space.mesh.topology.index_map(field.dimension).size_global
         smoothing = self.smoothing or (0.1 * context.parametrisation.unit * cell ** (1 - 1 / field.dimension)) ** 2
         lengths = SmoothedLength(field.gradient, field.dimension, smoothing)

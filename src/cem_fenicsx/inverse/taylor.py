@@ -1,0 +1,34 @@
+"""The Taylor test of a model's Jacobian."""
+
+import numpy as np
+from dolfinx import fem
+
+from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.parallel import Array
+from cem_fenicsx.pde.model import PDEModel
+
+
+def taylor_test(model: ForwardModel | PDEModel, point: fem.Function, direction: fem.Function | None = None) -> Array:
+    """The orders at which ‖F(m + h d) − F(m) − h J d‖ falls as h is halved from 0.1. They are 2 if J is right.
+
+    The default direction d is m times a wave. For a model that is linear in m, the remainder is round-off.
+    Collective.
+    """
+    space, origin, moved = point.function_space, point.x.array.copy(), point.copy()
+    comm = space.mesh.comm
+    if direction is None:
+        phases = space.tabulate_dof_coordinates() @ np.array([1.0, 0.7, 0.4])
+        reach = max(comm.allgather(phases.max(initial=-np.inf))) - min(comm.allgather(phases.min(initial=np.inf)))
+        change = (origin if any(comm.allgather(origin.any())) else 1.0) * np.cos(7 * phases / reach)
+    else:
+        change = direction.x.array
+    data, jacobian = model.solve(moved).ravel(), model.jacobian(moved)
+    vector, product = jacobian.createVecs()
+    vector.array[:] = change[: vector.local_size]
+    jacobian.mult(vector, product)
+    slope, remainders = np.concatenate(comm.allgather(product.array_r)), []
+    for step in 0.1 * 0.5 ** np.arange(4):
+        moved.x.array[:] = origin + step * change
+        remainders.append(np.linalg.norm(model.solve(moved).ravel() - data - step * slope))
+    point.x.array[:] = origin
+    return -np.diff(np.log2(remainders))

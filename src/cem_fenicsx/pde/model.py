@@ -1,0 +1,157 @@
+"""The map from a parameter m to the observations g(u_s, m) of the states with F(u_s, m; v) = f_s(v)."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from cem_fenicsx.errors import SolverError, require
+from cem_fenicsx.geometry.transfer import is_piecewise_linear
+from cem_fenicsx.parallel import Array, dense_matrix, global_sum
+from cem_fenicsx.pde.observations import Functionals, Points, derivative, owned_rows
+from cem_fenicsx.pde.tangent import Tangent
+
+_NEWTON_STEPS, _TOLERANCE = 50, 1e-9
+
+
+class PDEModel:
+    """A PDE with a parameter to recover. Its methods are collective, and overwrite `state` and `parameter`.
+
+    The Jacobian is ∂g/∂m − (∂F/∂m)* λ with (∂F/∂u)* λ = ∂g/∂u. A linear PDE is factorised once for all sources.
+
+    Args:
+        residual: The form F(u, m; v), linear in u or not.
+        state: u. For a nonlinear PDE its values are the first guess of Newton's method.
+        parameter: m, continuous and piecewise linear on the same mesh.
+        observations: Scalar forms of u and m, or (n, d) points at which u is read.
+        sources: A linear form f_s(v) for each experiment. By default there is one, with f = 0.
+        bcs: Dirichlet conditions on u.
+        options_prefix: PETSc options that start with it configure the linear solvers.
+    """
+
+    def __init__(
+        self,
+        residual: ufl.Form,
+        state: fem.Function,
+        parameter: fem.Function,
+        *,
+        observations: Sequence[ufl.Form] | ArrayLike,
+        sources: Sequence[ufl.Form] = (),
+        bcs: Sequence[fem.DirichletBC] = (),
+        options_prefix: str = "pde_",
+    ) -> None:
+        require(is_piecewise_linear(parameter.function_space), 'The parameter must be in a ("Lagrange", 1) space.')
+        require(
+            all(len(form.arguments()) == 1 for form in (residual, *sources)),
+            "The residual and each source must be a form with a test function and no trial function.",
+        )
+        require(all(state not in f.coefficients() for f in sources), "Move terms with the state into the residual.")
+        require(state in residual.coefficients(), "The residual does not depend on the state.")
+        forms = [residual - source for source in sources] or [residual]
+        require(all(parameter in f.coefficients() for f in forms), "The residual does not depend on the parameter.")
+        self.state, self.parameter = state, parameter
+        by_state = ufl.algorithms.expand_derivatives(ufl.derivative(residual, state))
+        self._linear = state not in by_state.coefficients()
+        self._tangent, self._adjoint = (Tangent(f, bcs, options_prefix) for f in (by_state, ufl.adjoint(by_state)))
+        self._residuals = [fem.form(form) for form in forms]
+        self._couplings = [fem.form(ufl.adjoint(derivative(form, parameter))) for form in forms]
+        self._observed: Functionals | Points
+        if isinstance(observations, Sequence) and observations and isinstance(observations[0], ufl.Form):
+            self._observed = Functionals(observations, state, parameter)
+        else:
+            self._observed = Points(observations, state)  # type: ignore[arg-type]
+        for bc in bcs:
+            bc.set(state.x.array)
+        state.x.scatter_forward()
+        self._states = [state.x.array.copy() for _ in forms]
+        self._solved_for: Array | None = None
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        """The communicator of the mesh."""
+        return self.state.function_space.mesh.comm
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the data: [source, observation]."""
+        return len(self._residuals), self._observed.count
+
+    def solve(self, parameter: fem.Function) -> Array:
+        """The [source, observation] data for a parameter, the same on every rank."""
+        self._solve_all(parameter)
+        data = np.empty(self.shape)
+        for row, values in zip(data, self._states, strict=True):
+            self.state.x.array[:] = values
+            row[:] = self._observed.values()
+        return data
+
+    def jacobian(self, parameter: fem.Function) -> PETSc.Mat:
+        """The dense matrix ∂ data.ravel() / ∂ parameter dofs."""
+        return dense_matrix(self.comm, self.jacobian_columns(parameter))
+
+    def jacobian_columns(self, parameter: fem.Function) -> Array:
+        """This rank's columns of `jacobian`, as (its dofs, data)."""
+        self._solve_all(parameter)
+        space, columns, last = self.parameter.function_space, [], None
+        for values, coupling in zip(self._states, self._couplings, strict=True):
+            self.state.x.array[:] = values
+            by_state, by_parameter = self._observed.gradients()
+            if last is None or not self._linear:
+                self._adjoint.assemble()
+            # A linear PDE with linear observations has the same adjoint states for every source.
+            if not all(self.comm.allgather(self._linear and last is not None and np.array_equal(last, by_state))):
+                adjoints, last = self._with_ghosts(self._adjoint.solve(by_state)), by_state
+            shares = fem.assemble_matrix(coupling).to_scipy(ghosted=True) @ adjoints
+            columns.append(by_parameter - owned_rows(space, shares))
+        return np.hstack(columns)
+
+    def _with_ghosts(self, owned: Array) -> Array:
+        work, full = fem.Function(self.state.function_space), np.empty((len(self.state.x.array), owned.shape[1]))
+        for source, target in zip(owned.T, full.T, strict=True):
+            work.x.array[: len(source)] = source
+            work.x.scatter_forward()
+            target[:] = work.x.array
+        return full
+
+    def _solve_all(self, parameter: fem.Function) -> None:
+        same_space = getattr(parameter, "function_space", None) == self.parameter.function_space
+        require(same_space, "The parameter must be a Function on model.parameter.function_space.")
+        self.parameter.x.array[:] = parameter.x.array
+        self.parameter.x.scatter_forward()
+        if all(self.comm.allgather(np.array_equal(self._solved_for, self.parameter.x.array))):  # type: ignore[arg-type]
+            return
+        self._solved_for = None
+        if self._linear:
+            self._tangent.assemble()
+        for values, residual in zip(self._states, self._residuals, strict=True):
+            self.state.x.array[:] = values
+            self._newton(residual)
+            values[:] = self.state.x.array
+        self._solved_for = self.parameter.x.array.copy()
+
+    def _newton(self, residual: fem.Form) -> None:
+        """Steps are halved until the correction that the same tangent would give next is smaller."""
+        x = self.state.x
+
+        def correction() -> tuple[Array, float]:
+            load = owned_rows(self.state.function_space, fem.assemble_vector(residual).array[:, None])
+            step = self._with_ghosts(self._tangent.solve(load))[:, 0]
+            return step, float(np.sqrt(global_sum(self.comm, step[: len(load)] @ step[: len(load)])))
+
+        for _ in range(_NEWTON_STEPS):
+            if not self._linear:
+                self._tangent.assemble()
+            start, (step, length) = x.array.copy(), correction()
+            x.array[:] = start - step
+            if self._linear or length <= _TOLERANCE * np.sqrt(global_sum(self.comm, start @ start)):
+                return
+            for share in 0.5 ** np.arange(12):
+                x.array[:] = start - share * step
+                if correction()[1] < length:
+                    break
+        raise SolverError("Newton's method did not solve the PDE. Give the state a better first guess.")
