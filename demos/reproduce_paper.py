@@ -53,7 +53,9 @@ def reproduce(study: Study, relaxations: tuple[float, ...]) -> None:
     remark = f"{sizes['conductivity_dofs']} conductivity nodes and {sizes['potential_dofs']} dofs of the potential."
     if truth:
         least = study.relative_error(scenes.interpolated(model.conductivity_space, truth), background)
-        remark += f" The truth at those nodes has an error of {least:.2f} %."
+        remark += (
+            f" Data from {study.scene.simulated_dofs} dofs. The truth at those nodes has an error of {least:.2f} %."
+        )
     if ROOT:
         print(write_table(study.folder, study.title, rows, remark), flush=True)
 

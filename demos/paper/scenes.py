@@ -143,6 +143,12 @@ class Scene:
         with np.load(self._store) as stored:
             return stored["frames"][0], stored["frames"][1] if self.source.intact else None
 
+    @property
+    def simulated_dofs(self) -> int:
+        """Those of the potential that gave `frames`."""
+        with np.load(self._store) as stored:
+            return int(stored["dofs"])
+
     def _simulate(self) -> None:
         fine = self._model(MESHES[self.source.setup][self._size][1], self._setup.protocol())
         targets = filter(None, (self.source.target, self.source.intact))

@@ -63,6 +63,17 @@ def dense_matrix(comm: MPI.Comm, columns: Array) -> PETSc.Mat:
     return matrix
 
 
+def multiply_columns(matrix: PETSc.Mat, columns: Array) -> Array:
+    """This rank's rows of the product with (this rank's rows, n) vectors."""
+    vector, image = matrix.createVecs()
+    products = np.empty((image.local_size, columns.shape[1]), order="F")
+    for column, product in zip(columns.T, products.T, strict=True):
+        vector.array[:] = column
+        matrix.mult(vector, image)
+        product[:] = image.array_r
+    return products
+
+
 def solve_columns(ksp: PETSc.KSP, loads: Array) -> Array:
     """Solve for (this rank's rows, n) right-hand sides at once."""
     solution = np.zeros_like(loads, order="F")

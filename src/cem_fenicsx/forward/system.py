@@ -10,7 +10,7 @@ from cem_fenicsx.forward.compiled import BilinearForm
 from cem_fenicsx.forward.contacts import Contacts
 from cem_fenicsx.forward.linear_solver import LinearSolver
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.parallel import Array, global_sum, multiply_columns
 from cem_forms.electrode_model import ElectrodeModel
 
 
@@ -64,7 +64,8 @@ class ElectrodeSystem:
         coupling = admittances[:, None] * self.contacts.currents(fields)
         if not self._solver.exact:
             # Adding Xᵀ(B − AX) leaves an error of second order in the error of X.
-            coupling += fields[: self._owned].T @ self._residuals(loads, fields[: self._owned])
+            loads -= multiply_columns(self._matrix, fields[: self._owned])
+            coupling += fields[: self._owned].T @ loads
         admittance = -global_sum(self._comm, coupling)
         # The diagonal comes from Kirchhoff's law: computed directly it cancels digits when ζ is small.
         np.fill_diagonal(admittance, 0.0)
@@ -81,12 +82,3 @@ class ElectrodeSystem:
                 self._matrix.setValuesLocalIJV(starts, columns, admittance * mass.data, addv=True, rowmap=rows)
         self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-
-    def _residuals(self, loads: Array, fields: Array) -> Array:
-        """B − AX, written over B."""
-        column, product = self._matrix.createVecs()
-        for load, field in zip(loads.T, fields.T, strict=True):
-            column.array[:] = field
-            self._matrix.mult(column, product)
-            load -= product.array_r
-        return loads

@@ -8,11 +8,12 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem import petsc as fem_petsc
 from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import SolverError, require
 from cem_fenicsx.geometry.transfer import is_piecewise_linear
-from cem_fenicsx.parallel import Array, dense_matrix, global_sum
+from cem_fenicsx.parallel import Array, dense_matrix, global_sum, multiply_columns
 from cem_fenicsx.pde.observations import Functionals, Points, derivative, owned_rows
 from cem_fenicsx.pde.tangent import Tangent
 
@@ -97,7 +98,7 @@ class PDEModel:
     def jacobian_columns(self, parameter: fem.Function) -> Array:
         """This rank's columns of `jacobian`, as (its dofs, data)."""
         self._solve_all(parameter)
-        space, columns, last = self.parameter.function_space, [], None
+        columns, last = [], None
         for values, coupling in zip(self._states, self._couplings, strict=True):
             self.state.x.array[:] = values
             by_state, by_parameter = self._observed.gradients()
@@ -105,18 +106,12 @@ class PDEModel:
                 self._adjoint.assemble()
             # A linear PDE with linear observations has the same adjoint states for every source.
             if not all(self.comm.allgather(self._linear and last is not None and np.array_equal(last, by_state))):
-                adjoints, last = self._with_ghosts(self._adjoint.solve(by_state)), by_state
-            shares = fem.assemble_matrix(coupling).to_scipy(ghosted=True) @ adjoints
-            columns.append(by_parameter - owned_rows(space, shares))
+                adjoints, last = self._adjoint.solve(by_state), by_state
+            matrix = fem_petsc.assemble_matrix(coupling)
+            matrix.assemble()
+            columns.append(by_parameter - multiply_columns(matrix, adjoints))
+            matrix.destroy()
         return np.hstack(columns)
-
-    def _with_ghosts(self, owned: Array) -> Array:
-        work, full = fem.Function(self.state.function_space), np.empty((len(self.state.x.array), owned.shape[1]))
-        for source, target in zip(owned.T, full.T, strict=True):
-            work.x.array[: len(source)] = source
-            work.x.scatter_forward()
-            target[:] = work.x.array
-        return full
 
     def _solve_all(self, parameter: fem.Function) -> None:
         same_space = getattr(parameter, "function_space", None) == self.parameter.function_space
@@ -136,22 +131,24 @@ class PDEModel:
 
     def _newton(self, residual: fem.Form) -> None:
         """Steps are halved until the correction that the same tangent would give next is smaller."""
-        x = self.state.x
+        space, x = self.state.function_space, self.state.x
+        owned = x.array[: space.dofmap.index_map.size_local * space.dofmap.index_map_bs]
 
-        def correction() -> tuple[Array, float]:
-            load = owned_rows(self.state.function_space, fem.assemble_vector(residual).array[:, None])
-            step = self._with_ghosts(self._tangent.solve(load))[:, 0]
-            return step, float(np.sqrt(global_sum(self.comm, step[: len(load)] @ step[: len(load)])))
+        def norm(values: Array) -> float:
+            return float(np.sqrt(global_sum(self.comm, values @ values)))
+
+        def correction() -> Array:
+            return self._tangent.solve(owned_rows(space, fem.assemble_vector(residual).array[:, None]))[:, 0]
 
         for _ in range(_NEWTON_STEPS):
             if not self._linear:
                 self._tangent.assemble()
-            start, (step, length) = x.array.copy(), correction()
-            x.array[:] = start - step
-            if self._linear or length <= _TOLERANCE * np.sqrt(global_sum(self.comm, start @ start)):
-                return
+            start, step = owned.copy(), correction()
             for share in 0.5 ** np.arange(12):
-                x.array[:] = start - share * step
-                if correction()[1] < length:
+                owned[:] = start - share * step
+                x.scatter_forward()
+                if self._linear or norm(step) <= _TOLERANCE * norm(start):
+                    return
+                if norm(correction()) < norm(step):
                     break
         raise SolverError("Newton's method did not solve the PDE. Give the state a better first guess.")

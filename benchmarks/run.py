@@ -1,0 +1,71 @@
+"""Runs the benchmarks and prints their figures as Markdown. Run it on a machine that does nothing else."""
+
+import argparse
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import dolfinx
+import psutil
+
+from accuracy import coverage, instruments, ktc
+from cem_fenicsx.parallel import single_threaded_blas
+from speed import commands, large, peers, solver
+
+# Each takes the folder of the measurements, and yields rows of work, figure and target.
+BENCHMARKS = {
+    "pyeit": peers.forward_and_jacobian,
+    "defaults": solver.defaults_against_paper,
+    "iteration": solver.one_iteration,
+    "linear": solver.linear_imaging,
+    "commands": commands.whole_commands,
+    "case3": large.case_3,
+    "case6": large.case_6,
+    "growth": large.growth,
+    "largest": large.largest,
+    "ktc": ktc.scores,
+    "instruments": instruments.images,
+    "coverage": coverage.intervals,
+}
+NEED_DATA = {"commands", "ktc", "instruments"}
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.partition(":")[2] for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    return (
+        f"{(names or [platform.processor()])[0].strip()}, {os.cpu_count()} cores, "
+        f"{psutil.virtual_memory().total / 2**30:.0f} GiB; Python {platform.python_version()}, "
+        f"cem-fenicsx {version('cem-fenicsx')}, DOLFINx {dolfinx.__version__}, "
+        f"PETSc {'.'.join(map(str, PETSc.Sys.getVersion()))}, {MPI.get_vendor()[0]}, "
+        f"NumPy {version('numpy')}, pyEIT {version('pyeit')}"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}; all by default")
+    parser.add_argument("--data", type=Path, default=os.environ.get("CEM_FENICSX_DATA"), help="holds data/kit4 etc.")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {', '.join(unknown)}")
+    print(f"{machine()}\n\n| Work | Measured | Target |\n|---|---|---|", flush=True)
+    for name in options.names or BENCHMARKS:
+        if name in NEED_DATA and options.data is None:
+            print(f"| {name} | not run: it needs --data | |")
+            continue
+        with single_threaded_blas():
+            for row in BENCHMARKS[name](options.data and options.data.resolve() / "data"):
+                print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
