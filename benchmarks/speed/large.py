@@ -44,8 +44,8 @@ def case_6(_):
     yield from _case_rows(6, one, "20 factorisations, 4 GB")
     yield (
         "Case 6 on two ranks",
-        f"{one['whole'] / two['whole']:.2f} times faster, the larger rank with {100 * two['gib'] / one['gib']:.0f} % of "
-        f"the memory; objective {abs(two['objective'] / one['objective'] - 1):.0e} apart",
+        f"{one['whole'] / two['whole']:.2f} times faster, the larger rank with "
+        f"{100 * two['gib'] / one['gib']:.0f} % of the memory; J {abs(two['objective'] / one['objective'] - 1):.0e} apart",
         "1.5 times, 65 %",
     )
 

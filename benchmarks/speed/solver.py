@@ -28,8 +28,8 @@ def defaults_against_paper(_):
     excess = 100 * (ours["objective"][-1] / paper["objective"][-1] - 1)
     yield (
         "Case 3 in 2D, defaults against the paper's settings",
-        f"{whole[0] / whole[1]:.0f} times faster ({whole[1]:.2f} s against {whole[0]:.1f} s), objective {excess:+.3f} %; "
-        f"{first[0] / first[1]:.0f} times to the first iterate within 0.1 %",
+        f"{whole[0] / whole[1]:.0f} times faster ({whole[1]:.2f} s against {whole[0]:.1f} s), "
+        f"objective {excess:+.3f} %; {first[0] / first[1]:.0f} times to the first iterate within 0.1 %",
         "10 times",
     )
 
@@ -53,7 +53,8 @@ def _iteration_row(count, size):
     default, whole = (best_of(9, lambda _, s=splitting: s.advance(40)) for splitting in splittings)
     return (
         f"One PDPS iteration, {len(x)} unknowns and {len(dual)} rows",
-        f"{default / products:.2f} times the two products ({25e3 * default:.0f} µs); {whole / products:.2f} with every row kept",
+        f"{default / products:.2f} times the two products ({25e3 * default:.0f} µs); "
+        f"{whole / products:.2f} with every row kept",
         "1.5 times",
     )
 

@@ -1,5 +1,6 @@
 """Runs a command, and turns whatever goes wrong into one message and an exit status."""
 
+import gc
 import sys
 import time
 import traceback
@@ -16,6 +17,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     began = time.perf_counter()
     try:
         options = parser().parse_args(arguments)
+        # Imports make so many lasting objects that the default pace of collection takes a tenth of a short run.
+        gc.set_threshold(20_000)
         from cem_fenicsx.cli import commands
 
         return commands.run(options, began)
