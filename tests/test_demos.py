@@ -1,7 +1,10 @@
 import json
 import re
 
+import numpy as np
 import pytest
+from scenes import nodes
+import cem_fenicsx as cem
 from launch import ROOT, run_python
 
 # The label of a printed number, its true value, and how near it must come.
@@ -15,8 +18,8 @@ DEMOS = {
     "own_prior": ("With the outline", 0.1, 0.015),
     "own_pde": ("Absorption in the tumour", 0.03, 0.003),
 }
-# For each simulated case, the most relative error in per cent. Case 1 and Case 3 have the bounds of real sizes.
-PAPER = {1: 5, 2: 10, 3: 9, 4: 25, 5: 25, 6: 14, 7: 75, 8: 75, 11: 30, 12: 30}
+# The most relative error in per cent. A flat image has 20, 16, 16, 15, 88 and 88.
+PAPER = {1: 5, 2: 10, 3: 9, 6: 13, 7: 75, 8: 75}
 
 
 def test_every_demo_is_listed():
@@ -39,13 +42,23 @@ def reproduce(out, cases, *more, ranks=1):
     return {case: json.loads((out / f"case{case}/results.json").read_text()) for case in cases}
 
 
-@pytest.mark.parametrize(("cases", "ranks"), [((1, 7, 8), 1), ((2, 3), 2), ((4, 5, 11, 12), 1), ((6,), 1)])
+@pytest.mark.parametrize(("cases", "ranks"), [((1, 7, 8), 1), ((2, 3), 2), ((6,), 1)])
 def test_simulated_cases_of_the_paper(tmp_path, cases, ranks):
     for case, rows in reproduce(tmp_path, cases, ranks=ranks).items():
         assert rows[0]["method"] == "ripgn" and rows[0]["relative_error"] < PAPER[case]
         assert (tmp_path / f"case{case}/reconstructions.png").exists()
         if rows[-1]["method"] == "newton":
             assert rows[-1]["objective"] == pytest.approx(rows[0]["objective"], rel=0.01)
+
+
+def test_sensing_skin_cases_of_the_paper(tmp_path):
+    for case, rows in reproduce(tmp_path, (4, 5, 11, 12)).items():
+        result = cem.load_result(tmp_path / f"case{case}/runs/tiny/ripgn-0.75-fast")
+        assert rows[0]["objective"] == pytest.approx(min(result.objective), rel=0.01)
+        probes = [(-0.04, 0.015), (0.145, 0.05), (-0.05, 0.15)]
+        points, values = nodes(result)
+        least = [values[np.linalg.norm(points - probe, axis=1) < 0.03].min() / result.background for probe in probes]
+        assert (np.array(least) < 0.5).tolist() == [True, case > 10, False]
 
 
 def test_measured_cases_of_the_paper_and_resuming(tmp_path, shared):

@@ -45,7 +45,8 @@ def case_6(_):
     yield (
         "Case 6 on two ranks",
         f"{one['whole'] / two['whole']:.2f} times faster, the larger rank with "
-        f"{100 * two['gib'] / one['gib']:.0f} % of the memory; J {abs(two['objective'] / one['objective'] - 1):.0e} apart",
+        f"{100 * two['gib'] / one['gib']:.0f} % of the memory; "
+        f"objective {abs(two['objective'] / one['objective'] - 1):.0e} apart",
         "1.5 times, 65 %",
     )
 

@@ -1,0 +1,23 @@
+# Create and activate this environment, and then run `pip install --no-deps .` in the checkout.
+name: cem-fenicsx
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - petsc4py
+  - mpich
+  - c-compiler
+  - matplotlib-base>=3.8
+  - numpy>=2
+  - openpyxl>=3.1
+  - pillow>=10
+  - psutil>=5.9
+  - python-gmsh>=4.13
+  - pyvista>=0.46
+  - scipy>=1.13
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - vtk>=9.4
+  - pip
