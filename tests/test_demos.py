@@ -3,9 +3,10 @@ import re
 
 import numpy as np
 import pytest
-from scenes import nodes
-import cem_fenicsx as cem
 from launch import ROOT, run_python
+from scenes import nodes
+
+import cem_fenicsx as cem
 
 # The label of a printed number, its true value, and how near it must come.
 DEMOS = {
@@ -18,7 +19,7 @@ DEMOS = {
     "own_prior": ("With the outline", 0.1, 0.015),
     "own_pde": ("Absorption in the tumour", 0.03, 0.003),
 }
-# The most relative error in per cent. A flat image has 20, 16, 16, 15, 88 and 88.
+# The most relative error in per cent. A flat image has 19, 16, 16, 15, 80 and 80.
 PAPER = {1: 5, 2: 10, 3: 9, 6: 13, 7: 75, 8: 75}
 
 

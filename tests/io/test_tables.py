@@ -116,6 +116,19 @@ def test_rows_of_four_electrodes_bring_their_protocol(tmp_path, setup):
     assert recording.protocol.measure(transfer)[known] == pytest.approx(expected)
 
 
+def test_a_row_of_dashes_under_the_headings_is_skipped(tmp_path, setup):
+    assert read(tmp_path, setup, "a,b,c,d,e\n-,-,-,-,-\n" + text(VALUES)).frames[0] == pytest.approx(1e-3 * VALUES)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [("A,B,M,N,U\n1,2,3,4,#DIV/0!\n1,2,4,5,0.5\n1,2,5,6,1\n", "line 2"), ("A,B,M,N\n" + "1,2,3,4\n" * 40, "no column")],
+)
+def test_damaged_rows_of_four_electrodes_are_not_misread(tmp_path, setup, content, message):
+    with pytest.raises(cem.InputError, match=message):
+        read(tmp_path, setup, content)
+
+
 def test_complex_data_need_a_stated_part(tmp_path, setup):
     content = saved(lambda f: np.save(f, VALUES + 1j))
     with pytest.raises(cem.InputError, match="complex_part"):

@@ -104,7 +104,9 @@ def _first_data_row(rows: list[Row], labels: set[int], most_numbers: int) -> int
         numbers = _numbers(cells)
         stray_text = any(isinstance(cell, str) and k not in labels for k, cell in enumerate(cells))
         sparse = 2 * len(numbers) <= most_numbers and (stray_text or len(numbers) <= 2)
-        if not numbers or sparse or counts_up(np.array(numbers)):
+        # Headings 1, 2, 3, … follow their label. Text after such numbers is a damaged value.
+        numbered = not isinstance(cells[_extent(cells) - 1], str) and counts_up(np.array(numbers))
+        if not numbers or sparse or numbered:
             start = index + 1
     return start
 
@@ -143,6 +145,9 @@ def _with_and_without_gaps(table: Table, filled: np.ndarray) -> Table:
     row_choices = [tuple(rows.tolist())] + [
         tuple(range(first, end)) for first in (rows[0], 0) for end in (rows[-1] + 1, height)
     ]
+    if len(rows) > 1 and any(table.headings) and np.isnan(table.values[rows[0]]).all() and rows[0] not in table.faults:
+        # Dashes under the headings are a row of units, unless the table is too short without them.
+        row_choices.insert(0, row_choices[0][1:])
     ends = (columns[-1] + 1, width, max(width - 1, columns[-1] + 1))
     column_choices = [(first, end) for first in (columns[0], 0) for end in ends]
     tables = [

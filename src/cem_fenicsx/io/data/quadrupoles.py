@@ -44,7 +44,7 @@ def _names(table: Table) -> list[str]:
 def _find_electrodes(table: Table, layout: str | None) -> tuple[Table, list[int]] | None:
     if layout not in (None, "abmn"):
         return None
-    if table.values.ndim == 2 and table.values.shape[1] > 4:
+    if table.values.ndim == 2 and table.values.shape[1] >= 4:
         names = _names(table)
         for wanted in _ELECTRODE_NAMES:
             if all(name in names for name in wanted):
