@@ -16,6 +16,8 @@ _FOOT, _LEAST_PEAK = 0.08, 0.15
 _CUT = 0.55
 # The least integral of an object's contrast, as a share of the body's area.
 _LEAST_MASS = 0.002
+# The contrast that an insulator or a metal reaches where the data resolve it.
+_SOLID = 0.8
 
 
 def contrast_pixels(mesh: MeshArrays, conductivity: Array, background: float) -> Array:
@@ -30,18 +32,31 @@ def contrast_pixels(mesh: MeshArrays, conductivity: Array, background: float) ->
 
 
 def segment(mesh: MeshArrays, conductivity: Array, background: float) -> np.ndarray:
-    """Cut each object at about half its own peak contrast. Faint or tiny ones are dropped, so there may be none."""
+    """Cut each object at about half its own peak contrast. Faint or tiny ones are dropped, so there may be none.
+
+    Where the image holds a solid, a fainter object is taken for a blurred one, and shrunk to the solid's area.
+    """
     return segment_contrast(contrast_pixels(mesh, conductivity, background))
 
 
 def segment_contrast(contrast: Array) -> np.ndarray:
     """The labels of `segment`, from `contrast_pixels`."""
     labels, area = np.zeros(contrast.shape, dtype=np.uint8), np.isfinite(contrast).sum()
+    solids = np.nanmax(np.abs(contrast)) > _SOLID
     for label, sign in ((RESISTIVE, -1), (CONDUCTIVE, 1)):
         strength = sign * np.nan_to_num(contrast)
         regions, count = ndimage.label(strength > _FOOT)
         for number in range(1, count + 1):
             inside = np.where(regions == number, strength, 0.0)
             if inside.max() > _LEAST_PEAK and inside.sum() > _LEAST_MASS * area:
-                labels[inside > _CUT * inside.max()] = label
+                labels[_outline(inside, inside.max() / _SOLID if solids else 1.0)] = label
     return labels
+
+
+def _outline(strength: Array, share: float) -> np.ndarray:
+    """The pixels of one object, or if `share` is below 1, that share of them around its core."""
+    whole = strength > _CUT * strength.max()
+    if share >= 1:
+        return whole
+    core = ndimage.gaussian_filter(strength, PIXELS / 40)
+    return whole & (core > np.quantile(core[whole], 1 - share))
