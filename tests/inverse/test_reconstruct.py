@@ -5,6 +5,8 @@ import pytest
 from scenes import METAL, PLASTIC, WATER, centre_of, distance, frame, nodes, tank
 
 import cem_fenicsx as cem
+from cem_fenicsx.inverse import reconstruction, uncertainty
+from cem_fenicsx.optim import jacobians
 
 TIGHT = cem.Stopping(relative=1e-6, absolute=1e-4)
 
@@ -56,12 +58,30 @@ def test_ranks_do_not_change_the_image(result):
         {"noise": cem.Noise(loss="absolute")},
         {"noise": cem.Noise(relative=2e-3, absolute=1e-6, loss="squares")},
         {"calibration": cem.Calibration(contacts="fixed", correction="ratio")},
-        {"dense_jacobian": False},
     ],
-    ids=["tv", "newton", "gaussian", "matern", "log", "absolute", "given-noise", "ratio", "matrix-free"],
+    ids=["tv", "newton", "gaussian", "matern", "log", "absolute", "given-noise", "ratio"],
 )
 def test_other_settings_find_them_too(model, settings):
     assert_objects(cem.reconstruct(model, frame(PLASTIC, METAL), frame(seed=1), **settings), 0.012)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("storage", ["whole", "none"])
+def test_large_problems_reach_the_same_image_in_other_ways(monkeypatch, storage):
+    def solve():
+        prior, solver = cem.Matern(), cem.RIPGN(stopping=cem.Stopping(relative=1e-4))
+        return cem.reconstruct(tank(0.03), frame(METAL), frame(seed=1), prior=prior, solver=solver, uncertainty=dense)
+
+    dense = storage == "whole"
+    usual = solve()
+    for module in (jacobians, reconstruction, uncertainty):
+        monkeypatch.setattr(module, "MANY_ROWS", 50)
+    monkeypatch.setattr(reconstruction, "available_bytes", lambda comm: 1e12 if dense else 1e3)
+    other = solve()
+    assert other.summary["settings"]["dense_jacobian"] == dense
+    assert other.objective[-1] == pytest.approx(usual.objective[-1], rel=1e-3) and difference(usual, other) < 0.02
+    if dense:
+        assert other.standard_deviation.x.array == pytest.approx(usual.standard_deviation.x.array, rel=0.05)
 
 
 @pytest.mark.parametrize("drive", ["current", "voltage"])

@@ -53,6 +53,8 @@ class LinearDifference:
             dense_jacobian=True,
         )
         self.inversion = Inversion(model, reference, method)
+        # The map is made once, and its Hessian needs few rows.
+        self.inversion.storage = "reduced"
         self._maps: dict[bytes, Array] = {}
         assert self.inversion.reference is not None
         self._reference = self.inversion.reference.values

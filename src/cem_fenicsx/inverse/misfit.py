@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 from petsc4py import PETSc
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 
 from cem_fenicsx.forward.model import ForwardModel, Solution
 from cem_fenicsx.inverse import contacts
@@ -20,8 +22,11 @@ from cem_fenicsx.optim.jacobians import DenseJacobian, FreeJacobian, Jacobian
 from cem_fenicsx.optim.problem import Linearisation
 from cem_fenicsx.parallel import Array
 
+type Storage = Literal["reduced", "whole", "none"]
+
 # The standard deviation of the logarithm of the background, which hardly restrains it.
 _BACKGROUND_SPREAD = 1.0
+_CHUNK = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +64,7 @@ class Misfit:
 
     Args:
         loss: As in `Noise`.
-        dense: Whether to store the Jacobian, or only to multiply by it.
+        storage: Keep the Jacobian `"reduced"` by reciprocity or `"whole"`, or only multiply by it (`"none"`).
     """
 
     def __init__(
@@ -71,10 +76,10 @@ class Misfit:
         parametrisation: Parametrisation,
         *,
         loss: str,
-        dense: bool,
+        storage: Storage,
     ) -> None:
         self.model, self.data, self.whitening, self.instrument = model, data, whitening, instrument
-        self.parametrisation, self._loss, self._dense = parametrisation, loss, dense
+        self.parametrisation, self._loss, self._storage = parametrisation, loss, storage
         self._size = model.conductivity_space.dofmap.index_map.size_local
         self._layers, self._exponent = contacts.Contacts.of(model), drive_exponent(model)
         self._drifts = int(instrument.background_change is not None)
@@ -123,7 +128,9 @@ class Misfit:
             state = self.evaluate(x)
             misfit, priors = self._parts(state)
             weights = huber_weights(misfit) if self._loss == "huber" else np.ones_like(misfit)
-            rows, jacobian = (self._stored if self._dense else self._free)(state, misfit, weights)
+            rows, jacobian = {"reduced": self._reduced, "whole": self._whole, "none": self._free}[self._storage](
+                state, misfit, weights
+            )
             self._linearised = x.array_r.copy(), Linearisation(np.concatenate([rows, priors]), jacobian)
         return self._linearised[1]
 
@@ -155,12 +162,10 @@ class Misfit:
         """The matrix that takes a change of the used data to that of the shortened least-squares residual."""
         return self._factors[0].T @ self.whitening.matrix
 
-    def _stored(self, state: Evaluation, misfit: Array, weights: Array) -> tuple[Array, Jacobian]:
+    def _reduced(self, state: Evaluation, misfit: Array, weights: Array) -> tuple[Array, Jacobian]:
         basis, mixing = self._factors
         low = np.flatnonzero(weights < 1)
-        if self._loss == "absolute":
-            mixing = basis @ mixing
-        elif len(low):
+        if len(low):
             root = scipy.linalg.cholesky(np.eye(len(mixing)) - basis[low].T @ ((1 - weights[low, None]) * basis[low]))
             mixing, misfit = (root @ mixing, scipy.linalg.solve_triangular(root, (weights * misfit) @ basis, trans="T"))
         else:
@@ -168,11 +173,31 @@ class Misfit:
         slopes, scalar_rows = self._chain(state)
         derivative = self.model.transfer_derivative(state.solution)
         derivative *= slopes[:, None]
-        columns = np.zeros((self._size + self._own_scalars, len(mixing) + len(self._spreads)))
-        np.matmul(derivative, mixing[:, :-1].T, out=columns[: self._size, : len(mixing)])
+        return misfit, self._stored(derivative, mixing[:, :-1], scalar_rows @ mixing.T)
+
+    def _whole(self, state: Evaluation, misfit: Array, weights: Array) -> tuple[Array, Jacobian]:
+        roots, used, (slopes, scalar_rows) = np.sqrt(weights), self.whitening.used, self._chain(state)
+        mixing = sparse.diags_array(roots) @ self.whitening.matrix
+        derivative = self.model.data_derivative(state.solution).compress(used.ravel(), axis=1)
+        derivative *= slopes[:, None]
+        by_scalars = np.reshape([mixing @ self._data_change(row) for row in scalar_rows], (-1, len(roots)))
+        return roots * misfit, self._stored(derivative, mixing, by_scalars)
+
+    def _stored(self, derivative: Array, mixing: Array | sparse.csr_array, by_scalars: Array) -> DenseJacobian:
+        rows = mixing.shape[0]
+        columns = np.zeros((self._size + self._own_scalars, rows + len(self._spreads)))
+        for start in range(0, self._size, _CHUNK):
+            part = slice(start, min(start + _CHUNK, self._size))
+            columns[part, :rows] = derivative[part] @ mixing.T
         if self._own_scalars:
-            columns[self._size :] = np.hstack([scalar_rows @ mixing.T, np.diag(1 / self._spreads)])
-        return misfit, DenseJacobian(self.model.comm, columns)
+            columns[self._size :] = np.hstack([by_scalars, np.diag(1 / self._spreads)])
+        return DenseJacobian(self.model.comm, columns)
+
+    def _data_change(self, entries: Array) -> Array:
+        """Of the used data, for a change of (g T above its diagonal, g)."""
+        protocol = self.model.protocol
+        change = protocol.measure(from_pairs(entries[:-1], protocol.electrode_count))
+        return (change + entries[-1] * self.instrument.offset)[self.whitening.used]
 
     def _free(self, state: Evaluation, misfit: Array, weights: Array) -> tuple[Array, Jacobian]:
         comm, protocol, used = self.model.comm, self.model.protocol, self.whitening.used
@@ -182,7 +207,7 @@ class Misfit:
         def apply(x: Array) -> Array:
             scalars = comm.bcast(x[self._size :], root=comm.size - 1)
             entries = scalars @ scalar_rows + np.append(operator.apply(slopes * x[: self._size]), 0.0)
-            change = protocol.measure(from_pairs(entries[:-1], protocol.electrode_count))[used] + entries[-1] * offset
+            change = self._data_change(entries)
             return np.concatenate([roots * (self.whitening.matrix @ change), scalars / self._spreads])
 
         def adjoint(y: Array) -> Array:

@@ -14,26 +14,25 @@ from cem_fenicsx.inverse.calibration import Calibration
 from cem_fenicsx.inverse.field import Field, Parametrisation
 from cem_fenicsx.inverse.frames import Frame
 from cem_fenicsx.inverse.homogeneous import HomogeneousFit
-from cem_fenicsx.inverse.misfit import Misfit
+from cem_fenicsx.inverse.misfit import Misfit, Storage
 from cem_fenicsx.inverse.noise import Noise
 from cem_fenicsx.inverse.posing import Posed, pose, start_vector
 from cem_fenicsx.inverse.priors import FewObjects, Prior
 from cem_fenicsx.inverse.redundancy import unexplained_level
 from cem_fenicsx.inverse.uncertainty import standard_deviation
 from cem_fenicsx.optim.functionals import AbsoluteDistance
+from cem_fenicsx.optim.jacobians import MANY_ROWS
 from cem_fenicsx.optim.outer import Solver, State
 from cem_fenicsx.optim.ripgn import RIPGN
 from cem_fenicsx.parallel import Array
 
-# With more independent data, products with the Jacobian are quicker than its eigenvectors.
-_MOST_DENSE_ROWS = 1200
 # The Jacobian, its reduction and its rotation.
 _JACOBIAN_COPIES = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """The settings of a reconstruction. `dense_jacobian` is chosen by size and free memory unless given."""
+    """The settings of a reconstruction. `dense_jacobian` is true where it fits in memory, unless given."""
 
     prior: Prior = field(default_factory=FewObjects)
     noise: Noise = field(default_factory=Noise)
@@ -103,20 +102,27 @@ class Inversion:
         require(isinstance(model, ForwardModel), f"The model must be a ForwardModel, not {type(model).__name__}.")
         self.model, self.method, self.field = model, method, Field(model.conductivity_space)
         self.reference = None if reference is None else Frame.of(reference, model.protocol, "reference")
-        self.dense = self._choose_dense()
+        self.storage = self._choose_storage()
 
-    def _choose_dense(self) -> bool:
-        model, count = self.model, self.model.body.electrode_count
-        data = int(np.prod(model.protocol.shape))
-        rows = max(count * (count - 1) // 2, data if self.method.noise.loss == "absolute" else 0)
-        vertices = model.body.mesh.topology.index_map(0).size_global
-        needed = 8.0 * rows * (_JACOBIAN_COPIES * self.field.space.dofmap.index_map.size_global + vertices + 3 * data)
+    @property
+    def dense(self) -> bool:
+        """Whether the Jacobian is stored."""
+        return self.storage != "none"
+
+    def _choose_storage(self) -> Storage:
+        model, count, choice = self.model, self.model.body.electrode_count, self.method.dense_jacobian
+        data, pairs = int(np.prod(model.protocol.shape)), count * (count - 1) // 2
+        # The reduction's cost grows with the cube of the pairs, and it changes the ℓ¹ norm.
+        reduced = pairs <= MANY_ROWS and self.method.noise.loss != "absolute"
+        nodes = _JACOBIAN_COPIES * self.field.space.dofmap.index_map.size_global
+        nodes += model.body.mesh.topology.index_map(0).size_global
+        needed = 8.0 * (pairs * (nodes + 3 * data) if reduced else data * nodes)
         free = available_bytes(model.comm)
-        if self.method.dense_jacobian is None:
-            return count * (count - 1) // 2 <= _MOST_DENSE_ROWS and needed < 0.7 * free
-        if self.method.dense_jacobian:
+        if choice:
             require_memory(needed, free, "Leave out dense_jacobian, or use a larger conductivity_size")
-        return self.method.dense_jacobian
+        if choice is False or (choice is None and needed > 0.7 * free):
+            return "none"
+        return "reduced" if reduced else "whole"
 
     @cached_property
     def reference_fit(self) -> HomogeneousFit | None:
@@ -142,7 +148,7 @@ class Inversion:
                 instrument,
                 parametrisation,
                 loss=loss,
-                dense=self.dense,
+                storage=self.storage,
             )
 
         misfit = misfit_with(whitening)

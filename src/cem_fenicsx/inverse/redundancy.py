@@ -7,7 +7,7 @@ import numpy as np
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.inverse.reciprocity import pair_map, thin_factors
 from cem_fenicsx.inverse.robust import spread
-from cem_fenicsx.optim.jacobians import DenseJacobian
+from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian
 from cem_fenicsx.optim.problem import Linearisation
 from cem_fenicsx.parallel import Array
 
@@ -98,8 +98,9 @@ def unexplained_level(model: Linearisation, volumes: Array, scalars: int) -> flo
     Objects away from the wall leave next to nothing there, so it shows the noise of data without redundancy.
     """
     assert isinstance(model.jacobian, DenseJacobian)
-    rows = len(model.residual) - scalars
-    on_field = DenseJacobian(model.jacobian.comm, model.jacobian.columns[: len(volumes), :rows])
+    data = len(model.residual) - scalars
+    chosen = np.sort(np.random.default_rng(0).permutation(data)[:MANY_ROWS])
+    on_field, rows = DenseJacobian(model.jacobian.comm, model.jacobian.columns[: len(volumes), chosen]), len(chosen)
     norms = np.maximum(on_field.column_norms(), np.finfo(float).tiny ** 0.25)
     weakest = np.linalg.eigh(on_field.gram(volumes / norms**2))[1][:, : rows // 3]
-    return float(spread(model.residual[:rows] @ weakest)) if rows >= 30 else 0.0
+    return float(spread(model.residual[chosen] @ weakest)) if rows >= 30 else 0.0

@@ -6,13 +6,15 @@ import numpy as np
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.inverse.field import Parametrisation
-from cem_fenicsx.optim.jacobians import DenseJacobian
+from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian
 from cem_fenicsx.optim.problem import Problem
 from cem_fenicsx.optim.quadratic import Hessian, regulariser_model
 from cem_fenicsx.parallel import Array
 
 # A kink has no Hessian. It is rounded over this share of an insulator's contrast.
 _ROUNDING = 0.01
+# A direction in which a typical change moves the squared residual by less adds nothing to the prior.
+_UNSEEN = 1e-5
 
 
 def standard_deviation(problem: Problem, x: PETSc.Vec, parametrisation: Parametrisation, size: int) -> Array:
@@ -22,11 +24,14 @@ def standard_deviation(problem: Problem, x: PETSc.Vec, parametrisation: Parametr
     width of the coefficient's range over x ± one standard deviation, within the bounds.
     """
     problem, point = problem.convex_at(x), x.array_r.copy()
-    jacobian = problem.operator.linearise(x).jacobian
+    model = problem.operator.linearise(x)
+    jacobian = model.jacobian
     require(
         isinstance(jacobian, DenseJacobian) and problem.penalties,
         "The uncertainty needs the dense Jacobian, and a prior that couples nodes. Set dense_jacobian = true.",
     )
+    if len(model.residual) > MANY_ROWS:
+        jacobian = jacobian.rotated(model.residual, np.full_like(point, problem.scale**2), _UNSEEN).jacobian
     assert isinstance(jacobian, DenseJacobian)
     rounding = np.full_like(point, _ROUNDING * parametrisation.unit)
     _, curvature = regulariser_model(problem, point, rounding)

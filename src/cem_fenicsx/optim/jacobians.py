@@ -13,6 +13,8 @@ from cem_fenicsx.parallel import Array, global_sum, on_root
 # The singular directions that a matrix-free Jacobian balances one by one.
 _SKETCH_SIZE = 96
 _CHUNK = 4096
+# With more rows, finding the strong directions alone is quicker than finding all.
+MANY_ROWS = 1300
 
 
 @dataclass(frozen=True)
@@ -66,12 +68,30 @@ class DenseJacobian:
 
     def rotated(self, residual: Array, metric: Array, negligible: float) -> Rotation:
         """Rotate to the eigenvectors of `gram`. Those with a `negligible` eigenvalue keep only their slope."""
-        values, vectors = _spectrum(self.comm, self.gram(metric))
+        if len(residual) > MANY_ROWS:
+            values, vectors = self._strong_directions(metric, negligible)
+        else:
+            values, vectors = _spectrum(self.comm, self.gram(metric))
         rank = max(1, int(np.count_nonzero(values > max(negligible, 1e-14 * values[0]))))
         basis = np.ascontiguousarray(vectors[:, :rank])
         rotated = residual @ basis
         slope = self.adjoint(residual - basis @ rotated)
         return Rotation(rotated, DenseJacobian(self.comm, self.columns @ basis), slope, values[:rank])
+
+    def _strong_directions(self, metric: Array, negligible: float) -> tuple[Array, Array]:
+        """Ritz pairs of `gram` on a random sketch of its range, which grows until the weakest is negligible."""
+        rows, random = self.columns.shape[1], np.random.default_rng(0)
+        basis, images = np.empty((rows, 0)), np.empty((len(metric), 0))
+        while True:
+            block = random.standard_normal((rows, min(max(256, basis.shape[1] // 2), rows - basis.shape[1])))
+            block = self.columns @ (block - basis @ (basis.T @ block))
+            block = global_sum(self.comm, self.columns.T @ (metric[:, None] * block))
+            for _ in range(2):
+                block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
+            basis, images = np.hstack([basis, block]), np.hstack([images, self.columns @ block])
+            values, vectors = _spectrum(self.comm, DenseJacobian(self.comm, images).gram(metric))
+            if values[-1] <= max(negligible, 1e-14 * values[0]) or basis.shape[1] == rows:
+                return values, basis @ vectors
 
 
 @dataclass(frozen=True)

@@ -108,7 +108,7 @@ def reconstruct(
         noise: Estimated from the data by default.
         solver: `RIPGN()` by default.
         calibration: What is fitted beside the image.
-        dense_jacobian: Whether to store the Jacobian; by default if that is quicker and fits in memory.
+        dense_jacobian: Whether to store the Jacobian; by default wherever it fits in memory.
         uncertainty: Whether to compute `Result.standard_deviation`.
         progress: Called on every rank with the solver's `State` after each iteration.
     """
