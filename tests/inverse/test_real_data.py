@@ -10,6 +10,7 @@ from scenes import centre_of, distance, nodes, painted
 
 import cem_fenicsx as cem
 from accuracy import ktc_targets, tanks
+from cem_fenicsx.cli import main
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +45,20 @@ def test_ktc_target_with_eight_electrodes_missing(shared):
     result = ktc.relative(ktc_targets.at_level(ktc.frames("data1.mat")[0], ktc.model.protocol, 5))
     truth = scipy.io.loadmat(shared / "data/ktc2023/true1.mat")["truth"]
     assert ktc_targets.score(result.segmentation(), truth) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("setup", "file"),
+    [
+        ("ktc2023", "ktc2023/ref.mat"),
+        ("ktc2023", "ktc2023/data1.mat"),
+        ("kit4", "kit4/datamat_3_2.mat"),
+        ("rpi-chest", "rpi_chest/ACT2000r.txt"),
+    ],
+)
+def test_check_raises_no_false_alarm(shared, tmp_path, capsys, setup, file):
+    assert main(["check", str(shared / "data" / file), "--setup", setup, "--out", str(tmp_path / "fit.png")]) == 0
+    assert "No fault" in capsys.readouterr().out
 
 
 def test_chest_phantom_has_its_stated_conductivities(shared):

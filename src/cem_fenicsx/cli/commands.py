@@ -34,13 +34,14 @@ def _say(text: str) -> None:
 
 def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.cli.progress import ProgressBar
+    from cem_fenicsx.viz.studio import studio
     from cem_fenicsx.workflow.reconstructor import Clock
     from cem_fenicsx.workflow.run import reconstruct_files
     from cem_fenicsx.workflow.runner import Options
 
     flags = Options(**{f.name: getattr(options, f.name) for f in fields(Options) if f.name in options})
     require(not (flags.resume and flags.overwrite), "Pass --resume or --overwrite, not both.")
-    with ProgressBar(shown=MPI.COMM_WORLD.rank == 0) as bar:
+    with studio(wanted=flags.pictures and MPI.COMM_WORLD.size == 1), ProgressBar(shown=MPI.COMM_WORLD.rank == 0) as bar:
         statuses = reconstruct_files(
             options.data, setup, options.reference, options.out, flags, progress=bar, clock=Clock(began)
         )

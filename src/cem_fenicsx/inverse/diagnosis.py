@@ -82,8 +82,11 @@ def dead_electrodes(protocol: Protocol, data: Array, transfer: Array) -> list[in
     dead: list[int] = []
     while len(dead) < protocol.electrode_count // 4:
         blame = _blame(misfits(data, model), touches)
+        # A channel with a common-mode error spoils its small values, and still follows its large ones.
+        fitted = np.where(np.isfinite(data), ratio(data, model) * model, np.nan)
+        blame[_blame((data - fitted) ** 2, touches) < 0.25**2 * _blame(fitted**2, touches)] = 0.0
         worst = int(np.argmax(blame))
-        if blame[worst] < max(POOR, 2 * np.median(blame)):
+        if blame[worst] < max(POOR, 2 * np.median(_blame(misfits(data, model), touches))):
             break
         dead.append(worst)
         data[touches[worst]] = np.nan

@@ -1,7 +1,6 @@
 """Labels for the resistive and the conductive objects of a 2D image."""
 
 import numpy as np
-from matplotlib.tri import LinearTriInterpolator, Triangulation
 from scipy import ndimage
 
 from cem_fenicsx.errors import require
@@ -22,6 +21,9 @@ _SOLID = 0.8
 
 def contrast_pixels(mesh: MeshArrays, conductivity: Array, background: float) -> Array:
     """(σ − σ₀)/(σ + σ₀) at the pixel centres over the bounding box, row 0 at +y; NaN outside the body."""
+    # Matplotlib is slow to import.
+    from matplotlib.tri import LinearTriInterpolator, Triangulation
+
     require(mesh.dimension == 2, "Only a 2D image can be segmented.")
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     centres = (np.arange(PIXELS) + 0.5) / PIXELS

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,9 @@ from cem_fenicsx.inverse.segmentation import segment
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.parallel import Array, collective_errors, on_root
-from cem_fenicsx.viz.curves import plot_fit
-from cem_fenicsx.viz.fields import plot_field
 from cem_fenicsx.viz.offscreen import fallback_picture
+from cem_fenicsx.viz.studio import draw
+from cem_fenicsx.workflow.pictures import draw_all, draw_conductivity
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +83,7 @@ class Result:
         Without a path and without a display, it is drawn into a temporary file, whose name is logged.
         """
         stored = self._stored
-        on_root(self._comm, lambda: self._draw(stored, path or fallback_picture(), None))
-
-    def _draw(self, stored: files.Stored, path: str | Path | None, title: str | None) -> None:
-        values = stored.fields["conductivity"]
-        plot_field(
-            stored.mesh, values, electrodes=stored.electrodes, background=self.background, title=title, path=path
-        )
+        on_root(self._comm, lambda: draw_conductivity(stored, self.background, path or fallback_picture(), None))
 
     def save(
         self, folder: str | Path, *, segment: bool = False, pictures: bool = True, overwrite: bool = False
@@ -118,31 +112,12 @@ class Result:
                 with atomic_path(folder / files.SEGMENTATION) as path:
                     np.save(path, labels)
             if pictures:
-                self._draw_all(stored, folder)
+                draw(partial(draw_all, stored, self.background, self.summary["data_unit"], folder))
             seconds, spent = self.summary["seconds"], time.perf_counter() - began
             timing = seconds | {"output": spent, "total": seconds["total"] - seconds.get("output", 0.0) + spent}
             files.write_summary(folder, self.summary | {"seconds": timing})
 
         on_root(self._comm, write)
-
-    def _draw_all(self, stored: files.Stored, folder: Path) -> None:
-        title = folder.absolute().name
-        with atomic_path(folder / files.PICTURE) as path:
-            self._draw(stored, path, title)
-        if "standard_deviation" in stored.fields:
-            share = (
-                100 * stored.fields["standard_deviation"] / np.maximum(stored.fields["conductivity"], self.background)
-            )
-            with atomic_path(folder / files.UNCERTAINTY_PICTURE) as path:
-                label, limits = (
-                    "Standard deviation (% of max(σ, background))",
-                    (0.0, float(np.clip(share.max(), 1e-6, 100))),
-                )
-                plot_field(
-                    stored.mesh, share, electrodes=stored.electrodes, label=label, limits=limits, title=title, path=path
-                )
-        with atomic_path(folder / files.FIT_PICTURE) as path:
-            plot_fit(stored.data, stored.fit, unit=self.summary["data_unit"], path=path, title=title)
 
 
 def load_result(folder: str | Path, *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Result:
