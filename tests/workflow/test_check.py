@@ -35,6 +35,7 @@ FAULTS = {
     "magnitudes": (np.abs, "magnitudes without signs"),
     "unit": (lambda data: 1000 * data, "unit has probably slipped"),
     "dead": (dead, "Electrode 7 is dead"),
+    "silent": (lambda data: data * ~np.isin(np.arange(16), [5, 6]), "Electrode 7 is dead"),
     "swapped": (swapped, "Electrodes 5 and 10 are swapped"),
 }
 

@@ -12,6 +12,7 @@ from cem_fenicsx.parallel import Array
 
 # Water misfits by up to 0.1, and large objects by up to 0.3. A wrong order misfits by 0.6 and more.
 POOR = 0.4
+_DEAD = 0.3
 _SUSPECTS = 8
 
 
@@ -37,14 +38,15 @@ def misfit(data: Array, model: Array) -> float:
     return float(np.nanmean(misfits(data, model)))
 
 
-def _touches(protocol: Protocol) -> np.ndarray:
-    """(L, P, M): whether a value rests mainly on an electrode."""
+def _roles(protocol: Protocol) -> np.ndarray:
+    """(2, L, P, M): whether a value is measured, and whether it is driven, mainly at an electrode."""
 
     def leading(rows: Array) -> np.ndarray:
         large = np.abs(rows) > 0.6 * np.abs(rows).max(axis=-1, keepdims=True)
         return large & (large.sum(axis=-1, keepdims=True) <= 2)
 
-    return np.moveaxis(leading(protocol.measurements_by_pattern) | leading(protocol.patterns)[:, None], -1, 0)
+    roles = np.broadcast_arrays(leading(protocol.measurements_by_pattern), leading(protocol.patterns)[:, None])
+    return np.moveaxis(np.array(roles), -1, 1)
 
 
 def _blame(errors: Array, touches: np.ndarray) -> Array:
@@ -55,7 +57,7 @@ def _blame(errors: Array, touches: np.ndarray) -> Array:
 
 def swapped_electrodes(protocol: Protocol, data: Array, transfer: Array) -> list[tuple[int, int]]:
     """The pairs, from 0, whose exchange removes much of the misfit."""
-    touches = _touches(protocol)
+    touches = _roles(protocol).any(axis=0)
     pairs: list[tuple[int, int]] = []
     while len(pairs) < protocol.electrode_count // 2:
         errors = misfits(data, protocol.measure(transfer))
@@ -78,16 +80,16 @@ def swapped_electrodes(protocol: Protocol, data: Array, transfer: Array) -> list
 
 def dead_electrodes(protocol: Protocol, data: Array, transfer: Array) -> list[int]:
     """The electrodes, from 0, whose values misfit grossly while the others fit."""
-    touches, model, data = _touches(protocol), protocol.measure(transfer), data.copy()
+    roles, model, data = _roles(protocol), protocol.measure(transfer), data.copy()
     dead: list[int] = []
     while len(dead) < protocol.electrode_count // 4:
-        blame = _blame(misfits(data, model), touches)
-        # A channel with a common-mode error spoils its small values, and still follows its large ones.
-        fitted = np.where(np.isfinite(data), ratio(data, model) * model, np.nan)
-        blame[_blame((data - fitted) ** 2, touches) < 0.25**2 * _blame(fitted**2, touches)] = 0.0
-        worst = int(np.argmax(blame))
-        if blame[worst] < max(POOR, 2 * np.median(_blame(misfits(data, model), touches))):
+        errors, fitted = misfits(data, model), np.where(np.isfinite(data), ratio(data, model) * model, np.nan)
+        blame = np.array([_blame(errors, role) for role in roles])
+        # A common-mode error spoils a channel's small values, while it still follows its large ones.
+        gross = [_blame((data - fitted) ** 2, role) > _blame(fitted**2, role) / 4 for role in roles]
+        suspicion = (blame * gross).max(axis=0)
+        if suspicion.max() < max(_DEAD, 2 * np.median(blame)):
             break
-        dead.append(worst)
-        data[touches[worst]] = np.nan
+        dead.append(int(suspicion.argmax()))
+        data[roles[:, dead[-1]].any(axis=0)] = np.nan
     return sorted(dead) if np.isfinite(data).any() and misfit(data, model) < POOR else []
