@@ -13,7 +13,7 @@ from cem_fenicsx.geometry.body import Body
 
 # Beyond so many dofs multigrid is faster than a factorisation, by dimension.
 _MOST_DIRECT = {2: 20_000_000, 3: 250_000}
-# Bytes a dof for the mesh, the matrix, multigrid and the local tensors, by dimension. Measured.
+# Bytes a dof for the mesh, the matrix, multigrid and the local tensors, by dimension, with a margin.
 _BYTES_A_DOF = {2: 900, 3: 2200}
 
 

@@ -42,7 +42,7 @@ class PDPS:
     """
 
     step: float | None = None
-    iterations: int = 3000
+    iterations: int = 1000
     tolerance: float = 0.02
     balance: Literal["directions", "blocks", "none"] = "directions"
     warm_start: bool = True
