@@ -1,0 +1,33 @@
+"""Runs the `sh` and `python` blocks of each page in turn. A `toml` block is saved under the name in its first line."""
+
+import re
+import shlex
+
+import pytest
+from launch import ROOT, run_cli, run_python
+
+import cem_fenicsx as cem
+
+BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if BLOCK.search(page.read_text())]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run(page, tmp_path):
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "toml":
+            path = tmp_path / code.splitlines()[0].removeprefix("# ")
+            path.write_text(code)
+            assert cem.read_setup(path).source == str(path)
+        elif language == "python":
+            run_python("-c", code, cwd=tmp_path)
+        else:
+            for program, *arguments in map(shlex.split, code.splitlines()):
+                assert program == "cem-fenicsx"
+                done = run_cli(*arguments, cwd=tmp_path)
+                assert "FAULT" not in done.stdout and "warning" not in done.stderr
+
+
+def test_every_public_name_is_documented():
+    listed = set(re.findall(r"auto\w+:: (\w+)(?:\(\))?$", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
+    assert listed == {name for name in cem.__all__ if getattr(cem, name)}
