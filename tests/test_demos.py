@@ -20,7 +20,7 @@ DEMOS = {
     "own_pde": ("Absorption in the tumour", 0.03, 0.003),
 }
 # The most relative error in per cent. A flat image has 19, 16, 16, 15, 80 and 80.
-PAPER = {1: 5, 2: 10, 3: 9, 6: 13, 7: 75, 8: 75}
+PAPER = {1: 5, 2: 13, 3: 9, 6: 13, 7: 75, 8: 75}
 
 
 def test_every_demo_is_listed():

@@ -94,7 +94,7 @@ def cylinder(
 ) -> Body:
     """A cylinder about the z axis, 0 ≤ z ≤ height, with rings of rectangular electrodes. Lengths are in m.
 
-    Electrodes are numbered ring by ring. The arguments of {func}`disc` describe one ring, and:
+    Electrodes are numbered ring by ring. The arguments of `disc` describe one ring, and:
 
     Args:
         electrode_height: One number, or one a ring; the full height by default.

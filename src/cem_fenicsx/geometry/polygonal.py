@@ -48,7 +48,7 @@ def polygon(
 ) -> Body:
     """The 2D body inside an outline, or with `height` the 3D prism over it. Lengths are in m.
 
-    The arguments that are not listed are as in {func}`disc` and {func}`cylinder`.
+    The arguments that are not listed are as in `disc` and `cylinder`.
 
     Args:
         outline: (n, 2) corners in order, either way round.

@@ -41,7 +41,7 @@ def box(
 ) -> Body:
     """A box centred at the origin with rectangular electrodes on its faces. Lengths are in m.
 
-    The mesh sizes and `comm` are as in {func}`disc`.
+    The mesh sizes and `comm` are as in `disc`.
 
     Args:
         size: Along x, y and z.
@@ -88,7 +88,7 @@ def plate(
 
     An electrode short-circuits the layer beneath it. So its rectangle is cut out of the 2D body, as a hole
     or as a notch in the edge, and it makes contact along the cut. The mesh sizes and `comm` are as in
-    {func}`disc`.
+    `disc`.
 
     Args:
         size: Along x and y.

@@ -69,7 +69,7 @@ def render_field(
     background: float | None = None,
     limits: tuple[float, float] | None = None,
 ) -> NDArray[np.uint8]:
-    """The picture of {func}`plot_field` as a (rows, columns, 3) RGB array."""
+    """The picture of `plot_field` as a (rows, columns, 3) RGB array."""
     frames = _checked(mesh, np.asarray(values)[None])
     with _scene(mesh, frames, electrodes, label, background, limits) as scene:
         return _pixels(_update(scene, frames[0], title))
@@ -87,7 +87,7 @@ def animate_fields(
     limits: tuple[float, float] | None = None,
     frames_per_second: float = 5.0,
 ) -> None:
-    """Write [frame, point] values as a GIF on one colour scale. The rest is as in {func}`plot_field`."""
+    """Write [frame, point] values as a GIF on one colour scale. The rest is as in `plot_field`."""
     fields = _checked(mesh, frames)
     names = [f"Frame {number + 1}" for number in range(len(fields))] if titles is None else titles
     if len(names) != len(fields) or not frames_per_second > 0:
