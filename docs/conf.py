@@ -11,3 +11,12 @@ default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
 napoleon_use_ivar = True
+
+
+def _plain_bars(app, what, name, obj, options, lines):
+    """In the formulas of docstrings a bar is a modulus, not a substitution."""
+    lines[:] = [line if line.lstrip().startswith(":type") else line.replace("|", r"\|") for line in lines]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", _plain_bars, priority=100)

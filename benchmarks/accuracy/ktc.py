@@ -7,7 +7,7 @@ from accuracy.ktc_targets import Simulator, at_level, random_target, score
 from accuracy.tanks import Instrument
 
 LEVELS = range(1, 8)
-# The defaults were chosen on the training targets and the seeds 0 to 20.
+# The defaults were chosen on the training targets and the seeds 0 to 62.
 HELD_OUT = range(100, 142)
 
 

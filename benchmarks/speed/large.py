@@ -67,4 +67,4 @@ def growth(_):
 
 
 def largest(_):
-    yield _disc_row(16, 41)
+    yield _disc_row(16, 42)
