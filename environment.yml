@@ -9,6 +9,7 @@ dependencies:
   - petsc4py
   - mpich
   - c-compiler
+  - lazy_loader>=0.4
   - matplotlib-base>=3.8
   - numpy>=2
   - openpyxl>=3.1

@@ -1,4 +1,7 @@
+from types import SimpleNamespace
+
 import numpy as np
+import psutil
 import pytest
 from dolfinx import mesh
 from scenes import painted
@@ -92,3 +95,9 @@ def test_plate_electrodes_make_contact_along_their_cut():
 def test_impossible_shapes_are_refused(make, message):
     with pytest.raises(cem.InputError, match=message):
         make()
+
+
+def test_a_mesh_that_cannot_fit_is_refused_before_it_is_made(monkeypatch):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=2**30))
+    with pytest.raises(cem.InputError, match=r"needs [\d.]+ GiB.*larger mesh_size"):
+        cem.disc(0.1, electrode_width=0.02, mesh_size=1e-4)

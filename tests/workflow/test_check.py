@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import tank_files
+from launch import run_cli
 from scenes import PLASTIC
 
 import cem_fenicsx as cem
@@ -72,7 +73,9 @@ def test_fault_is_named_with_the_line_that_mends_it(here, capsys, fault):
     assert "No fault" in check(capsys, "bad.csv")
 
 
-def test_reconstruct_warns_of_data_that_do_not_fit(capsys):
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_reconstruct_warns_of_data_that_do_not_fit(ranks):
     np.savetxt("bad.csv", swapped(tank_files.values()), delimiter=",")
-    main(["reconstruct", "bad.csv", "--setup", "tank.toml", "--out", "out", "--no-pictures"])
-    assert "swapped" in capsys.readouterr().err
+    options = ["--setup", "tank.toml", "--out", "out", "--no-pictures"]
+    done = run_cli("reconstruct", "water.csv", "bad.csv", *options, ranks=ranks)
+    assert done.stderr.count("bad.csv does not fit the setup. Electrodes 5 and 10 are swapped") == 1

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import psutil
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.geometry.arguments import length, normalised
@@ -19,6 +20,8 @@ _EDGE_NODES_3D = 2600
 # Measured on Gmsh's meshes: nodes = a · measure / size^d + b · boundary measure / size^(d − 1).
 _NODE_DENSITY = {2: (1.16, 0.6), 3: (0.7, 0.75)}
 _CELLS_A_NODE = {2: 2, 3: 6}
+# About what meshing and the least model take. The model's own estimate follows once the mesh exists.
+_BYTES_A_CELL = 2000
 
 
 @dataclass(frozen=True)
@@ -110,9 +113,15 @@ class Sizes:
 
 
 def check_cell_count(cells: float, option: str) -> None:
-    """Refuse a mesh that would pass the limit."""
+    """Refuse a mesh that would pass the limit, or that one node could not make."""
     if cells > MAX_MESH_CELLS:
         raise InputError(
             f"The mesh would have about {cells:.2g} cells, and the limit is {MAX_MESH_CELLS:,}. "
             f"Give a larger {option}, in m."
+        )
+    needed, total = _BYTES_A_CELL * cells, psutil.virtual_memory().total
+    if needed > total:
+        raise InputError(
+            f"A mesh of about {cells:.2g} cells needs {needed / 2**30:.3g} GiB of memory, and this machine has "
+            f"{total / 2**30:.3g} GiB. Give a larger {option}, in m."
         )

@@ -1,8 +1,11 @@
 """A whole run: from data files and a setup to folders of results."""
 
 import logging
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
 from mpi4py import MPI
@@ -65,7 +68,8 @@ def reconstruct_files(
     if shared:
         body, work = replicate_body(body), work[comm.rank :: comm.size]
     runner = Runner(setup, method, body, options, clock)
-    with single_threaded_blas(), collective_errors(comm if shared else MPI.COMM_SELF):
+    apart = comm if shared else MPI.COMM_SELF
+    with single_threaded_blas(), _warnings_to_root(apart), collective_errors(apart):
         for place, (source, job) in enumerate(work):
             runner.prepare(source, reference)
             try:
@@ -82,6 +86,21 @@ def reconstruct_files(
         if source.is_series:
             statuses[source.folder] = on_root(comm, partial(write_series, source, statuses, pictures=options.pictures))
     return {source.folder: statuses[source.folder] for source in sources}
+
+
+@contextmanager
+def _warnings_to_root(comm: MPI.Intracomm) -> Iterator[None]:
+    """Log on rank 0 what the other ranks warn of while they work apart."""
+    kept, package = BufferingHandler(capacity=sys.maxsize), logging.getLogger("cem_fenicsx")
+    kept.setLevel(logging.WARNING)
+    package.addHandler(kept)
+    try:
+        yield
+    finally:
+        package.removeHandler(kept)
+    for messages in (comm.gather([record.getMessage() for record in kept.buffer]) or [])[1:]:
+        for message in messages:
+            logger.warning("%s", message)
 
 
 def _finished(sources: Sequence[Source], options: Options) -> dict[Path, str]:

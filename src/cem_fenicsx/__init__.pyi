@@ -1,0 +1,41 @@
+# The public API. It is loaded from this list, each name on first use.
+from .errors import InputError as InputError
+from .errors import SolverError as SolverError
+from .forward.model import ForwardModel as ForwardModel
+from .forward.named_protocols import named_protocol as named_protocol
+from .forward.protocol import Protocol as Protocol
+from .geometry import Body as Body
+from .geometry import box as box
+from .geometry import cylinder as cylinder
+from .geometry import disc as disc
+from .geometry import plate as plate
+from .geometry import polygon as polygon
+from .inverse.any_pde import PDEResult as PDEResult
+from .inverse.any_pde import invert as invert
+from .inverse.calibration import Calibration as Calibration
+from .inverse.linear import LinearDifference as LinearDifference
+from .inverse.noise import Noise as Noise
+from .inverse.priors import FewObjects as FewObjects
+from .inverse.priors import Gaussian as Gaussian
+from .inverse.priors import Matern as Matern
+from .inverse.priors import Prior as Prior
+from .inverse.priors import Regulariser as Regulariser
+from .inverse.priors import SmoothedTotalVariation as SmoothedTotalVariation
+from .inverse.priors import TotalVariation as TotalVariation
+from .inverse.taylor import taylor_test as taylor_test
+from .io.data import read_data as read_data
+from .io.meshes import read_mesh as read_mesh
+from .io.meshes import tagged_body as tagged_body
+from .io.setup import read_setup as read_setup
+from .optim.newton import Newton as Newton
+from .optim.nl_pdps import NLPDPS as NLPDPS
+from .optim.pdps import PDPS as PDPS
+from .optim.ripgn import RIPGN as RIPGN
+from .optim.stopping import Stopping as Stopping
+from .pde.model import PDEModel as PDEModel
+from .workflow.reconstructor import Reconstructor as Reconstructor
+from .workflow.reconstructor import reconstruct as reconstruct
+from .workflow.result import Result as Result
+from .workflow.result import load_result as load_result
+
+__version__: str
