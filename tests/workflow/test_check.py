@@ -79,3 +79,14 @@ def test_reconstruct_warns_of_data_that_do_not_fit(ranks):
     options = ["--setup", "tank.toml", "--out", "out", "--no-pictures"]
     done = run_cli("reconstruct", "water.csv", "bad.csv", *options, ranks=ranks)
     assert done.stderr.count("bad.csv does not fit the setup. Electrodes 5 and 10 are swapped") == 1
+
+
+def test_object_at_the_wall_is_no_dead_electrode_but_a_silent_channel_beside_it_is(caplog):
+    data = tank_files.values(((0.0, 0.068), 0.028, 2.0))
+    np.savetxt("wall.csv", data, delimiter=",")
+    np.savetxt("silent.csv", FAULTS["silent"][0](data), delimiter=",")
+    options = ["--reference", "water.csv", "--setup", "tank.toml", "--out", "out", "--linear", "--no-pictures"]
+    assert main(["reconstruct", "wall.csv", "silent.csv", *options]) == 0
+    assert [message.split(" dead")[0] for message in caplog.messages if "does not fit" in message] == [
+        "silent.csv does not fit the setup. Electrode 7 is"
+    ]

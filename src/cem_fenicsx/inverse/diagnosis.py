@@ -10,9 +10,12 @@ from cem_fenicsx.inverse import contacts
 from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 
-# Water misfits by up to 0.1, and large objects by up to 0.3. A wrong order misfits by 0.6 and more.
+# Water misfits by up to 0.1, most objects by 0.3, and several large ones by 0.55. A wrong order gives 0.6 and more.
 POOR = 0.4
+POOR_WITH_OBJECTS = 0.55
 _DEAD = 0.3
+# Beside a large object an electrode's values keep a cosine of 0.6 and more with the model's.
+_UNRELATED = 0.55
 _SUSPECTS = 8
 
 
@@ -78,15 +81,28 @@ def swapped_electrodes(protocol: Protocol, data: Array, transfer: Array) -> list
     return pairs
 
 
-def dead_electrodes(protocol: Protocol, data: Array, transfer: Array) -> list[int]:
-    """The electrodes, from 0, whose values misfit grossly while the others fit."""
+def _cosine(data: Array, model: Array, touches: np.ndarray) -> Array:
+    """(L,) the cosine between the data and the model on each electrode, with small values counting like large ones."""
+    sizes = np.where(np.isfinite(data), np.abs(model) + 0.1 * typical(model[np.isfinite(data)]), np.nan)
+    data, model = data / sizes, model / sizes
+    lengths = np.sqrt(_blame(data**2, touches) * _blame(model**2, touches))
+    return _blame(data * model, touches) / np.where(lengths > 0, lengths, 1.0)
+
+
+def dead_electrodes(protocol: Protocol, data: Array, transfer: Array, *, objects: bool) -> list[int]:
+    """The electrodes, from 0, whose values misfit grossly while the others fit.
+
+    An object near the wall can do that too. So with `objects`, the values must also have lost the model's pattern.
+    """
     roles, model, data = _roles(protocol), protocol.measure(transfer), data.copy()
     dead: list[int] = []
     while len(dead) < protocol.electrode_count // 4:
         errors, fitted = misfits(data, model), np.where(np.isfinite(data), ratio(data, model) * model, np.nan)
         blame = np.array([_blame(errors, role) for role in roles])
         # A common-mode error spoils a channel's small values, while it still follows its large ones.
-        gross = [_blame((data - fitted) ** 2, role) > _blame(fitted**2, role) / 4 for role in roles]
+        gross = np.array([_blame((data - fitted) ** 2, role) > _blame(fitted**2, role) / 4 for role in roles])
+        if objects:
+            gross &= np.array([_cosine(data, model, role) < _UNRELATED for role in roles])
         suspicion = (blame * gross).max(axis=0)
         if suspicion.max() < max(_DEAD, 2 * np.median(blame)):
             break

@@ -51,15 +51,18 @@ def with_model_signs(frames: Array, model: ForwardModel, setup: Setup) -> Array:
     return np.copysign(frames, model.protocol.measure(diagnosis.unit_transfer(model)))
 
 
-def examine(model: ForwardModel, data: Array, path: Path, setup: Setup) -> Examination:
-    """Look for the usual faults in the (P, M) frame that was read from `path`. Collective."""
+def examine(model: ForwardModel, data: Array, path: Path, setup: Setup, *, objects: bool = False) -> Examination:
+    """Look for the usual faults in the (P, M) frame that was read from `path`. Collective.
+
+    With `objects`, whatever large objects could explain is no fault.
+    """
     transfer = diagnosis.unit_transfer(model)
     nearest = model.protocol.measure(transfer)
-    findings = on_root(model.comm, lambda: _faults(model, data, transfer, path, setup))
+    findings = on_root(model.comm, lambda: _faults(model, data, transfer, path, setup, objects))
     return Examination(findings, nearest * ratio(np.abs(data), np.abs(nearest)))
 
 
-def _faults(model: ForwardModel, data: Array, transfer: Array, path: Path, setup: Setup) -> list[str]:
+def _faults(model: ForwardModel, data: Array, transfer: Array, path: Path, setup: Setup, objects: bool) -> list[str]:
     protocol, expected = model.protocol, model.protocol.measure(transfer)
     own, known = misfit(data, expected), np.isfinite(data)
     one_sign = (data[known] >= 0).all() or (data[known] <= 0).all()
@@ -84,11 +87,13 @@ def _faults(model: ForwardModel, data: Array, transfer: Array, path: Path, setup
         wiring = (np.argsort(electrodes) + 1)[channels - 1].tolist()
         return [f"Electrodes {named} are swapped. Mend the cables, or set [data] channels = {wiring}."]
     findings = []
-    if dead := diagnosis.dead_electrodes(protocol, data, transfer):
+    if dead := diagnosis.dead_electrodes(protocol, data, transfer, objects=objects):
         listed, numbers = sorted({*setup.dead, *(k + 1 for k in dead)}), ", ".join(str(k + 1) for k in dead)
         subject = f"Electrodes {numbers} are" if len(dead) > 1 else f"Electrode {numbers} is"
-        findings.append(f"{subject} dead or badly connected. Set [electrodes] dead = {listed}.")
-    elif own > POOR:
+        certain = objects or dead == diagnosis.dead_electrodes(protocol, data, transfer, objects=True)
+        doubt = "" if certain else ", unless an object lies close by"
+        findings.append(f"{subject} dead or badly connected{doubt}. Set [electrodes] dead = {listed}.")
+    elif own > (diagnosis.POOR_WITH_OBJECTS if objects else POOR):
         return [
             "The values are far from those of a homogeneous body, and no usual fault explains it. "
             "Compare [protocol] and [electrodes] with the instrument, on a frame without objects."

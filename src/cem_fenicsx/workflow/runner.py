@@ -64,16 +64,17 @@ class Runner:
                 reference = with_model_signs(reference, model, self._setup)
             self._inversion = Inversion(model, reference, self._method)
             if reference is not None and reference_path is not None:
-                self._warn(reference, reference_path)
+                self._warn(reference, reference_path, objects=False)
                 self._naming(reference_path, lambda: self._inversion.reference_fit)
             if self._options.linear and reference is not None:
                 prior = self._method.prior if isinstance(self._method.prior, RandomField) else None
                 self._linear = LinearDifference(model, reference, prior=prior, noise=self._method.noise)
         self._key = source.key
 
-    def _warn(self, frames: Array, path: Path) -> None:
+    def _warn(self, frames: Array, path: Path, *, objects: bool) -> None:
         model = self._inversion.model
-        for finding in examine(model, Frame.of(frames, model.protocol, "data").values, path, self._setup).findings:
+        values = Frame.of(frames, model.protocol, "data").values
+        for finding in examine(model, values, path, self._setup, objects=objects).findings:
             logger.warning("%s does not fit the setup. %s", path, finding)
 
     @staticmethod
@@ -90,7 +91,7 @@ class Runner:
         on_root(comm, lambda: files.make_folder(job.folder))
         if job is source.jobs[0]:
             with self._clock.stage("calibration"):
-                self._warn(frames, source.path)
+                self._warn(frames, source.path, objects=True)
         if self._linear is not None:
             result = self._linear_result(self._linear, frames)
         else:
