@@ -97,7 +97,7 @@ class Splitting:
         self.subproblem, self.x = subproblem, subproblem.point.copy()
         self.metric = np.full_like(self.x, problem.scale**2 if step is None else 1.0)
         duals = memory.duals or [None] * len(problem.penalties)
-        large = global_sum(subproblem.comm, len(self.x)) >= MANY_UNKNOWNS
+        large = subproblem.comm.allreduce(len(self.x)) >= MANY_UNKNOWNS
         penalties = [
             _penalty_block(penalty, self.metric, dual, by_row=balance == "directions", large=large)
             for penalty, dual in zip(problem.penalties, duals, strict=True)
