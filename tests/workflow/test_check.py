@@ -73,6 +73,13 @@ def test_fault_is_named_with_the_line_that_mends_it(here, capsys, fault):
     assert "No fault" in check(capsys, "bad.csv")
 
 
+def test_unusual_order_is_told_from_other_values(capsys):
+    np.savetxt("reversed.csv", tank_files.values()[:, ::-1], delimiter=",")
+    np.savetxt("noise.csv", np.random.default_rng(0).normal(size=(16, 16)), delimiter=",")
+    assert "another order" in check(capsys, "reversed.csv")
+    assert "no usual fault" in check(capsys, "noise.csv")
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_reconstruct_warns_of_data_that_do_not_fit(ranks):
     np.savetxt("bad.csv", swapped(tank_files.values()), delimiter=",")

@@ -41,6 +41,12 @@ def misfit(data: Array, model: Array) -> float:
     return float(np.nanmean(misfits(data, model)))
 
 
+def is_shuffled(data: Array, model: Array) -> bool:
+    """Whether the data are about the model's values, in whatever order."""
+    known = np.isfinite(data)
+    return misfit(np.sort(data[known]), np.sort(model[known])) < POOR / 2
+
+
 def _roles(protocol: Protocol) -> np.ndarray:
     """(2, L, P, M): whether a value is measured, and whether it is driven, mainly at an electrode."""
 

@@ -94,6 +94,11 @@ def _faults(model: ForwardModel, data: Array, transfer: Array, path: Path, setup
         doubt = "" if certain else ", unless an object lies close by"
         findings.append(f"{subject} dead or badly connected{doubt}. Set [electrodes] dead = {listed}.")
     elif own > (diagnosis.POOR_WITH_OBJECTS if objects else POOR):
+        if diagnosis.is_shuffled(data, expected):
+            return [
+                "The values seem to be in another order than the patterns and measurements, and in no usual one. "
+                "Give those as tables in the data's order, or save the data as rows of A, B, M, N, value."
+            ]
         return [
             "The values are far from those of a homogeneous body, and no usual fault explains it. "
             "Compare [protocol] and [electrodes] with the instrument, on a frame without objects."
