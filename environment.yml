@@ -11,7 +11,6 @@ dependencies:
   - c-compiler
   - lazy_loader>=0.4
   - matplotlib-base>=3.8
-  - numba>=0.60
   - numpy>=2
   - openpyxl>=3.1
   - pillow>=10

@@ -33,20 +33,11 @@ class Block(ABC):
 
     @abstractmethod
     def adjoint(self, at: Array) -> Array:
-        """This rank's entries of K′(at)ᵀ y. The caller may overwrite them if y is replicated."""
+        """This rank's entries of K′(at)ᵀ y. The caller may overwrite them."""
 
     @abstractmethod
     def ascend(self, x: Array, steps: Coefficient) -> Array:
         """prox_{S F*}(y + S K x), as a new array."""
-
-    def advance(self, x: Array, steps: Coefficient, relaxation: float) -> None:
-        """Move y by `relaxation` times its way to `ascend`."""
-        dual = self.ascend(x, steps)
-        if relaxation != 1.0:
-            dual -= self.dual
-            dual *= relaxation
-            dual += self.dual
-        self.dual = dual
 
 
 class DataBlock(Block):

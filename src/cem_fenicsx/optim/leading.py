@@ -10,7 +10,6 @@ from scipy import sparse
 from cem_fenicsx.optim.functionals import Functional
 from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.maps import Map, sparse_matrix
-from cem_fenicsx.optim.stencil import Stencil
 from cem_fenicsx.parallel import Array
 
 
@@ -35,9 +34,6 @@ class LeadingMap(Map):
 
     def curvature_bound(self, functional: Functional, metric: Array) -> float:
         return self._inner.curvature_bound(functional, metric[: self._count])
-
-    def stencil(self, members: int) -> Stencil | None:
-        return self._inner.stencil(members)
 
     def hessian(self, at: Array, slope: Array, curvature: Array) -> PETSc.Mat:
         inner = self._inner.hessian(at[: self._count], slope, curvature)

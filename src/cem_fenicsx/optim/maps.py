@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from cem_fenicsx.optim.functionals import Functional
-from cem_fenicsx.optim.stencil import Stencil
 from cem_fenicsx.parallel import Array
 
 
@@ -41,10 +40,6 @@ class Map(ABC):
         """A bound on ‖Σ y_i K_i″‖ in the metric, for all subgradients y of the functional."""
         return 0.0
 
-    def stencil(self, members: int) -> Stencil | None:
-        """The map cell by cell, if it is a gradient on simplices with so many components."""
-        return None
-
 
 class MatrixMap(Map):
     """The linear map of a PETSc matrix, sparse or dense."""
@@ -54,12 +49,6 @@ class MatrixMap(Map):
         self._argument, self._image = matrix.createVecs()
         self._adjoint_image, self._dual = matrix.createVecs()
         self._views = [v.array for v in (self._argument, self._image, self._dual, self._adjoint_image)]
-        self._stencils: dict[int, Stencil | None] = {}
-
-    def stencil(self, members: int) -> Stencil | None:
-        if members not in self._stencils:
-            self._stencils[members] = Stencil.of(self.matrix, members)
-        return self._stencils[members]
 
     @cached_property
     def _transpose(self) -> PETSc.Mat:

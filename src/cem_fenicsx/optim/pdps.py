@@ -7,9 +7,7 @@ import numpy as np
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.optim.blocks import Block, DataBlock, PenaltyBlock, SpectralDataBlock
-from cem_fenicsx.optim.functionals import GroupNorm
 from cem_fenicsx.optim.functionals.base import Coefficient
-from cem_fenicsx.optim.problem import Penalty
 from cem_fenicsx.optim.subproblem import Subproblem
 from cem_fenicsx.parallel import Array, global_sum
 
@@ -17,8 +15,6 @@ from cem_fenicsx.parallel import Array, global_sum
 _MARGIN = 0.01
 _OVER_RELAXATION = 1.8
 _CHECK_EVERY = 20
-# With fewer, loading Numba takes longer than its kernel saves.
-MANY_UNKNOWNS = 4000
 # The step's first guess, and its range, as the share of its scale that an unknown moves in one iteration.
 _FIRST_MOVE, _LEAST_MOVE, _MOST_MOVE = 0.03, 1e-3, 1e4
 
@@ -80,15 +76,6 @@ class PDPS:
         return best, done
 
 
-def _penalty_block(penalty: Penalty, metric: Array, dual: Array | None, *, by_row: bool, large: bool) -> PenaltyBlock:
-    norm = penalty.functional
-    if large and by_row and type(norm) is GroupNorm and (stencil := penalty.operator.stencil(norm.components)):
-        from cem_fenicsx.optim.sweep import SweptBlock
-
-        return SweptBlock(penalty, metric, dual, stencil, norm.weight * np.ones(len(stencil.columns)))
-    return PenaltyBlock(penalty, metric, dual, by_row=by_row)
-
-
 class Splitting:
     """The iterates and step lengths of one run of PDPS. `step` and `balance` are as there."""
 
@@ -97,9 +84,8 @@ class Splitting:
         self.subproblem, self.x = subproblem, subproblem.point.copy()
         self.metric = np.full_like(self.x, problem.scale**2 if step is None else 1.0)
         duals = memory.duals or [None] * len(problem.penalties)
-        large = subproblem.comm.allreduce(len(self.x)) >= MANY_UNKNOWNS
         penalties = [
-            _penalty_block(penalty, self.metric, dual, by_row=balance == "directions", large=large)
+            PenaltyBlock(penalty, self.metric, dual, by_row=balance == "directions")
             for penalty, dual in zip(problem.penalties, duals, strict=True)
         ]
         curvature = sum(penalty.curvature(self.metric) for penalty in problem.penalties)
@@ -133,8 +119,8 @@ class Splitting:
         self._dual = [(1 - _MARGIN) / (self.t * len(self.blocks)) * block.weights for block in self.blocks]
         self._prox = self.subproblem.prox(self._primal)
 
-    def _iterate(self) -> Array:
-        """Iterate once. Returns x before over-relaxation, which is feasible."""
+    def _proposal(self) -> tuple[Array, Array, list[Array]]:
+        """The next x, its change, and the next duals, before over-relaxation."""
         moved = self.blocks[0].adjoint(self.x)
         for block in self.blocks[1:]:
             moved += block.adjoint(self.x)
@@ -142,22 +128,34 @@ class Splitting:
         x = self._prox(np.subtract(self.x, moved, out=moved))
         change = x - self.x
         ahead = x + change
-        for block, steps in zip(self.blocks, self._dual, strict=True):
-            block.advance(ahead, steps, self.over_relaxation)
-        self.x = x if self.over_relaxation == 1.0 else self.x + self.over_relaxation * change
-        return x
+        return x, change, [block.ascend(ahead, s) for block, s in zip(self.blocks, self._dual, strict=True)]
+
+    def _accept(self, x: Array, change: Array, duals: list[Array]) -> None:
+        if self.over_relaxation == 1.0:
+            self.x = x
+            for block, dual in zip(self.blocks, duals, strict=True):
+                block.dual = dual
+            return
+        change *= self.over_relaxation
+        self.x += change
+        for block, dual in zip(self.blocks, duals, strict=True):
+            dual -= block.dual
+            dual *= self.over_relaxation
+            block.dual += dual
 
     def advance(self, iterations: int) -> None:
         """Iterate."""
         for _ in range(iterations):
-            self._iterate()
+            self._accept(*self._proposal())
 
     def checked_advance(self) -> tuple[Array, float]:
         """Iterate once. Returns a feasible x, and the gap estimated as residual times distance travelled."""
-        before = self._snapshot()
-        feasible = self._iterate().copy()
-        plain = [old + (new - old) / self.over_relaxation for old, new in zip(before, self._snapshot(), strict=True)]
-        return feasible, float(np.sqrt(self._squares(plain, before).sum() * self._squares(plain, self._start).sum()))
+        x, change, duals = self._proposal()
+        residual = self._squares([x, *duals], [self.x, *(block.dual for block in self.blocks)])
+        travelled = self._squares([x, *duals], self._start)
+        feasible = x.copy()
+        self._accept(x, change, duals)
+        return feasible, float(np.sqrt(residual.sum() * travelled.sum()))
 
     def adapt(self) -> None:
         """Move t towards the value at which the primal and dual variables travel equally far."""
