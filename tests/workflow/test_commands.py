@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -109,7 +110,11 @@ def test_results_are_not_overwritten_unasked_and_stems_do_not_collide(here, expe
 )
 def test_a_run_stopped_at_a_random_moment_resumes(here, expected, stop, first, second):
     command = python_command("-m", "cem_fenicsx", *QUICK, "--out", "out", ranks=first)
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL, start_new_session=True) as process:
+    # A shell's background jobs ignore Ctrl-C, and so would their children.
+    heed_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(
+        command, stderr=subprocess.DEVNULL, start_new_session=True, preexec_fn=heed_ctrl_c
+    ) as process:
         while not (here / "out/objects/checkpoint.npz").exists():
             assert process.poll() is None
             time.sleep(0.002)
