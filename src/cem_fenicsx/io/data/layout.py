@@ -12,7 +12,6 @@ from cem_fenicsx.io.data import quadrupoles
 from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.data.table import Table, real_values, unit_of
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.io.setup.protocols import channel_protocol
 from cem_fenicsx.parallel import Array
 
 
@@ -29,7 +28,7 @@ def from_table(table: Table, setup: Setup) -> Recording:
     table = table.map(_joined_complex)
     if (recording := quadrupoles.read(table, setup)) is not None:
         return recording
-    protocol = channel_protocol(setup)
+    protocol = setup.channel_protocol()
     if protocol is None:
         raise InputError(
             f"the file holds no patterns, and {setup.source} names none. "
@@ -130,7 +129,7 @@ def _arrange_with_driven(
     table: Table, protocol: Protocol, setup: Setup, error: InputError
 ) -> tuple[Array, dict[int, str]]:
     """The frames of a file that holds the measurements at driven electrodes, which the setup leaves out."""
-    whole = channel_protocol(replace(setup, protocol_table=replace(setup.protocol_table, include_driven=True)))
+    whole = replace(setup, protocol_table=replace(setup.protocol_table, include_driven=True)).channel_protocol()
     if whole is None or whole.shape == protocol.shape:
         raise error
     try:

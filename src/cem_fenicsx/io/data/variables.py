@@ -11,7 +11,6 @@ from cem_fenicsx.io.data.layout import arrange, from_table, measured_quantity
 from cem_fenicsx.io.data.recording import Recording, pattern_factors
 from cem_fenicsx.io.data.table import Table, numeric, real_values
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.io.setup.protocols import channel_protocol
 from cem_fenicsx.io.setup.tables import UnitsTable
 from cem_fenicsx.parallel import Array
 
@@ -129,7 +128,7 @@ def _mended(drive: str, patterns: Array, weights: Array, frames: Array, setup: S
     frames[:, blank_patterns[:, None] | blank_weights] = np.nan
     patterns = np.where(blank_patterns[:, None], 0.0, patterns)
     weights = np.where(blank_weights[..., None], 0.0, weights)
-    usual = channel_protocol(setup) if blank_patterns.any() or blank_weights.any() else None
+    usual = setup.channel_protocol() if blank_patterns.any() or blank_weights.any() else None
     if usual and (usual.patterns.shape, usual.measurements.shape) == (patterns.shape, weights.shape):
         same_weights = np.allclose(weights[~blank_weights], usual.measurements[~blank_weights])
         if same_weights and pattern_factors(patterns, usual.patterns)[1].all():

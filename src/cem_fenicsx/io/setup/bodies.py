@@ -12,7 +12,7 @@ from cem_fenicsx.errors import InputError
 
 if TYPE_CHECKING:
     from cem_fenicsx.geometry.body import Body
-    from cem_fenicsx.io.setup.setup import Setup
+    from cem_fenicsx.io.setup.tables import Tables
 
 _SIZES = "mesh.size mesh.edge_size mesh.conductivity_size"
 _RING = "electrodes.first_angle electrodes.clockwise electrodes.angles"
@@ -42,7 +42,7 @@ _ARGUMENTS = {
 }
 
 
-def check_keys(setup: Setup) -> None:
+def check_keys(setup: Tables) -> None:
     """Refuse a setup that lacks a key that its shape needs, or has one that the shape would ignore."""
     needed, optional = (keys.split() for keys in _KEYS[setup.body.shape])
     shape = f"a {setup.body.shape or 'mesh file'}"
@@ -51,14 +51,14 @@ def check_keys(setup: Setup) -> None:
         if key not in needed + optional:
             takes = ", ".join(map(_shown, needed + optional))
             raise InputError(f"{setup.source}: {_shown(key)} does not apply to {shape}, which takes {takes}.")
-    if setup.body.shape and setup.electrode_count is None:
+    if setup.body.shape and setup.electrodes.total is None:
         needed.append("electrodes.count")
     for key in needed:
         if key not in given:
             raise InputError(f"{setup.source}: {shape} needs {_shown(key)}. Add that line.")
 
 
-def build_body(setup: Setup, comm: MPI.Intracomm) -> Body:
+def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
     """Call the shape's function, or the mesh reader, with the setup's values in SI units."""
     metres = setup.units.factor("length")
     arguments = {
@@ -78,15 +78,15 @@ def build_body(setup: Setup, comm: MPI.Intracomm) -> Body:
             body = shape(comm=comm, **arguments)
         except InputError as error:
             raise InputError(f"{setup.source}: {error}") from None
-    if setup.electrode_count not in (None, body.electrode_count):
+    if setup.electrodes.total not in (None, body.electrode_count):
         raise InputError(
-            f"{setup.source}: [electrodes] count is {setup.electrode_count}, but the mesh has "
+            f"{setup.source}: [electrodes] count is {setup.electrodes.total}, but the mesh has "
             f"{body.electrode_count}. Correct the line, or remove it."
         )
     return body
 
 
-def _given(setup: Setup) -> dict[str, Any]:
+def _given(setup: Tables) -> dict[str, Any]:
     values = {
         f"{name}.{field.name}": getattr(getattr(setup, name), field.name)
         for name in ("body", "electrodes", "mesh")

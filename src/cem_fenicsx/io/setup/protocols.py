@@ -1,5 +1,6 @@
 """The protocol that the table `[protocol]`, or an EIDORS model, describes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,16 @@ import numpy as np
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.setup.setup import Setup
-from cem_fenicsx.io.setup.tables import Pairs, Rows
+from cem_fenicsx.io.setup.tables import Pairs, Rows, Tables
 from cem_fenicsx.parallel import Array
 
 
-def channel_protocol(setup: Setup) -> Protocol | None:
+def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Protocol | None:
     """The protocol in SI units on the instrument's channels, or None if the setup has no patterns."""
     table = setup.protocol_table
     if table.patterns is None and table.pairs is None:
         return _stimulation(setup)
-    count = setup.count_electrodes()
+    count = count_electrodes()
     try:
         return named_protocol(
             _rows(table.patterns, table.pairs, count, setup),
@@ -34,7 +34,7 @@ def channel_protocol(setup: Setup) -> Protocol | None:
         raise InputError(f"{setup.source}: [protocol]: {error}") from None
 
 
-def rewire(protocol: Protocol, setup: Setup, *, back: bool = False) -> Protocol:
+def rewire(protocol: Protocol, setup: Tables, *, back: bool = False) -> Protocol:
     """Move a protocol from the instrument's channels to the electrodes, or `back`."""
     channels = setup.data.channels
     if channels is None:
@@ -48,7 +48,7 @@ def rewire(protocol: Protocol, setup: Setup, *, back: bool = False) -> Protocol:
     return Protocol(protocol.drive, protocol.patterns[:, columns], protocol.measurements[..., columns])
 
 
-def _stimulation(setup: Setup) -> Protocol | None:
+def _stimulation(setup: Tables) -> Protocol | None:
     if setup.body.mesh is None:
         return None
     path = setup.file(setup.body.mesh)
@@ -59,7 +59,7 @@ def _stimulation(setup: Setup) -> Protocol | None:
     return read_eidors_stimulation(path, model=setup.body.model, unit=setup.units.factor("current"))
 
 
-def _rows(rows: Rows | None, pairs: Pairs | None, count: int, setup: Setup) -> Any:
+def _rows(rows: Rows | None, pairs: Pairs | None, count: int, setup: Tables) -> Any:
     if pairs is not None:
         numbers = _read_table(pairs, 2, setup) if isinstance(pairs, str) else np.array(pairs)
         return pair_rows(numbers + 1 - setup.data.numbered_from, count)
@@ -67,7 +67,7 @@ def _rows(rows: Rows | None, pairs: Pairs | None, count: int, setup: Setup) -> A
     return _read_table(rows, count, setup) if isinstance(rows, str) and "." in rows else rows
 
 
-def _read_table(name: str, width: int, setup: Setup) -> Array:
+def _read_table(name: str, width: int, setup: Tables) -> Array:
     """A file's rows of `width` numbers, which it may also hold as columns or one after another."""
     from cem_fenicsx.io.data.formats import read_table
 

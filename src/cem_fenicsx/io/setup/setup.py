@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import json
-import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
 from cem_fenicsx.io.setup import bodies
-from cem_fenicsx.io.setup.tables import BodyTable, DataTable, ElectrodesTable, MeshTable, ProtocolTable, UnitsTable
+from cem_fenicsx.io.setup.tables import Tables
 
 if TYPE_CHECKING:
     from cem_fenicsx.forward.protocol import Protocol
@@ -23,7 +21,7 @@ SETTINGS = ("prior", "noise", "solver", "calibration")
 
 
 @dataclass(frozen=True)
-class Setup:
+class Setup(Tables):
     """The tables of a setup file. Vary one with `dataclasses.replace`.
 
     Attributes:
@@ -31,19 +29,6 @@ class Setup:
         folder: Where the files that the setup names are looked for.
         protocol_table: The table `[protocol]`. Each other attribute is the table of its name.
     """
-
-    source: str
-    folder: Path
-    body: BodyTable
-    electrodes: ElectrodesTable = field(default_factory=ElectrodesTable)
-    mesh: MeshTable = field(default_factory=MeshTable)
-    protocol_table: ProtocolTable = field(default_factory=ProtocolTable)
-    units: UnitsTable = field(default_factory=UnitsTable)
-    data: DataTable = field(default_factory=DataTable)
-    prior: dict[str, Any] = field(default_factory=dict)
-    noise: dict[str, Any] = field(default_factory=dict)
-    solver: dict[str, Any] = field(default_factory=dict)
-    calibration: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         bodies.check_keys(self)
@@ -82,10 +67,16 @@ class Setup:
 
     def protocol(self) -> Protocol | None:
         """The protocol in SI units, wired as `[data] channels` says; None if the setup has no patterns."""
-        from cem_fenicsx.io.setup.protocols import channel_protocol, rewire
+        from cem_fenicsx.io.setup.protocols import rewire
 
-        protocol = channel_protocol(self)
+        protocol = self.channel_protocol()
         return None if protocol is None else rewire(protocol, self)
+
+    def channel_protocol(self) -> Protocol | None:
+        """The protocol in SI units on the instrument's channels, before any rewiring; None without patterns."""
+        from cem_fenicsx.io.setup.protocols import channel_protocol
+
+        return channel_protocol(self, self.count_electrodes)
 
     def as_dict(self) -> dict[str, Any]:
         """The tables as JSON values, in the setup's own units and without the keys that are unset."""
@@ -97,7 +88,3 @@ class Setup:
             if isinstance(table, dict)
         }
         return json.loads(json.dumps(document, default=str), parse_constant=str)
-
-    def file(self, name: str) -> Path:
-        """The path of a file that the setup names."""
-        return self.folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111  (never raises)

@@ -1,7 +1,9 @@
 """The tables of a setup file. Their values are as written, in the file's own units."""
 
 import math
-from dataclasses import dataclass, fields
+import os
+from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import Any, Literal
 
 from cem_fenicsx.errors import InputError
@@ -27,14 +29,14 @@ def _leaves(value: Any) -> list[Any]:
 
 
 def _check_numbers(table: Any, *, positive: tuple[str, ...]) -> None:
-    for field in fields(table):
-        if getattr(table, field.name) == () and field.default != ():
-            raise InputError(f"{field.name} is an empty list. Fill it in, or remove the line.")
-        for value in _leaves(getattr(table, field.name)):
+    for key in fields(table):
+        if getattr(table, key.name) == () and key.default != ():
+            raise InputError(f"{key.name} is an empty list. Fill it in, or remove the line.")
+        for value in _leaves(getattr(table, key.name)):
             if isinstance(value, float) and not math.isfinite(value):
-                raise InputError(f"{field.name} must be finite, not {value}.")
-            if field.name in positive and value <= 0:
-                raise InputError(f"{field.name} must be positive, not {value:g}.")
+                raise InputError(f"{key.name} must be finite, not {value}.")
+            if key.name in positive and value <= 0:
+                raise InputError(f"{key.name} must be positive, not {value:g}.")
 
 
 def _refuse_both(table: Any, first: str, second: str) -> None:
@@ -207,3 +209,25 @@ TABLES: dict[str, type] = {
     "units": UnitsTable,
     "data": DataTable,
 }
+
+
+@dataclass(frozen=True)
+class Tables:
+    """All tables of one setup file, from which `bodies` and `protocols` build. `Setup` describes the attributes."""
+
+    source: str
+    folder: Path
+    body: BodyTable
+    electrodes: ElectrodesTable = field(default_factory=ElectrodesTable)
+    mesh: MeshTable = field(default_factory=MeshTable)
+    protocol_table: ProtocolTable = field(default_factory=ProtocolTable)
+    units: UnitsTable = field(default_factory=UnitsTable)
+    data: DataTable = field(default_factory=DataTable)
+    prior: dict[str, Any] = field(default_factory=dict)
+    noise: dict[str, Any] = field(default_factory=dict)
+    solver: dict[str, Any] = field(default_factory=dict)
+    calibration: dict[str, Any] = field(default_factory=dict)
+
+    def file(self, name: str) -> Path:
+        """The path of a file that the setup names."""
+        return self.folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111  (never raises)
