@@ -3,7 +3,9 @@
 import numpy as np
 
 import cem_fenicsx as cem
-from cem_fenicsx.inverse.reconstruction import Inversion, Method
+from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.optim.pdps import Memory, Splitting
 from cem_fenicsx.optim.subproblem import Subproblem
 from speed.timing import best_of, paper_case
@@ -43,9 +45,9 @@ def one_iteration(_):
 def _iteration_row(count, size):
     body = cem.disc(0.1, electrodes=count, electrode_width=0.3 / count, conductivity_size=size)
     model = cem.ForwardModel(body, cem.named_protocol("adjacent", count), degree=1)
-    method = Method(prior=cem.TotalVariation(), noise=cem.Noise(relative=1e-3, model_error=0.0))
-    posed = Inversion(model, model.solve(1.0), method).task(model.solve(1.1)).posed
-    problem, x = posed.problems[0], posed.start.array_r.copy()
+    settings = Settings(prior=cem.TotalVariation(), noise=cem.Noise(relative=1e-3, model_error=0.0))
+    posed = FrameProblem(InverseModel(model, model.solve(1.0), settings), model.solve(1.1))
+    problem, x = posed.stages[0], posed.start.array_r.copy()
     linearisation = problem.operator.linearise(posed.start)
     jacobian, dual = linearisation.jacobian, linearisation.residual
     products = best_of(9, lambda _: [(jacobian.apply(x), jacobian.adjoint(dual)) for _ in range(40)])

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import cem_fenicsx as cem
 from cem_fenicsx.geometry.arrays import gather_electrodes, gather_mesh, gather_nodal
 from cem_fenicsx.geometry.transfer import evaluate
-from cem_fenicsx.viz.fields import render_field
+from cem_fenicsx.viz.fields import FieldView
 from paper.scenes import Target
 
 ROOT = MPI.COMM_WORLD.rank == 0
@@ -43,12 +43,9 @@ def reconstructions(fields: dict[str, fem.Function], body: cem.Body, background:
     if not ROOT:
         return
     first = next(iter(gathered.values()))[1]
-    shared = {
-        "limits": (min(first.min(), 0.8 * background), max(first.max(), 1.2 * background)),
-        "background": background,
-    }
+    limits = min(first.min(), 0.8 * background), max(first.max(), 1.2 * background)
     pictures = [
-        render_field(mesh, values, electrodes=electrodes, title=label, **shared)
+        FieldView(mesh, electrodes, background, limits=limits).render(values, label)
         for label, (mesh, values) in gathered.items()
     ]
     columns, (height, width, _) = (

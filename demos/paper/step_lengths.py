@@ -3,7 +3,9 @@
 import numpy as np
 
 import cem_fenicsx as cem
-from cem_fenicsx.inverse.reconstruction import Inversion, Method
+from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.optim.subproblem import Subproblem
 from cem_fenicsx.parallel import single_threaded_blas
 from paper.study import Study
@@ -22,10 +24,9 @@ def step_length_study(study: Study) -> dict:
     values: dict = {"blocks": [], "none": []}
     with single_threaded_blas():
         scene = study.scene
-        posed = (
-            Inversion(scene.model, None, Method(prior=study.case.prior, **scene.settings)).task(scene.frames[0]).posed
-        )
-        problem, x = posed.problems[0], posed.start
+        inverse = InverseModel(scene.model, None, Settings(prior=study.case.prior, **scene.settings))
+        posed = FrameProblem(inverse, scene.frames[0])
+        problem, x = posed.stages[0], posed.start
         for _ in range(subproblems):
             subproblem = Subproblem(problem, problem.operator.linearise(x), x.array_r.copy(), 1e-10)
             now = problem.objective(x)

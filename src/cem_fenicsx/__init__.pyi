@@ -10,11 +10,11 @@ from .geometry import cylinder as cylinder
 from .geometry import disc as disc
 from .geometry import plate as plate
 from .geometry import polygon as polygon
+from .imaging.linear import LinearDifference as LinearDifference
+from .instrument.calibration import Calibration as Calibration
+from .instrument.noise import Noise as Noise
 from .inverse.any_pde import PDEResult as PDEResult
 from .inverse.any_pde import invert as invert
-from .inverse.calibration import Calibration as Calibration
-from .inverse.linear import LinearDifference as LinearDifference
-from .inverse.noise import Noise as Noise
 from .inverse.priors import FewObjects as FewObjects
 from .inverse.priors import Gaussian as Gaussian
 from .inverse.priors import Matern as Matern
@@ -33,8 +33,8 @@ from .optim.pdps import PDPS as PDPS
 from .optim.ripgn import RIPGN as RIPGN
 from .optim.stopping import Stopping as Stopping
 from .pde.model import PDEModel as PDEModel
-from .workflow.reconstructor import Reconstructor as Reconstructor
-from .workflow.reconstructor import reconstruct as reconstruct
+from .workflow.reconstruct.from_arrays import Reconstructor as Reconstructor
+from .workflow.reconstruct.from_arrays import reconstruct as reconstruct
 from .workflow.result import Result as Result
 from .workflow.result import load_result as load_result
 

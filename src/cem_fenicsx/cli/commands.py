@@ -35,9 +35,9 @@ def _say(text: str) -> None:
 def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.cli.progress import ProgressBar
     from cem_fenicsx.viz.studio import studio
-    from cem_fenicsx.workflow.reconstructor import Clock
-    from cem_fenicsx.workflow.run import reconstruct_files
-    from cem_fenicsx.workflow.runner import Options
+    from cem_fenicsx.workflow.reconstruct.from_files import reconstruct_files
+    from cem_fenicsx.workflow.reconstruct.plan import Options
+    from cem_fenicsx.workflow.summary import Clock
 
     flags = Options(**{f.name: getattr(options, f.name) for f in fields(Options) if f.name in options})
     require(not (flags.resume and flags.overwrite), "Pass --resume or --overwrite, not both.")

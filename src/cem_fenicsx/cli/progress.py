@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 if TYPE_CHECKING:
     from cem_fenicsx.optim.outer import State
-    from cem_fenicsx.workflow.jobs import Job
+    from cem_fenicsx.workflow.reconstruct.plan import PlannedImage
 
 
 class _Warnings(logging.Handler):
@@ -47,8 +47,8 @@ class ProgressBar:
                 self._bar.n = self._bar.total
             self._bar.close()
 
-    def __call__(self, job: Job, place: int, count: int, state: State) -> None:
-        """Show that the job at `place` of `count` has reached a state."""
+    def __call__(self, image: PlannedImage, place: int, count: int, state: State) -> None:
+        """Show that the image at `place` of `count` has reached a state."""
         if not self._shown:
             return
         if self._bar is None:
@@ -57,7 +57,7 @@ class ProgressBar:
             layout = "{desc}{percentage:3.0f}% |{bar:20}| {elapsed}{postfix}"
             self._bar = tqdm(total=count, bar_format=layout, mininterval=pause, miniters=0, file=sys.stderr)
         iteration = len(state.objective) - 1
-        self._bar.set_description(job.folder.name, refresh=False)
+        self._bar.set_description(image.folder.name, refresh=False)
         self._bar.set_postfix_str(f"iteration {iteration}, objective {state.objective[-1]:.5g}", refresh=False)
         # The number of iterations is unknown; about ten are usual.
         self._bar.update(place + 1 - 0.8**iteration - self._bar.n)

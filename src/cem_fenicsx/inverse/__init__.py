@@ -1,1 +1,1 @@
-"""Noise, priors, calibration, reconstruction and uncertainty."""
+"""Any inverse problem on a mesh: fields, priors, posing and uncertainty. Nothing here knows of electrodes."""

@@ -23,7 +23,14 @@ from cem_fenicsx.pde.model import PDEModel
 
 @dataclass(frozen=True, eq=False)
 class PDEResult:
-    """The recovered `parameter`, its data `fit`, the `objective` at each iterate, and how the solve ended."""
+    """The outcome of `invert`.
+
+    Attributes:
+        parameter: The recovered coefficient, as a function in the space of the model's parameter.
+        fit: The [source, observation] values that the model gives for it.
+        objective: The value of the objective at each iterate.
+        status: `"converged"`, or why the solver stopped and what to do about it.
+    """
 
     parameter: fem.Function
     fit: Array = field(repr=False)
@@ -100,8 +107,8 @@ def invert(
     misfit = _Misfit(model, space, parametrisation, values, levels)
     try:
         with single_threaded_blas():
-            posed = pose(misfit, space, parametrisation, prior, start=parametrisation.unknown(start))
-            state = solver.solve(posed.problems, posed.start, progress)
+            stages, x, _ = pose(misfit, space, parametrisation, prior, start=parametrisation.unknown(start))
+            state = solver.solve(stages, x, progress)
         found = misfit.parameter(state.x)
         return PDEResult(found, model.solve(found), state.objective, state.status.value)
     finally:

@@ -21,8 +21,9 @@ type Unknown = Literal["linear", "log", "contrast"]
 
 @dataclass(frozen=True)
 class Parametrisation:
-    """σ = x (`"linear"`), σ₀ eˣ (`"log"`) or σ₀ (1 + x)/(1 − x) (`"contrast"`), for a background σ₀.
+    """Turns the unknown x of the solver into the positive coefficient σ, for a background σ₀.
 
+    The kinds are σ = x (`"linear"`), σ = σ₀ eˣ (`"log"`) and σ = σ₀ (1 + x)/(1 − x) (`"contrast"`).
     The contrast x = (σ − σ₀)/(σ + σ₀) is −1 for an insulator and 1 for a metal. The response of a small
     object is proportional to it in 2D, so the problem is nearly linear in it.
     """
@@ -31,19 +32,19 @@ class Parametrisation:
     background: float
 
     def coefficient(self, x: Array) -> Array:
-        """σ(x)."""
+        """The coefficient σ that the unknown x stands for."""
         if self.kind == "linear":
             return x
         return self.background * (np.exp(x) if self.kind == "log" else (1 + x) / (1 - x))
 
     def slope(self, x: Array) -> Array:
-        """dσ/dx."""
+        """The derivative dσ/dx of the coefficient by the unknown."""
         if self.kind == "linear":
             return np.ones_like(x)
         return self.background * (np.exp(x) if self.kind == "log" else 2 / (1 - x) ** 2)
 
     def unknown(self, coefficient: ArrayLike) -> Array:
-        """The inverse of `coefficient`."""
+        """The unknown x that stands for a coefficient σ."""
         if self.kind == "linear":
             return np.asarray(coefficient, dtype=float)
         ratio = np.divide(coefficient, self.background)
@@ -51,7 +52,7 @@ class Parametrisation:
 
     @property
     def centre(self) -> float:
-        """The x of the background."""
+        """The value of x that stands for the background."""
         return self.background if self.kind == "linear" else 0.0
 
     @property
@@ -81,17 +82,17 @@ class Field:
 
     @cached_property
     def points(self) -> Array:
-        """(size, d) coordinates of this rank's dofs."""
+        """The coordinates in m of this rank's dofs, with shape (size, dimension)."""
         return self.space.tabulate_dof_coordinates()[: self.size, : self.dimension]
 
     @cached_property
     def volumes(self) -> Array:
-        """∫ φ_i dx for this rank's dofs."""
+        """The area or volume ∫ φ_i dx that belongs to each of this rank's dofs."""
         return self._assemble(nodal_volumes(self.space))
 
     @cached_property
     def areas(self) -> Array:
-        """∫ φ_i ds over the boundary, for this rank's dofs."""
+        """The share ∫ φ_i ds of the boundary that belongs to each of this rank's dofs."""
         return self._assemble(nodal_areas(self.space))
 
     def _assemble(self, form: ufl.Form) -> Array:
@@ -110,7 +111,10 @@ class Field:
 
     @cached_property
     def gradient(self) -> MatrixMap:
-        """R with (R x)_li = ∫_{cell i} ∂x/∂χ_l dx. Each rank holds its cells for l = 1, then l = 2, …"""
+        """The matrix R that integrates the gradient over each cell: (R x)_li = ∫_{cell i} ∂x/∂χ_l dx.
+
+        Each rank holds the rows of its own cells, first for l = 1, then for l = 2, and so on.
+        """
         mesh, dofs = self.space.mesh, self.space.dofmap.index_map
         cellwise, direction = fem.functionspace(mesh, ("DG", 0)), fem.Constant(mesh, np.zeros(self.dimension))
         form, blocks = fem.form(cell_gradients(self.space, cellwise, direction)), []
@@ -133,7 +137,7 @@ class Field:
         return self.function(values).x.array[self.space.dofmap.list[: self._cells]].mean(axis=1)
 
     def function(self, values: Array | float, name: str = "f") -> fem.Function:
-        """The function with this rank's dofs."""
+        """Make the DOLFINx function that has these values at this rank's dofs. Collective."""
         function = fem.Function(self.space, name=name)
         function.x.array[: self.size] = values
         function.x.scatter_forward()

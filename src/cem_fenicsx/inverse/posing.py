@@ -1,6 +1,5 @@
 """Joins an operator and a prior into the problems that a solver takes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -24,15 +23,6 @@ class Scalars:
     start: Array = field(default_factory=lambda: np.empty(0))
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
-
-
-@dataclass(frozen=True)
-class Posed:
-    """A sequence of problems, the vector to start them from, and the values that the prior chose."""
-
-    problems: Sequence[Problem]
-    start: PETSc.Vec
-    report: dict[str, Any]
 
 
 def _joined(space: Field, scalars: Scalars, on_field: Array | float, on_scalars: Array | float) -> Array:
@@ -60,8 +50,12 @@ def pose(
     start: Array | None = None,
     scalars: Scalars | None = None,
     data_term: Functional | None = None,
-) -> Posed:
-    """Linearise once at the `start` of the field, and let the prior weigh itself by the sensitivity there."""
+) -> tuple[list[Problem], PETSc.Vec, dict[str, Any]]:
+    """Linearise once at the `start` of the field, and let the prior weigh itself by the sensitivity there.
+
+    Returns the stages, which are problems to solve one after another, the vector to start them from,
+    and the values that the prior chose.
+    """
     comm, size, scalars = space.comm, space.size, scalars or Scalars()
     x, bounds = start_vector(space, parametrisation, prior, start, scalars)
     count = x.local_size - size
@@ -90,4 +84,4 @@ def pose(
             None if majorise is None else lambda x: problem(majorise(x[:size])),
         )
 
-    return Posed([problem(terms) for terms in stages], x, stages[-1].report)
+    return [problem(terms) for terms in stages], x, stages[-1].report

@@ -14,7 +14,7 @@ def spread(values: Array, axis: int | None = None) -> Array:
 
 
 def huber_weights(residual: Array) -> Array:
-    """w with w r equal to the slope of the Huber function at r."""
+    """The weights w for which w r is the slope of the Huber function at r."""
     return HUBER_THRESHOLD / np.maximum(np.abs(residual), HUBER_THRESHOLD)
 
 

@@ -1,18 +1,41 @@
 """The Taylor test of a model's Jacobian."""
 
+from typing import Protocol
+
+from petsc4py import PETSc
+
 import numpy as np
 from dolfinx import fem
 
-from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.parallel import Array
-from cem_fenicsx.pde.model import PDEModel
 
 
-def taylor_test(model: ForwardModel | PDEModel, point: fem.Function, direction: fem.Function | None = None) -> Array:
-    """The orders at which ‖F(m + h d) − F(m) − h J d‖ falls as h is halved from 0.1. They are 2 if J is right.
+class Differentiable(Protocol):
+    """A model with a Jacobian, such as `ForwardModel` or `PDEModel`."""
 
+    def solve(self, parameter: fem.Function, /) -> Array:
+        """The data for a parameter."""
+
+    def jacobian(self, parameter: fem.Function, /) -> PETSc.Mat:
+        """The derivative of the flattened data by the parameter's dofs."""
+
+
+def taylor_test(model: Differentiable, point: fem.Function, direction: fem.Function | None = None) -> Array:
+    """Test the Jacobian J of a `ForwardModel` or `PDEModel` F at the parameter m = `point`.
+
+    Returns the three orders at which ‖F(m + h d) − F(m) − h J d‖ falls as h is halved from 0.1: 2 if J is right.
     The default direction d is m times a wave. For a model that is linear in m, the remainder is round-off.
     Collective.
+
+    Example:
+        >>> import cem_fenicsx as cem
+        >>> from dolfinx import fem
+        >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.02)
+        >>> model = cem.ForwardModel(body, cem.named_protocol("adjacent", 8))
+        >>> conductivity = fem.Function(model.conductivity_space)
+        >>> conductivity.x.array[:] = 1.0
+        >>> cem.taylor_test(model, conductivity).round().tolist()
+        [2.0, 2.0, 2.0]
     """
     space, origin, moved = point.function_space, point.x.array.copy(), point.copy()
     comm = space.mesh.comm

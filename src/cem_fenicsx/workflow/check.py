@@ -12,11 +12,11 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.inverse import diagnosis
-from cem_fenicsx.inverse.diagnosis import POOR, misfit
-from cem_fenicsx.inverse.frames import Frame
-from cem_fenicsx.inverse.homogeneous import drive_exponent, fit_homogeneous
-from cem_fenicsx.inverse.redundancy import reciprocity_error
+from cem_fenicsx.instrument import diagnosis
+from cem_fenicsx.instrument.diagnosis import POOR, misfit
+from cem_fenicsx.instrument.frames import Frame
+from cem_fenicsx.instrument.homogeneous import drive_exponent, fit_homogeneous
+from cem_fenicsx.instrument.redundancy import reciprocity_error
 from cem_fenicsx.inverse.robust import ratio
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.data import read_data
@@ -24,7 +24,7 @@ from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.tables import UNITS
 from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
 from cem_fenicsx.viz.curves import plot_fit
-from cem_fenicsx.workflow.settings import method_of, model_of
+from cem_fenicsx.workflow.settings import model_of, settings_of
 
 logger = logging.getLogger(__name__)
 
@@ -155,7 +155,7 @@ def _unit_slip(model: ForwardModel, gain: float, setup: Setup) -> Iterator[str]:
 
 def check_file(path: Path, setup: Setup, picture: Path | None, comm: MPI.Intracomm = MPI.COMM_WORLD) -> str:
     """Fit a homogeneous body to a file, draw the data against the fit, and return the report. Collective."""
-    on_root(comm, lambda: method_of(setup))
+    on_root(comm, lambda: settings_of(setup))
     recording = on_root(comm, lambda: read_data(path, setup))
     names = (Path(f"{path.resolve().stem}-check{f'-{n}' if n > 1 else ''}.png") for n in count(1))
     picture = picture or on_root(comm, lambda: next(name for name in names if not name.exists()))

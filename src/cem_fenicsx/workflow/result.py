@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from cem_fenicsx.geometry.arrays import MeshArrays, distribute_mesh, gather_mesh, gather_nodal, scatter_nodal
-from cem_fenicsx.inverse.segmentation import segment
+from cem_fenicsx.imaging.segmentation import segment
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.parallel import Array, collective_errors, on_root
@@ -23,14 +23,14 @@ from cem_fenicsx.workflow.pictures import draw_all, draw_conductivity
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """An image and how it came about. Its methods are collective.
+    """A reconstructed image, with its data and an account of how it came about. Its methods are collective.
 
     Attributes:
-        conductivity: In S/m.
-        summary: What `summary.json` holds.
-        data: The measured values, with NaN for the missing.
+        conductivity: The image in S/m, as a piecewise linear function.
+        summary: The dictionary that `summary.json` holds: status, settings, misfit, times and more.
+        data: The [pattern, measurement] values that were measured, with NaN for the missing.
         fit: The model's values for this conductivity.
-        standard_deviation: Of the conductivity, if the uncertainty was asked for.
+        standard_deviation: The conductivity's pointwise standard deviation in S/m, if the uncertainty was asked for.
     """
 
     conductivity: fem.Function
@@ -42,7 +42,7 @@ class Result:
 
     @property
     def status(self) -> str:
-        """`"converged"`, or why not and what to do."""
+        """The word `"converged"`, or a sentence that says why not and what to do."""
         return self.summary["status"]
 
     @property
@@ -52,7 +52,7 @@ class Result:
 
     @property
     def objective(self) -> list[float]:
-        """The objective at each iterate."""
+        """The value of the objective at each iterate, from the start."""
         return self.summary["objective"]
 
     @property
@@ -73,7 +73,7 @@ class Result:
         return mesh and files.Stored(mesh, fields, self._electrodes, self.data, self.fit)
 
     def segmentation(self) -> np.ndarray:
-        """256 × 256 labels over a 2D body's bounding box, row 0 at +y: 1 resistive, 2 conductive, else 0."""
+        """Label 256 × 256 pixels over a 2D body's bounding box, row 0 at +y: 1 resistive, 2 conductive, else 0."""
         stored = self._stored
         return on_root(self._comm, lambda: segment(stored.mesh, stored.fields["conductivity"], self.background))
 
@@ -91,7 +91,7 @@ class Result:
         """Write the result's files, each atomically and `summary.json` last.
 
         Args:
-            folder: It is created if need be.
+            folder: Where the files go. It is created if need be.
             segment: Write `segmentation.npy` too.
             pictures: Draw the conductivity, its uncertainty and the fit.
             overwrite: Replace a result that the folder holds.

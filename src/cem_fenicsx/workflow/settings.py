@@ -1,20 +1,20 @@
-"""The model and the method that a setup describes."""
+"""The model and the settings that a setup describes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, naming
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.inverse.calibration import Calibration
-from cem_fenicsx.inverse.noise import Noise
+from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.instrument.calibration import Calibration
+from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.inverse.priors import FewObjects, Gaussian, Matern, Prior, SmoothedTotalVariation, TotalVariation
-from cem_fenicsx.inverse.reconstruction import Method
 from cem_fenicsx.io.data.formats import read_table
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.schema import build
@@ -35,21 +35,14 @@ _SOLVERS: dict[str, type[Solver]] = {"ripgn": RIPGN, "newton": Newton, "nl-pdps"
 _TABLES = {"prior": FewObjects, "noise": Noise, "solver": RIPGN, "calibration": Calibration}
 
 
-@dataclass(frozen=True)
-class _Jacobian:
-    dense_jacobian: bool | None = None
-
-
 def model_of(setup: Setup, body: Body, protocol: Protocol) -> ForwardModel:
     """The forward model with the setup's contact impedance and degree."""
-    try:
+    with naming(setup.source):
         return ForwardModel(body, protocol, setup.contact_impedance, degree=setup.degree)
-    except InputError as error:
-        raise InputError(f"{setup.source}: {error}") from None
 
 
-def method_of(setup: Setup) -> Method:
-    """The tables `[prior]`, `[noise]`, `[solver]` and `[calibration]`, checked."""
+def settings_of(setup: Setup) -> Settings:
+    """Check the tables `[prior]`, `[noise]`, `[solver]` and `[calibration]`, and build their objects."""
 
     def where(name: str) -> str:
         return f"{setup.source}: [{name}]"
@@ -57,17 +50,16 @@ def method_of(setup: Setup) -> Method:
     noise, solver = dict(setup.noise), dict(setup.solver)
     if isinstance(noise.get("covariance"), str):
         noise["covariance"] = np.array(read_table(setup.file(noise["covariance"]), decimal=setup.data.decimal).values)
-    jacobian = {key: solver.pop(key) for key in ("dense_jacobian",) if key in solver}
-    method = Method(
+    settings = replace(
+        build(Settings, {key: solver.pop(key) for key in ("dense_jacobian",) if key in solver}, where("solver")),
         prior=_one_of(_PRIORS, "kind", setup.prior, where("prior")),
         noise=build(Noise, noise, where("noise"), others=_TABLES),
         solver=_one_of(_SOLVERS, "method", solver, where("solver")),
         calibration=build(Calibration, setup.calibration, where("calibration"), others=_TABLES),
-        dense_jacobian=build(_Jacobian, jacobian, where("solver")).dense_jacobian,
     )
-    if method.calibration.contacts == "fixed" and setup.contact_impedance is None:
+    if settings.calibration.contacts == "fixed" and setup.contact_impedance is None:
         raise InputError(f'{where("calibration")} contacts = "fixed" needs [electrodes] contact_impedance.')
-    return method
+    return settings
 
 
 def _one_of[T](classes: Mapping[str, type[T]], key: str, table: Mapping[str, Any], where: str) -> T:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.errors import InputError, naming, require
 from cem_fenicsx.geometry.arrays import distribute_mesh, scatter_nodal
 from cem_fenicsx.io.data import write_data
 from cem_fenicsx.io.data.writing import check_writable
@@ -15,7 +15,7 @@ from cem_fenicsx.io.results import make_folder
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.vtu import read_vtu
 from cem_fenicsx.parallel import collective_errors, on_root
-from cem_fenicsx.workflow.settings import method_of, model_of
+from cem_fenicsx.workflow.settings import model_of, settings_of
 
 
 def simulate_file(
@@ -38,16 +38,14 @@ def simulate_file(
         raise InputError(f'{setup.source}: it names no patterns. Add [protocol] patterns = "adjacent", for example.')
     field = _read_field(conductivity, comm) if isinstance(conductivity, Path) else conductivity
     model = model_of(setup, setup.build_body(comm), protocol)
-    try:
+    with naming(conductivity):
         data = model.solve(field)
-    except InputError as error:
-        raise InputError(f"{conductivity}: {error}") from None
     data *= 1 + noise * np.random.default_rng(seed).standard_normal(data.shape)
     on_root(comm, lambda: write_data(out, protocol, data, setup))
 
 
 def _check(setup: Setup, out: Path, overwrite: bool) -> None:
-    method_of(setup)
+    settings_of(setup)
     check_writable(out, setup)
     require(overwrite or not out.exists(), f"{out}: this exists already. Name another file, or pass --overwrite.")
     make_folder(out.parent)

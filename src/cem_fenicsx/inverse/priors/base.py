@@ -24,11 +24,11 @@ _RESOLUTION = 0.05
 
 @dataclass(frozen=True)
 class Context:
-    """The problem that a prior is to regularise.
+    """Describes the problem that a prior is to regularise, so that the prior can scale itself to it.
 
     Attributes:
         field: The mesh and its operators.
-        parametrisation: From the unknown x to the coefficient.
+        parametrisation: The map from the unknown x to the coefficient.
         sensitivity: At each of this rank's dofs, the norm of the change of the data, in standard
             deviations of the noise, per unit of x and of volume.
     """
@@ -53,7 +53,7 @@ class Context:
         return _RESOLUTION * self.length * self.typical_sensitivity
 
     def total_variation(self, weight: Coefficient) -> Penalty:
-        """∫ weight |∇x| dx, with one weight, or one for each of this rank's cells."""
+        """The penalty ∫ weight |∇x| dx, with one weight, or one for each of this rank's cells."""
         mesh = self.field
         return Penalty(GroupNorm(mesh.dimension, weight), mesh.gradient, mesh.cell_labels(mesh.dimension))
 
@@ -81,11 +81,11 @@ class Regulariser:
 
 @dataclass(frozen=True, kw_only=True)
 class Prior(ABC):
-    """What is known of the coefficient before the measurement. Subclass it for a prior of your own.
+    """A prior states what is known of the coefficient before the measurement. Subclass it for one of your own.
 
     Attributes:
-        lower: A hard bound on the coefficient; a hundredth of the background by default.
-        upper: Likewise; a hundred times the background by default. `"background"` allows no increase.
+        lower: The least value of the coefficient, in S/m for EIT; a hundredth of the background by default.
+        upper: Its greatest value; a hundred times the background by default. `"background"` allows no increase.
         unknown: What is solved for and regularised: the coefficient itself, its logarithm, or its contrast.
     """
 
@@ -105,7 +105,7 @@ class Prior(ABC):
 
     @abstractmethod
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
-        """The regulariser; or several, of which each starts from the solution of the last. Collective."""
+        """Build the prior's terms: one regulariser, or several to solve with one after another. Collective."""
 
     @property
     def holds_background(self) -> bool:
@@ -113,7 +113,7 @@ class Prior(ABC):
         return False
 
     def limits(self, background: float) -> tuple[float, float]:
-        """The bounds on the coefficient."""
+        """The lower and the upper bound on the coefficient, for a given background."""
         upper = background if self.upper == "background" else self.upper
         lower = self.lower or min(background, upper or background) / DEFAULT_RANGE
         upper = upper or max(background, lower) * DEFAULT_RANGE
@@ -121,7 +121,7 @@ class Prior(ABC):
         return lower, upper
 
     def bounds(self, parametrisation: Parametrisation) -> Box:
-        """The bounds on x."""
+        """The bounds on the coefficient, as bounds on the unknown x."""
         return Box(*map(float, parametrisation.unknown(self.limits(parametrisation.background))))
 
 

@@ -19,15 +19,16 @@ _PUSH = 4.0
 
 @dataclass(frozen=True, kw_only=True)
 class FewObjects(Prior):
-    """∫ a |∇x| dx + ∮ a |x| ds + 10 · sparsity / ℓ · ∫ a ψ(|x|) dx, for a body of size ℓ.
+    """The prior for a few objects in a uniform background.
 
+    Its penalty is ∫ a |∇x| dx + ∮ a |x| ds + 10 · sparsity / ℓ · ∫ a ψ(|x|) dx, for a body of size ℓ.
     The local weight a is `weight` times the sensitivity over its geometric mean, so that an object needs the
     same evidence at any depth. The second term charges for an outline along the wall too. ψ(t) = t at first.
     Reweighting then goes on with ψ(t) = 0.2 log(1 + t/0.2) − 4 max(t − 0.35, 0)², which restores the contrast
     of faint objects, and draws strong ones towards an insulator or a metal: the three phases of a tank.
 
     Attributes:
-        weight: By default it follows from the sensitivity and the noise.
+        weight: The strength of the prior. By default it follows from the sensitivity and the noise.
         sparsity: Scales the penalty on leaving the background.
         reweight: Whether the concave stage follows. Its second term needs `unknown="contrast"`.
     """

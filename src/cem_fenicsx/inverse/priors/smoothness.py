@@ -26,7 +26,7 @@ from cem_forms.regularisation import matern
 
 @dataclass(frozen=True, kw_only=True)
 class RandomField(BarrierPrior):
-    """½ weight (x − m)ᵀ Γ⁻¹ (x − m).
+    """The prior for a smooth body: a Gaussian field of mean m and covariance Γ, or ½ weight (x − m)ᵀ Γ⁻¹ (x − m).
 
     Attributes:
         mean: The coefficient that m stands for; the background by default.
@@ -42,7 +42,7 @@ class RandomField(BarrierPrior):
 
     @abstractmethod
     def _root(self, context: Context, length: float) -> tuple[MatrixMap, np.ndarray]:
-        """R with (RᵀR)⁻¹ = Γ for a deviation of 1, and the labels of its rows."""
+        """A matrix R with (RᵀR)⁻¹ = Γ for a deviation of 1, and the labels of its rows."""
 
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
         parametrisation = context.parametrisation
@@ -59,13 +59,13 @@ class Gaussian(RandomField):
     """The smoothness prior with the dense covariance Γ_ij = deviation² (exp(−|χ_i − χ_j|²/(2 length²)) + ν δ_ij).
 
     Attributes:
-        nugget: ν, without which Γ is singular to round-off.
+        nugget: The constant ν, without which Γ is singular to round-off.
     """
 
     nugget: float = 1e-3
 
     def correlation(self, points: Array, length: float) -> Array:
-        """Γ / deviation² between (n, d) points."""
+        """The matrix Γ / deviation² of the correlations between (n, d) points."""
         return np.exp(-cdist(points, points, "sqeuclidean") / (2 * length**2)) + self.nugget * np.eye(len(points))
 
     def _root(self, context: Context, length: float) -> tuple[MatrixMap, np.ndarray]:

@@ -11,10 +11,16 @@ from cem_fenicsx.optim.smoothed_length import SmoothedLength
 
 @dataclass(frozen=True, kw_only=True)
 class TotalVariation(Prior):
-    """α ∫ |∇x| dx, isotropic and not smoothed, within hard bounds.
+    """The prior for a piecewise constant body: α ∫ |∇x| dx, isotropic and not smoothed, within hard bounds.
 
     Attributes:
-        weight: α. By default it follows from the sensitivity and the noise.
+        weight: The strength α. By default it follows from the sensitivity and the noise.
+
+    Example:
+        A body whose conductivity is known to lie between 0.1 and 1 S/m:
+
+        >>> import cem_fenicsx as cem
+        >>> prior = cem.TotalVariation(lower=0.1, upper=1.0)
     """
 
     weight: float | None = None
@@ -26,11 +32,11 @@ class TotalVariation(Prior):
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothedTotalVariation(BarrierPrior):
-    """α Σ_cells (|∫_cell ∇x dx|² + γ)^½, which Newton's method can minimise too.
+    """Total variation with a rounded kink, α Σ_cells (|∫_cell ∇x dx|² + γ)^½, which Newton's method can minimise.
 
     Attributes:
-        weight: α. By default it follows from the sensitivity and the noise.
-        smoothing: γ. By default a jump of a tenth of an insulator's contrast across a cell is smoothed.
+        weight: The strength α. By default it follows from the sensitivity and the noise.
+        smoothing: The constant γ. By default a jump of a tenth of an insulator's contrast across a cell is smoothed.
     """
 
     weight: float | None = None

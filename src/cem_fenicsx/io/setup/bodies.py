@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, naming
 
 if TYPE_CHECKING:
     from cem_fenicsx.geometry.body import Body
@@ -74,10 +74,8 @@ def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
         if setup.electrodes.count and not (setup.electrodes.centres or setup.electrodes.angles):
             arguments["electrodes"] = setup.electrodes.count // setup.electrodes.rings
         shape = getattr(import_module("cem_fenicsx.geometry"), str(setup.body.shape))
-        try:
+        with naming(setup.source):
             body = shape(comm=comm, **arguments)
-        except InputError as error:
-            raise InputError(f"{setup.source}: {error}") from None
     if setup.electrodes.total not in (None, body.electrode_count):
         raise InputError(
             f"{setup.source}: [electrodes] count is {setup.electrodes.total}, but the mesh has "

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, naming
 from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.setup.tables import Pairs, Rows, Tables
@@ -18,7 +18,7 @@ def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Prot
     if table.patterns is None and table.pairs is None:
         return _stimulation(setup)
     count = count_electrodes()
-    try:
+    with naming(f"{setup.source}: [protocol]"):
         return named_protocol(
             _rows(table.patterns, table.pairs, count, setup),
             count,
@@ -30,8 +30,6 @@ def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Prot
             convention=table.convention,
             rings=table.rings or setup.electrodes.rings,
         )
-    except InputError as error:
-        raise InputError(f"{setup.source}: [protocol]: {error}") from None
 
 
 def rewire(protocol: Protocol, setup: Tables, *, back: bool = False) -> Protocol:

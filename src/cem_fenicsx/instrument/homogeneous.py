@@ -7,8 +7,7 @@ from scipy.optimize import lsq_linear
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.model import ForwardModel, Solution
-from cem_fenicsx.inverse import contacts
-from cem_fenicsx.inverse.reciprocity import from_pairs
+from cem_fenicsx.instrument import contacts
 from cem_fenicsx.inverse.robust import ratio, spread, typical
 from cem_fenicsx.parallel import Array
 
@@ -22,10 +21,13 @@ _FLOOR = 0.3
 
 @dataclass(frozen=True, eq=False)
 class HomogeneousFit:
-    """A uniform conductivity in S/m, the contact impedances in Ω·m², and their (P, M) data.
+    """The uniform body that explains a frame best.
 
     Attributes:
-        contact_unknowns: Those of `Contacts`, or None if the impedances were not fitted.
+        conductivity: Its conductivity in S/m.
+        contact_impedance: (L,) the electrodes' contact impedances in Ω·m².
+        contact_unknowns: The unknowns of `instrument.contacts` that stand for those, or None if they were not fitted.
+        data: (P, M) the values that this body gives.
         residual: The norm of the misfit, relative to that of the data.
     """
 
@@ -42,17 +44,18 @@ def drive_exponent(model: ForwardModel) -> int:
 
 
 def fit_homogeneous(model: ForwardModel, data: Array, *, fit_contacts: bool = True) -> HomogeneousFit:
-    """Fit by Gauss–Newton with a robust loss, bounds and a prior on the contacts. NaN is not measured.
+    """Fit a uniform body to (P, M) data, in which NaN is not measured. Collective.
 
+    The method is Gauss–Newton with a robust loss, and with bounds and a prior on the contacts.
     Without `fit_contacts` the model's impedances are kept. With it they play no part, so units do not either.
     """
     used, exponent, count = np.isfinite(data), drive_exponent(model), model.body.electrode_count
-    layers, unknowns = contacts.Contacts.of(model), np.full(count, contacts.START)
+    unknowns = np.full(count, contacts.START)
     size = model.conductivity_space.dofmap.index_map.size_local
 
     def solve(conductivity: float) -> tuple[Solution, Array]:
         # The data at σ and ζ are a multiple of those at 1 and σζ.
-        impedance = layers.impedance(unknowns, 1.0) if fit_contacts else conductivity * model.contact_impedance
+        impedance = contacts.lengths(model, unknowns) if fit_contacts else conductivity * model.contact_impedance
         solution = model.solution(np.ones(size), impedance)
         return solution, model.protocol.measure(solution.transfer)
 
@@ -72,12 +75,9 @@ def fit_homogeneous(model: ForwardModel, data: Array, *, fit_contacts: bool = Tr
         residual = (data - fitted)[used] / sizes
         level = max(float(spread(residual)), _LEAST_ERROR)
         weights = 1 / np.hypot(level, residual / 3)
-        by_contact = np.array(
-            [model.protocol.measure(from_pairs(row, count))[used] for row in model.contact_derivative(solution)]
-        ).T
-        by_contact *= gain
+        by_contact = gain * contacts.data_derivative(model, solution)[:, used].T
         if fit_contacts:
-            columns = np.column_stack([fitted[used], by_contact * layers.log_slope(unknowns)])
+            columns = np.column_stack([fitted[used], by_contact * contacts.log_slope(unknowns)])
             step = lsq_linear(
                 np.vstack([columns * (weights / sizes)[:, None], np.column_stack([np.zeros(count), prior])]),
                 np.concatenate([weights * residual, prior @ (contacts.START - unknowns)]),

@@ -16,9 +16,21 @@ from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
 
 
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The flags of `cem-fenicsx reconstruct`. `uncertainty` is chosen by the mesh's size unless given."""
+
+    segment: bool = False
+    linear: bool = False
+    uncertainty: bool | None = None
+    pictures: bool = True
+    resume: bool = False
+    overwrite: bool = False
+
+
 @dataclass(frozen=True, eq=False)
-class Job:
-    """One image to make: (n, P, M) repeats of a frame, and the folder for its result."""
+class PlannedImage:
+    """One image to make from (n, P, M) repeats of a frame, with its folder and a hash of all that decides it."""
 
     folder: Path
     frames: Array
@@ -26,11 +38,11 @@ class Job:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class DataFile:
     """One data file, with the reference's frames on the same protocol.
 
     Attributes:
-        jobs: One, or one for each usable frame of a series.
+        images: The file's one image, or one for each usable frame of a series.
         skipped: Why each other frame of a series is unusable, by its name.
     """
 
@@ -38,41 +50,44 @@ class Source:
     folder: Path
     protocol: Protocol
     reference: Array | None
-    jobs: list[Job]
+    images: list[PlannedImage]
     frame_names: tuple[str, ...]
     skipped: dict[str, str]
 
     @property
     def is_series(self) -> bool:
         """Whether each frame has a folder of its own inside `folder`."""
-        return self.jobs[0].folder != self.folder
+        return self.images[0].folder != self.folder
 
     @property
     def key(self) -> str:
-        """Equal for sources that can share a model and a calibration."""
+        """A text that is equal for the files that can share a model and a calibration."""
         return _digest(self.protocol.drive, self.protocol.patterns, self.protocol.measurements, self.reference)
 
 
-def plan(paths: Sequence[Path], setup: Setup, reference: Path | None, out: Path, *, linear: bool) -> list[Source]:
-    """Read the files. Not collective."""
+def plan(paths: Sequence[Path], setup: Setup, reference: Path | None, out: Path, *, linear: bool) -> list[DataFile]:
+    """Read the files, and decide the folder of each image. Not collective."""
     paths = list({path.resolve(): path for path in paths}.values())
     resting = None if reference is None else read_data(reference, setup)
     settings = json.dumps(setup.as_dict() | {"source": linear}, sort_keys=True)
-    sources = []
+    data_files = []
     for path, name in zip(paths, folder_names(paths), strict=True):
         recording, references = _aligned(read_data(path, setup), resting)
         folder, frames = out / name, recording.frames
         common = _digest(settings, recording.protocol.patterns, recording.protocol.measurements, references)
         if len(frames) == 1 or setup.data.frames == "repeats":
-            jobs = [Job(folder, frames, _digest(common, frames))]
+            images = [PlannedImage(folder, frames, _digest(common, frames))]
         else:
             usable = (k for k in range(len(frames)) if k not in recording.problems)
-            jobs = [
-                Job(folder / recording.frame_names[k], frames[k : k + 1], _digest(common, frames[k])) for k in usable
+            images = [
+                PlannedImage(folder / recording.frame_names[k], frames[k : k + 1], _digest(common, frames[k]))
+                for k in usable
             ]
         skipped = {recording.frame_names[k]: why for k, why in recording.problems.items()}
-        sources.append(Source(path, folder, recording.protocol, references, jobs, recording.frame_names, skipped))
-    return sources
+        data_files.append(
+            DataFile(path, folder, recording.protocol, references, images, recording.frame_names, skipped)
+        )
+    return data_files
 
 
 def _aligned(recording: Recording, reference: Recording | None) -> tuple[Recording, Array | None]:

@@ -1,4 +1,4 @@
-"""A whole run: from data files and a setup to folders of results."""
+"""Reconstruction from data files and a setup into folders of results, shared out among the ranks."""
 
 import logging
 import sys
@@ -18,11 +18,11 @@ from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import collective_errors, on_root, single_threaded_blas
 from cem_fenicsx.viz.offscreen import check_offscreen
-from cem_fenicsx.workflow.jobs import Job, Source, plan
-from cem_fenicsx.workflow.reconstructor import Clock
-from cem_fenicsx.workflow.runner import Options, Runner
-from cem_fenicsx.workflow.series import write_series
-from cem_fenicsx.workflow.settings import method_of
+from cem_fenicsx.workflow.reconstruct.folders import FolderWriter
+from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage, plan
+from cem_fenicsx.workflow.reconstruct.series import write_series
+from cem_fenicsx.workflow.settings import settings_of
+from cem_fenicsx.workflow.summary import Clock
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 _SMALL_MODEL = 100_000
 _REMEDY = "Pass --resume to go on with it, --overwrite to replace it, or another --out."
 
-type Progress = Callable[[Job, int, int, State], None]
+type Progress = Callable[[PlannedImage, int, int, State], None]
 
 
 def reconstruct_files(
@@ -46,13 +46,13 @@ def reconstruct_files(
 ) -> dict[Path, str]:
     """Reconstruct each file into its folder under `out`, and return each folder's status. Collective.
 
-    `progress` gets a job, its place among this rank's jobs, their number, and the solver's state.
+    `progress` gets an image, its place among this rank's images, their number, and the solver's state.
     """
     require(reference or not options.linear, "--linear images a change, and so needs --reference.")
     with clock.stage("input"):
-        method = on_root(comm, lambda: method_of(setup))
-        sources = on_root(comm, lambda: plan(paths, setup, reference, out, linear=options.linear))
-        statuses = on_root(comm, lambda: _finished(sources, options))
+        settings = on_root(comm, lambda: settings_of(setup))
+        data_files = on_root(comm, lambda: plan(paths, setup, reference, out, linear=options.linear))
+        statuses = on_root(comm, lambda: _finished(data_files, options))
     with clock.stage("mesh"):
         body = setup.build_body(comm)
     flat = (body.conductivity_mesh or body.mesh).topology.dim == 2
@@ -63,29 +63,29 @@ def reconstruct_files(
         on_root(comm, check_offscreen)
     on_root(comm, lambda: files.make_folder(out))
 
-    work = [(source, job) for source in sources for job in source.jobs if job.folder not in statuses]
+    work = [(file, image) for file in data_files for image in file.images if image.folder not in statuses]
     shared = 1 < comm.size <= len(work) and potential_dofs(body, setup.degree) <= _SMALL_MODEL
     if shared:
         body, work = replicate_body(body), work[comm.rank :: comm.size]
-    runner = Runner(setup, method, body, options, clock)
+    writer = FolderWriter(setup, settings, body, options, clock)
     apart = comm if shared else MPI.COMM_SELF
     with single_threaded_blas(), _warnings_to_root(apart), collective_errors(apart):
-        for place, (source, job) in enumerate(work):
-            runner.prepare(source, reference)
+        for place, (file, image) in enumerate(work):
+            writer.prepare(file, reference)
             try:
-                statuses[job.folder] = runner.run(source, job, partial(progress, job, place, len(work)))
+                statuses[image.folder] = writer.write(file, image, partial(progress, image, place, len(work)))
             except (InputError, SolverError) as error:
-                if not source.is_series:
+                if not file.is_series:
                     raise
-                statuses[job.folder] = f"failed: {error}"
+                statuses[image.folder] = f"failed: {error}"
     for others in comm.allgather(statuses):
         statuses |= others
-    for source in sources:
-        for name, why in source.skipped.items():
-            logger.warning("%s: frame %s is left out: %s", source.path, name, why)
-        if source.is_series:
-            statuses[source.folder] = on_root(comm, partial(write_series, source, statuses, pictures=options.pictures))
-    return {source.folder: statuses[source.folder] for source in sources}
+    for file in data_files:
+        for name, why in file.skipped.items():
+            logger.warning("%s: frame %s is left out: %s", file.path, name, why)
+        if file.is_series:
+            statuses[file.folder] = on_root(comm, partial(write_series, file, statuses, pictures=options.pictures))
+    return {file.folder: statuses[file.folder] for file in data_files}
 
 
 @contextmanager
@@ -103,31 +103,31 @@ def _warnings_to_root(comm: MPI.Intracomm) -> Iterator[None]:
             logger.warning("%s", message)
 
 
-def _finished(sources: Sequence[Source], options: Options) -> dict[Path, str]:
-    """The status of each job that a resumed run has done already. Otherwise results in the way are refused."""
+def _finished(data_files: Sequence[DataFile], options: Options) -> dict[Path, str]:
+    """The status of each image that a resumed run has done already. Otherwise results in the way are refused."""
     statuses = {}
-    for source in sources:
-        for folder in {source.folder, *(job.folder for job in source.jobs)}:
+    for file in data_files:
+        for folder in {file.folder, *(image.folder for image in file.images)}:
             require(
                 folder.is_dir() or not folder.exists(),
                 f"{folder}: a file has this folder's name. Move it, or use another --out.",
             )
             if not (options.resume or options.overwrite):
                 files.check_free(folder, _REMEDY, (*files.FILES, files.CHECKPOINT))
-        for job in source.jobs:
+        for image in file.images:
             if (
                 options.resume
-                and (job.folder / files.SUMMARY).exists()
-                and not (job.folder / files.CHECKPOINT).exists()
+                and (image.folder / files.SUMMARY).exists()
+                and not (image.folder / files.CHECKPOINT).exists()
             ):
-                summary = files.read_summary(job.folder)
+                summary = files.read_summary(image.folder)
                 require(
-                    summary.get("fingerprint") == job.fingerprint,
-                    f"{job.folder}: this is of other data or settings. Pass --overwrite, or another --out.",
+                    summary.get("fingerprint") == image.fingerprint,
+                    f"{image.folder}: this is of other data or settings. Pass --overwrite, or another --out.",
                 )
                 require(
-                    not options.segment or (job.folder / files.SEGMENTATION).exists(),
-                    f"{job.folder}: this was finished without --segment. Pass --overwrite, or another --out.",
+                    not options.segment or (image.folder / files.SEGMENTATION).exists(),
+                    f"{image.folder}: this was finished without --segment. Pass --overwrite, or another --out.",
                 )
-                statuses[job.folder] = summary["status"]
+                statuses[image.folder] = summary["status"]
     return statuses

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.inverse.reciprocity import pair_map, thin_factors
+from cem_fenicsx.instrument.reciprocity import pair_map, thin_factors
 from cem_fenicsx.inverse.robust import spread
 from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian
 from cem_fenicsx.optim.problem import Linearisation
@@ -67,7 +67,7 @@ def _channel_bias(values: Array, basis: Array, channels: Array) -> Array:
 
 
 def _levels(errors: Array) -> Array:
-    """(M,) the spread of each measurement channel, but at least that of them all."""
+    """The spread of each of the M measurement channels, but at least that of them all."""
     overall = max(float(spread(errors)), 1e-5)
     enough = np.isfinite(errors).sum(axis=0) >= 10
     levels = np.full(errors.shape[1], overall)

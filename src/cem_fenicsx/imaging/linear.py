@@ -7,12 +7,15 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.inverse.calibration import Calibration
-from cem_fenicsx.inverse.frames import Frame, checked_frames
-from cem_fenicsx.inverse.noise import Noise
+from cem_fenicsx.imaging.frame_problem import Estimate, FrameProblem
+from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.imaging.jacobian import Reduced
+from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.instrument.calibration import Calibration
+from cem_fenicsx.instrument.frames import Frame, checked_frames
+from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.inverse.priors import Matern
 from cem_fenicsx.inverse.priors.smoothness import RandomField
-from cem_fenicsx.inverse.reconstruction import Inversion, Method
 from cem_fenicsx.inverse.robust import typical
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.quadratic import Hessian, regulariser_model
@@ -36,6 +39,14 @@ class LinearDifference:
 
     Attributes:
         background: The homogeneous conductivity of the reference, in S/m.
+
+    Example:
+        >>> import cem_fenicsx as cem
+        >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.02)
+        >>> model = cem.ForwardModel(body, cem.named_protocol("adjacent", 8))
+        >>> image = cem.LinearDifference(model, reference=model.solve(1.0))
+        >>> bool(image(model.solve(1.05)).mean() > image.background)
+        True
     """
 
     def __init__(
@@ -46,18 +57,18 @@ class LinearDifference:
         if noise is None or not noise.given:
             size = typical(Frame.of(reference, model.protocol, "reference").values)
             noise = Noise(absolute=_FLOOR * size, relative=_SHARE, model_error=0.0)
-        method = Method(
+        settings = Settings(
             prior=prior or Matern(),
             noise=replace(noise, loss="squares"),
             calibration=Calibration(contacts="homogeneous", drift=False),
             dense_jacobian=True,
         )
-        self.inversion = Inversion(model, reference, method)
+        self.inverse = InverseModel(model, reference, settings)
         # The map is made once, and its Hessian needs few rows.
-        self.inversion.storage = "reduced"
+        self.inverse.storage = Reduced
         self._maps: dict[bytes, Array] = {}
-        assert self.inversion.reference is not None
-        self._reference = self.inversion.reference.values
+        assert self.inverse.reference is not None
+        self._reference = self.inverse.reference.values
         self._map(np.isfinite(self._reference))
 
     def _map(self, used: np.ndarray) -> Array:
@@ -65,27 +76,28 @@ class LinearDifference:
         key = used.tobytes()
         if key not in self._maps:
             with single_threaded_blas():
-                task = self.inversion.task(np.where(used, self._reference, np.nan))
-                problem, start = task.posed.problems[0], task.posed.start
-                jacobian = task.misfit.linearise(start).jacobian
-                assert isinstance(jacobian, DenseJacobian)
-                _, curvature = regulariser_model(problem, start.array_r.copy())
+                problem = FrameProblem(self.inverse, np.where(used, self._reference, np.nan))
+                start, storage = problem.start, problem.misfit.storage
+                jacobian = problem.misfit.linearise(start).jacobian
+                assert isinstance(jacobian, DenseJacobian) and isinstance(storage, Reduced)
+                _, curvature = regulariser_model(problem.stages[0], start.array_r.copy())
                 with Hessian(jacobian, curvature, np.zeros(start.local_size)) as hessian:
-                    matrix = task.misfit.reduction().T @ hessian.gain().T
+                    matrix = (storage.factors[0].T @ storage.whitening.matrix).T @ hessian.gain().T
                 curvature.destroy()
             if len(self._maps) >= _KEPT_MAPS:
                 self._maps.popitem()
-            self._maps[key], self._parametrisation = matrix, task.misfit.parametrisation
+            self._maps[key], self._parametrisation = matrix, problem.parametrisation
             self.background = self._parametrisation.background
         return self._maps[key]
 
     def __call__(self, frames: ArrayLike) -> Array:
-        """The (n, owned dofs) conductivities in S/m for (n, P, M) frames; (owned dofs,) for one. Collective.
+        """Image one (P, M) frame, or (n, P, M) frames at once. Collective.
 
+        Returns the conductivities in S/m at this rank's dofs, with shape (dofs,) or (n, dofs).
         Each new pattern of missing values costs a new matrix.
         """
-        changes = checked_frames(frames, self.inversion.model.protocol, "frames") - self._reference
-        known, images = np.isfinite(changes), np.empty((len(changes), self.inversion.field.size))
+        changes = checked_frames(frames, self.inverse.model.protocol, "frames") - self._reference
+        known, images = np.isfinite(changes), np.empty((len(changes), self.inverse.field.size))
         groups: dict[bytes, list[int]] = {}
         for index, used in enumerate(known):
             groups.setdefault(used.tobytes(), []).append(index)
@@ -93,6 +105,12 @@ class LinearDifference:
             used = known[members[0]]
             images[members] = changes[members][:, used] @ self._map(used)
         images += self._parametrisation.centre
-        bounds = self.inversion.method.prior.bounds(self._parametrisation)
+        bounds = self.inverse.settings.prior.bounds(self._parametrisation)
         images = self._parametrisation.coefficient(bounds.prox(images))
         return images if np.ndim(frames) == 3 else images[0]
+
+    def estimate(self, data: ArrayLike) -> Estimate:
+        """The image of (P, M) data or of the mean of their repeats. It has no fit, since no model is solved."""
+        values = Frame.of(data, self.inverse.model.protocol, "data").values
+        report = {"status": "converged", "objective": [], "background": self.background, "linear": True}
+        return Estimate(self(values), values, np.full_like(values, np.nan), report)

@@ -12,7 +12,7 @@ _RANK_TOLERANCE = 1e-11
 
 
 def pair_map(protocol: Protocol, used: np.ndarray) -> Array:
-    """Π with data[used] = Π T[k < l], for a symmetric transfer matrix T whose rows sum to zero."""
+    """The matrix Π with data[used] = Π T[k < l], for any symmetric transfer matrix T whose rows sum to zero."""
     first, second = np.triu_indices(protocol.electrode_count, 1)
     patterns = protocol.patterns[:, first] - protocol.patterns[:, second]
     weights = protocol.measurements_by_pattern[used]
@@ -22,7 +22,7 @@ def pair_map(protocol: Protocol, used: np.ndarray) -> Array:
 
 
 def pair_adjoint(protocol: Protocol, values: Array) -> Array:
-    """Πᵀ applied to (P, M) values, without forming Π."""
+    """Apply the transpose of `pair_map` to (P, M) values, without forming it."""
     table = np.einsum("pm,pml->lp", values, protocol.measurements_by_pattern) @ protocol.patterns
     first, second = np.triu_indices(len(table), 1)
     return table[first, second] + table[second, first] - table[first, first] - table[second, second]
@@ -37,7 +37,7 @@ def from_pairs(entries: Array, count: int) -> Array:
 
 
 def thin_factors(matrix: Array | sparse.csr_array) -> tuple[Array, Array]:
-    """Q with orthonormal columns and B with matrix = Q B, as narrow as the rank allows.
+    """Factor a matrix as Q B, where Q has orthonormal columns, and as few as the rank allows.
 
     A pivoted Cholesky factor of the Gram matrix is several times faster than Householder's QR.
     """

@@ -7,18 +7,34 @@ import numpy as np
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.inverse.homogeneous import HomogeneousFit, drive_exponent, fit_homogeneous
-from cem_fenicsx.inverse.misfit import Instrument
+from cem_fenicsx.instrument.frames import Frame
+from cem_fenicsx.instrument.homogeneous import HomogeneousFit, fit_homogeneous
 from cem_fenicsx.inverse.robust import ratio
 from cem_fenicsx.parallel import Array
 
-# How far the contact unknowns may move with the image, from a reference's and from the data's own fit.
-_CONTACT_SPREAD = {True: 0.1, False: 0.5}
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """What makes the model comparable with one frame: gain · frame ≈ scale · (model + offset).
+
+    Attributes:
+        fit: The homogeneous body of the reference or, without one, of the frame itself.
+        gain: (P, M) the factor for each measured value, or NaN where the reference has none.
+        offset: (P, M) the error of the model and the instrument, as the reference shows it.
+        scale: How much larger the frame's values are, on the whole, than the corrected model's.
+        referenced: Whether `fit` comes from a reference.
+    """
+
+    fit: HomogeneousFit
+    gain: Array
+    offset: Array
+    scale: float
+    referenced: bool
 
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration:
-    """What is fitted beside the image.
+    """Says what is fitted beside the image, and how a reference frame corrects the model.
 
     Attributes:
         contacts: `"joint"` fits a contact impedance for each electrode to the homogeneous body, and then
@@ -27,6 +43,12 @@ class Calibration:
             It applies under `FewObjects` without given bounds. Under other priors the image takes up a drift.
         correction: How the reference corrects the model: by its `"difference"` from the homogeneous fit, by
             its `"ratio"` to it, which suits an uneven layer of paint, or `"none"`.
+
+    Example:
+        Trust the model's contact impedances, and divide the reference out:
+
+        >>> import cem_fenicsx as cem
+        >>> calibration = cem.Calibration(contacts="fixed", correction="ratio")
     """
 
     contacts: Literal["joint", "homogeneous", "fixed"] = "joint"
@@ -38,18 +60,15 @@ class Calibration:
         require(self.correction in ("difference", "ratio", "none"), f"correction cannot be {self.correction!r}.")
 
     def fit(self, model: ForwardModel, frame: Array) -> HomogeneousFit:
-        """The homogeneous body for a frame."""
+        """Fit a homogeneous body to the (P, M) values of a frame. Collective."""
         return fit_homogeneous(model, frame, fit_contacts=self.contacts != "fixed")
 
-    def instrument(
-        self, model: ForwardModel, fit: HomogeneousFit, data: Array, reference: Array | None
-    ) -> tuple[Instrument, Array]:
-        """The instrument for a frame, given the fit to the reference or else to the frame, and the frame's gain.
-
-        The frame times the (P, M) gain is what the instrument predicts. The gain is NaN where it is unknown.
-        """
+    def correct(self, fit: HomogeneousFit, frame: Frame, rest: Frame | None) -> Correction:
+        """The correction for a frame, given the fit to the reference `rest` or, without one, to the frame."""
+        data = frame.values
         offset, gain = np.zeros_like(data), np.ones_like(data)
-        if reference is not None and self.correction != "none":
+        if rest is not None and self.correction != "none":
+            reference = rest.values
             gain[~np.isfinite(reference)] = np.nan
             if self.correction == "ratio":
                 # Near a zero of the model a ratio means nothing, and the difference stands in.
@@ -62,6 +81,4 @@ class Calibration:
         require(
             scale > 0, "The data and the reference have no values in common, or opposite signs. Measure both alike."
         )
-        change = drive_exponent(model) * float(np.log(scale)) if self.drift else None
-        spread = _CONTACT_SPREAD[reference is not None] if self.contacts == "joint" else 0.0
-        return Instrument(fit, offset, change, spread), gain
+        return Correction(fit, gain, offset, scale, rest is not None)

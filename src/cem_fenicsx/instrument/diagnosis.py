@@ -6,7 +6,7 @@ import numpy as np
 
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.inverse import contacts
+from cem_fenicsx.instrument import contacts
 from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 
@@ -21,10 +21,8 @@ _SUSPECTS = 8
 
 def unit_transfer(model: ForwardModel) -> Array:
     """The transfer matrix of the body at 1 S/m with ordinary contacts, from which a homogeneous fit starts."""
-    size, count = model.conductivity_space.dofmap.index_map.size_local, model.body.electrode_count
-    return model.solution(
-        np.ones(size), contacts.Contacts.of(model).impedance(np.full(count, contacts.START), 1.0)
-    ).transfer
+    size = model.conductivity_space.dofmap.index_map.size_local
+    return model.solution(np.ones(size), contacts.lengths(model)).transfer
 
 
 def misfits(data: Array, model: Array) -> Array:
@@ -37,7 +35,7 @@ def misfits(data: Array, model: Array) -> Array:
 
 
 def misfit(data: Array, model: Array) -> float:
-    """The mean of `misfits`."""
+    """The mean distance of the data from the best positive multiple of the model, from 0 to 1."""
     return float(np.nanmean(misfits(data, model)))
 
 
@@ -48,7 +46,7 @@ def is_shuffled(data: Array, model: Array) -> bool:
 
 
 def _roles(protocol: Protocol) -> np.ndarray:
-    """(2, L, P, M): whether a value is measured, and whether it is driven, mainly at an electrode."""
+    """Whether each value is measured, and whether it is driven, mainly at each electrode; with shape (2, L, P, M)."""
 
     def leading(rows: Array) -> np.ndarray:
         large = np.abs(rows) > 0.6 * np.abs(rows).max(axis=-1, keepdims=True)
@@ -59,7 +57,7 @@ def _roles(protocol: Protocol) -> np.ndarray:
 
 
 def _blame(errors: Array, touches: np.ndarray) -> Array:
-    """(L,) the mean misfit of the values that rest on each electrode."""
+    """The mean misfit of the values that rest on each of the L electrodes."""
     counted = touches & np.isfinite(errors)
     return np.tensordot(counted, np.nan_to_num(errors), 2) / np.maximum(counted.sum(axis=(1, 2)), 1)
 
@@ -88,7 +86,7 @@ def swapped_electrodes(protocol: Protocol, data: Array, transfer: Array) -> list
 
 
 def _cosine(data: Array, model: Array, touches: np.ndarray) -> Array:
-    """(L,) the cosine between the data and the model on each electrode, with small values counting like large ones."""
+    """The cosine between the data and the model on each electrode, with small values counting like large ones."""
     sizes = np.where(np.isfinite(data), np.abs(model) + 0.1 * typical(model[np.isfinite(data)]), np.nan)
     data, model = data / sizes, model / sizes
     lengths = np.sqrt(_blame(data**2, touches) * _blame(model**2, touches))

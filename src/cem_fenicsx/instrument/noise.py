@@ -9,8 +9,8 @@ from scipy import sparse
 
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.inverse.frames import Frame
-from cem_fenicsx.inverse.redundancy import channel_covariance, check_redundancy
+from cem_fenicsx.instrument.frames import Frame
+from cem_fenicsx.instrument.redundancy import channel_covariance, check_redundancy
 from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 
@@ -23,13 +23,13 @@ _SHRINKAGE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """W, for which W (error of data[used]) has unit covariance.
+    """The matrix W that turns the errors of `data[used]` into independent ones of unit variance.
 
     Attributes:
         used: (P, M) whether a value is measured and no gross error.
         bias: (M,) what each channel adds to all its values.
         blind: Whether nothing told the level of the noise, so that W rests on the model error alone.
-        report: For the summary.
+        report: What the summary says of the noise.
     """
 
     used: np.ndarray
@@ -39,17 +39,17 @@ class Whitening:
     report: dict[str, Any]
 
     def after_gain(self, gain: Array) -> "Whitening":
-        """For the data times a (P, M) gain."""
+        """The whitening of the data after each value is multiplied by its (P, M) gain."""
         return replace(self, matrix=self.matrix @ sparse.diags_array(1 / gain[self.used]))
 
     def scaled(self, factor: float) -> "Whitening":
-        """For errors that are `factor` times as large."""
+        """The whitening of errors that are `factor` times as large."""
         return replace(self, matrix=self.matrix / factor, report=self.report | {"level": factor * self.report["level"]})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Noise:
-    """The errors of the data. Unless a level or a covariance is given, they are estimated.
+    """Describes the errors of the data. Unless a level or a covariance is given, they are estimated.
 
     The estimate comes from repeated frames, and from how the data break superposition and reciprocity,
     which also shows the correlation between channels and finds gross errors.
@@ -57,11 +57,18 @@ class Noise:
     Attributes:
         absolute: The standard deviation in V or A: one number, or one a value.
         relative: The standard deviation as a share of each value. It adds to `absolute` in squares.
-        covariance: Of `data.ravel()`, in V² or A².
+        covariance: The covariance matrix of `data.ravel()`, in V² or A².
         model_error: Scales the allowance for what the model cannot represent: about 1 % of the change
             from the reference, or of the value without one. 0 trusts the model fully.
         loss: `"huber"` lets values beyond two standard deviations count linearly, `"squares"` is
             ½‖·‖², and `"absolute"` is ‖·‖₁.
+
+    Example:
+        An instrument with errors of 10 µV plus 0.1 % of each value:
+
+        >>> import cem_fenicsx as cem
+        >>> cem.Noise(absolute=1e-5, relative=1e-3).given
+        True
     """
 
     absolute: float | np.ndarray | None = None
@@ -84,7 +91,7 @@ class Noise:
         return any(value is not None for value in (self.absolute, self.relative, self.covariance))
 
     def whitening(self, protocol: Protocol, frame: Frame, reference: Frame | None, homogeneous: Array) -> Whitening:
-        """For a frame, given the reference that corrects it and the (P, M) data of the homogeneous body."""
+        """The whitening of a frame, given the reference that corrects it and the homogeneous body's (P, M) data."""
         data = frame.values
         rest = homogeneous if reference is None else reference.values
         rest = rest * ratio(data, rest)

@@ -12,14 +12,19 @@ from cem_fenicsx.parallel import Array
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """(P, M) values with NaN where nothing was measured, and their variance if repeats show it."""
+    """One measurement of the body under all P patterns.
+
+    Attributes:
+        values: (P, M) volts or amperes, with NaN where nothing was measured.
+        variance: (P, M) the variance of those values as repeats show it, or None if there are no repeats.
+    """
 
     values: Array
     variance: Array | None
 
     @classmethod
     def of(cls, data: ArrayLike, protocol: Protocol, name: str) -> "Frame":
-        """From (P, M) values, the same as a vector, or the mean of (n, P, M) repeats."""
+        """Make a frame of (P, M) values, of the same as a vector, or of the mean of (n, P, M) repeats."""
         values, shape = checked_frames(data, protocol, name), protocol.shape
         known = np.isfinite(values)
         counts = np.where(known.any(axis=0), known.sum(axis=0), np.nan)

@@ -1,0 +1,93 @@
+"""The whitened difference between the electrode model and one frame, as an operator for the solvers."""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from cem_fenicsx.imaging.jacobian import Storage, Tangent
+from cem_fenicsx.imaging.side_unknowns.base import Conditions, Prediction, SideUnknown
+from cem_fenicsx.instrument.homogeneous import HomogeneousFit, drive_exponent
+from cem_fenicsx.inverse.field import Parametrisation
+from cem_fenicsx.inverse.posing import Scalars
+from cem_fenicsx.inverse.robust import huber_root, huber_weights
+from cem_fenicsx.optim.problem import Linearisation
+from cem_fenicsx.parallel import Array
+
+
+class Misfit:
+    """The residual A(x) = W (predicted − measured), followed by the priors of the side unknowns.
+
+    The vector x holds the image's dofs, and after them, on the last rank, the side unknowns.
+
+    Args:
+        storage: Holds the Jacobian, and brings the model, the whitening W and the reference's offset.
+        data: The (P, M) measured values.
+        fit: The homogeneous body, whose background and contacts hold unless a side unknown changes them.
+        parametrisation: Turns the image's dofs into conductivities.
+        sides: The unknowns that are fitted beside the image.
+        robust: Whether large residuals count linearly, by the Huber loss.
+    """
+
+    def __init__(
+        self,
+        storage: Storage,
+        data: Array,
+        fit: HomogeneousFit,
+        parametrisation: Parametrisation,
+        sides: Sequence[SideUnknown],
+        *,
+        robust: bool,
+    ) -> None:
+        self.storage, self.model, self.whitening, self.data = storage, storage.model, storage.whitening, data
+        self._fit, self._parametrisation, self._sides, self._robust = fit, parametrisation, sides, robust
+        self._size = self.model.conductivity_space.dofmap.index_map.size_local
+        rows = (np.broadcast_arrays(side.start, side.spread, side.lower, side.upper) for side in sides)
+        start, self._spreads, lower, upper = np.hstack([np.empty((4, 0)), *rows])
+        self.scalars = Scalars(start, lower, upper)
+        self._linearised: tuple[Array, Linearisation] | None = None
+
+    def _side_values(self, x: PETSc.Vec) -> list[Array]:
+        """The values of each side unknown, on every rank."""
+        values = self.model.comm.bcast(x.array_r[self._size :].copy(), root=self.model.comm.size - 1)
+        return np.split(values, np.cumsum([len(side.start) for side in self._sides], dtype=int))[:-1]
+
+    def predict(self, x: PETSc.Vec) -> Prediction:
+        """Solve the forward problem for the image and the side unknowns in x. Collective."""
+        fit, exponent = self._fit, drive_exponent(self.model)
+        conditions = Conditions(fit.conductivity, fit.contact_impedance * fit.conductivity)
+        for side, values in zip(self._sides, self._side_values(x), strict=True):
+            conditions = side.apply(values, conditions)
+        # Solving relative to the background lets the first iterate reuse the fit's own solution.
+        relative = self._parametrisation.coefficient(x.array_r[: self._size]) / fit.conductivity
+        solution, gain = self.model.solution(relative, conditions.contact_lengths), conditions.background**exponent
+        data = self.model.protocol.measure(solution.transfer) + self.storage.offset / fit.conductivity**exponent
+        return Prediction(conditions, solution, gain, gain * data)
+
+    def _parts(self, x: PETSc.Vec, prediction: Prediction) -> tuple[Array, Array]:
+        """The whitened misfit of the data, and that of the side unknowns' priors."""
+        priors = (np.concatenate([[], *self._side_values(x)]) - self.scalars.start) / self._spreads
+        return self.whitening.matrix @ (prediction.data - self.data)[self.whitening.used], priors
+
+    def residual(self, x: PETSc.Vec) -> Array:
+        """The vector A(x). Under the Huber loss, half its square is the Huber function. Collective."""
+        misfit, priors = self._parts(x, self.predict(x))
+        return np.concatenate([huber_root(misfit) if self._robust else misfit, priors])
+
+    def linearise(self, x: PETSc.Vec) -> Linearisation:
+        """The linear model of A at x, with the weighted squares that touch the Huber loss there. Collective."""
+        same = self._linearised is not None and np.array_equal(self._linearised[0], x.array_r)
+        if not all(self.model.comm.allgather(same)) or self._linearised is None:
+            self._linearised = None
+            self._linearised = x.array_r.copy(), self.storage.linearise(self._tangent(x))
+        return self._linearised[1]
+
+    def _tangent(self, x: PETSc.Vec) -> Tangent:
+        prediction, used = self.predict(x), self.whitening.used
+        misfit, priors = self._parts(x, prediction)
+        weights = huber_weights(misfit) if self._robust else np.ones_like(misfit)
+        slopes = prediction.gain / self._fit.conductivity * self._parametrisation.slope(x.array_r[: self._size])
+        rows = (s.derivative(v, prediction)[:, used] for s, v in zip(self._sides, self._side_values(x), strict=True))
+        by_sides = np.vstack([np.empty((0, len(misfit))), *rows]) @ self.whitening.matrix.T
+        return Tangent(prediction.solution, slopes, misfit, weights, by_sides, priors, self._spreads)

@@ -1,0 +1,1 @@
+"""What the data hold besides the body: frames, noise, reciprocity, contacts, calibration and faults."""

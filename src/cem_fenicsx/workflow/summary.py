@@ -1,0 +1,84 @@
+"""The parts of `summary.json` that tell how an image was made: settings, versions and times."""
+
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+import scipy
+
+from cem_fenicsx import __version__
+from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.optim.outer import State
+
+
+class Clock:
+    """Counts the seconds of each stage, and in all since it was made or since `began` on `time.perf_counter`."""
+
+    def __init__(self, began: float | None = None) -> None:
+        self._began = time.perf_counter() if began is None else began
+        self._stages: dict[str, float] = {}
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Add the time that a block takes to the stage of this name."""
+        began = time.perf_counter()
+        yield
+        self._stages[name] = self._stages.get(name, 0.0) + time.perf_counter() - began
+
+    def seconds(self) -> dict[str, float]:
+        """The seconds of each stage so far, and their total."""
+        return self._stages | {"total": time.perf_counter() - self._began}
+
+
+def history(state: State) -> dict[str, Any]:
+    """The part of a summary that tells how the solver went."""
+    return {
+        "status": state.status.value,
+        "objective": state.objective,
+        "iterate_seconds": state.seconds,
+        "relaxations": state.relaxations,
+        "inner_iterations": state.inner_iterations,
+    }
+
+
+def description(inverse: InverseModel) -> dict[str, Any]:
+    """The part of a summary that all frames share."""
+    model = inverse.model
+    return {
+        "data_unit": "V" if model.protocol.drive == "current" else "A",
+        "settings": _as_json(inverse.settings) | {"dense_jacobian": inverse.dense},
+        "model": {
+            "electrodes": model.body.electrode_count,
+            "drive": model.protocol.drive,
+            "degree": model.degree,
+            "depth": model.body.depth,
+            "potential_dofs": model.potential_space.dofmap.index_map.size_global,
+            "conductivity_dofs": model.conductivity_space.dofmap.index_map.size_global,
+            "reference": inverse.reference is not None,
+            "ranks": model.comm.size,
+        },
+        "versions": {
+            "cem-fenicsx": __version__,
+            "dolfinx": dolfinx.__version__,
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+            "numpy": np.__version__,
+            "scipy": scipy.__version__,
+            "python": platform.python_version(),
+        },
+    }
+
+
+def _as_json(value: Any) -> Any:
+    """Turn settings into JSON values, in which a large array is named by its shape."""
+    if is_dataclass(value):
+        return {"class": type(value).__name__} | {f.name: _as_json(getattr(value, f.name)) for f in fields(value)}
+    if isinstance(value, np.ndarray):
+        return value.tolist() if value.size <= 10_000 else f"an array of shape {value.shape}"
+    return value
