@@ -21,7 +21,7 @@ from cem_fenicsx.inverse.robust import ratio
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.data import read_data
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.io.setup.tables import UNITS
+from cem_fenicsx.io.setup.tables.data import UNITS
 from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
 from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.workflow.settings import model_of, settings_of

@@ -10,7 +10,7 @@ from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data import notation
 from cem_fenicsx.io.data.cells import tabulate
 from cem_fenicsx.io.data.table import Table, counts_up
-from cem_fenicsx.io.setup.tables import DataTable
+from cem_fenicsx.io.setup.tables.data import DataTable
 
 _COMMENT = re.compile(r"\s*(#(?![A-Z/]+[!?]?(\W|$))|%|//)\s*")
 _SAMPLE_LINES = 2000

@@ -9,7 +9,7 @@ from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data import notation
 from cem_fenicsx.io.data.cells import Cell, tabulate
 from cem_fenicsx.io.data.table import Table
-from cem_fenicsx.io.setup.tables import DataTable
+from cem_fenicsx.io.setup.tables.data import DataTable
 
 
 def read(content: bytes, options: DataTable) -> Table:

@@ -13,7 +13,7 @@ import numpy as np
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data import delimited, matlab, numpy_files
 from cem_fenicsx.io.data.table import Table, numeric
-from cem_fenicsx.io.setup.tables import DataTable
+from cem_fenicsx.io.setup.tables.data import DataTable
 from cem_fenicsx.io.text import decode, read_bytes
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 

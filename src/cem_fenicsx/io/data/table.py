@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.io.setup.tables import UNITS, DataTable, UnitsTable
+from cem_fenicsx.io.setup.tables.data import UNITS, DataTable, UnitsTable
 
 _UNIT = re.compile(r"(?:[(\[/_]|\bin )\s*([mnuµμ]?[AV])\s*[)\]]?$")
 _INDEX_HEADING = re.compile(r"(?i)(time\w*|t|frame|index|idx|pattern|injection|measurement|no|nr|#|)(\W.*)?")

@@ -11,7 +11,7 @@ from cem_fenicsx.io.data.layout import arrange, from_table, measured_quantity
 from cem_fenicsx.io.data.recording import Recording, pattern_factors
 from cem_fenicsx.io.data.table import Table, numeric, real_values
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.io.setup.tables import UnitsTable
+from cem_fenicsx.io.setup.tables.data import UnitsTable
 from cem_fenicsx.parallel import Array
 
 type Variables = dict[str, np.ndarray]

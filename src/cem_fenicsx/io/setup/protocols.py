@@ -8,7 +8,8 @@ import numpy as np
 from cem_fenicsx.errors import InputError, naming
 from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.setup.tables import Pairs, Rows, Tables
+from cem_fenicsx.io.setup.tables import Tables
+from cem_fenicsx.io.setup.tables.protocol import Pairs, Rows
 from cem_fenicsx.parallel import Array
 
 
