@@ -1,6 +1,7 @@
 """From a file in any format to a checked recording on the setup's electrodes."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,33 @@ def read_data(path: str | os.PathLike[str], setup: Setup) -> Recording:
         protocol = _remove_ground(protocol, frames)
     numbered = tuple(f"{path.stem}_{k + 1:0{len(str(len(frames)))}}" for k in range(len(frames)))
     names = stored.frame_names or ((path.stem,) if len(frames) == 1 else numbered)
-    return Recording(protocol, frames, str(path), names, dict(sorted(problems.items())))
+    times, frame_rate = _clock(stored, setup.data.frame_rate)
+    size = f"{len(frames)} frame{'s' * (len(frames) > 1)} of {np.isfinite(frames).any(axis=0).sum()} values"
+    return replace(
+        stored,
+        protocol=protocol,
+        frames=frames,
+        source=str(path),
+        frame_names=names,
+        problems=dict(sorted(problems.items())),
+        reading=f"{size}: {stored.reading}" if stored.reading else size,
+        times=times,
+        frame_rate=frame_rate,
+    )
+
+
+def _clock(stored: Recording, stated_rate: float | None) -> tuple[Array | None, float | None]:
+    """The frames' times and their rate. A rate in the setup overrides both of the file's."""
+    if stated_rate is not None:
+        return np.arange(len(stored.frames)) / stated_rate, stated_rate
+    if stored.times is None or stored.frame_rate is not None:
+        return stored.times, stored.frame_rate
+    steps = np.diff(stored.times)
+    steps = steps[np.isfinite(steps)]
+    if not len(steps) or (usual := np.median(steps)) <= 0:
+        return stored.times, None
+    # Pauses do not count, and the mean of the rest undoes the rounding of a coarse clock.
+    return stored.times, float(1 / steps[(steps >= 0) & (steps < 2.5 * usual)].mean())
 
 
 def _read(path: Path, setup: Setup) -> Recording:

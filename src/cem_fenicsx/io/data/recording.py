@@ -22,6 +22,10 @@ class Recording:
         source: Names the file in messages.
         frame_names: One name a frame.
         problems: Why a frame, by its index from 0, is unusable. Such a frame is all NaN.
+        reading: One line that says how the file was read.
+        times: (n,) in s, if the file tells when each frame was measured.
+        frame_rate: In 1/s, from `[data] frame_rate`, the file's header or its times.
+        warnings: Sentences about what is doubtful in the file.
     """
 
     protocol: Protocol
@@ -29,6 +33,10 @@ class Recording:
     source: str = ""
     frame_names: tuple[str, ...] = ()
     problems: dict[int, str] = field(default_factory=dict)
+    reading: str = ""
+    times: Array | None = None
+    frame_rate: float | None = None
+    warnings: tuple[str, ...] = ()
 
     def aligned_to(self, protocol: Protocol) -> Array:
         """The (n, P, M) frames as `protocol` would have measured them.

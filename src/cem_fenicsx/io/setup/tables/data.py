@@ -56,9 +56,10 @@ class DataTable:
     magnitudes: bool = False
     frames: Literal["series", "repeats"] = "series"
     channels: tuple[int, ...] | None = None
+    frame_rate: float | None = None
 
     def __post_init__(self) -> None:
-        check_numbers(self, positive=("frequency",))
+        check_numbers(self, positive=("frequency", "frame_rate"))
         if min(self.skip_rows, self.skip_columns) < 0:
             raise InputError("skip_rows and skip_columns must be zero or more.")
         if self.channels and sorted(self.channels) != list(range(1, len(self.channels) + 1)):
