@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from difflib import get_close_matches
+from numbers import Integral
 from typing import Literal
 
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.forward.wiring import Wiring, belt_order, check_rings, reordered
 from cem_fenicsx.limits import MAX_ELECTRODES
 from cem_fenicsx.parallel import Array
 
@@ -30,10 +33,12 @@ def named_protocol(
     amplitude: float = 1.0,
     order: Literal["fixed", "rotating"] = "fixed",
     include_driven: bool | None = None,
+    exclude_neighbours: int = 0,
     convention: Literal["eidors", "pyeit"] | None = None,
     rings: int = 1,
+    wiring: Wiring | None = None,
 ) -> Protocol:
-    """A protocol for L electrodes from the names of its patterns and measurements.
+    """Make a protocol for L electrodes from the names of its patterns and measurements.
 
     The names give these rows, where e_k is 1 on electrode k, and numbers wrap round a ring:
 
@@ -43,45 +48,63 @@ def named_protocol(
     - `"one-at-a-time"` or `"electrodes"`: e_k. A current returns evenly through the other electrodes.
 
     Args:
-        patterns: A name, several names in turn, or a [pattern, electrode] array.
-        electrodes: The number L.
-        measurements: The same for the measurements. By default, adjacent pairs where every pattern
-            is a current between two electrodes, and otherwise each electrode.
-        drive: What the patterns set.
-        amplitude: The factor of the patterns, in A or V.
-        order: `"rotating"` starts each pattern's measurements at its first driven electrode.
-        include_driven: Whether to keep the measurements that touch a driven electrode. By default they
-            are kept, except under a convention. Rows of zeros pad patterns that keep fewer than others.
-        convention: `"eidors"` reverses the named patterns and `"pyeit"` the named measurement pairs,
-            as those packages do.
-        rings: The number of equal rings, numbered one after another, within which pairs stay.
+        patterns: This is a name, several names in turn, or a [pattern, electrode] array.
+        electrodes: The body has this number L of electrodes.
+        measurements: These are given like the patterns. By default they are adjacent pairs where every
+            pattern is a current between two electrodes, and otherwise each electrode is measured.
+        drive: The patterns set either the currents or the voltages.
+        amplitude: The patterns are multiplied by this factor, in A or V.
+        order: With `"rotating"`, each pattern's measurements start at its first driven electrode.
+        include_driven: This keeps the measurements that touch a driven electrode. By default they are kept,
+            except under a convention with other than trigonometric patterns. Rows of zeros pad the patterns
+            that keep fewer measurements than others.
+        exclude_neighbours: The measurements at a driven electrode are left out, and so are those at this many
+            electrodes on each side of it.
+        convention: `"eidors"` reverses the named pairs that drive, and its trigonometric patterns alternate
+            between cosine and sine, with phase 0 at electrode 1. `"pyeit"` reverses the named pairs that measure.
+        rings: The electrodes form this many equal rings, numbered one after another. Pairs stay within a ring.
+        wiring: The rings are wired as one belt, along which the names, tables and neighbours then run.
+            With two rings A and B, `"zigzag"` goes A1, B1, A2, B2, … and `"square"` goes A1, B1, B2, A2, ….
+
+    Example:
+        >>> cem.named_protocol("adjacent", 16, include_driven=False).shape
+        (16, 13)
+        >>> cem.named_protocol("skip-4", 32, measurements="skip-4", exclude_neighbours=1).shape
+        (32, 23)
     """
     if not 2 <= electrodes <= MAX_ELECTRODES:
         raise InputError(f"A protocol needs 2 to {MAX_ELECTRODES} electrodes, not {electrodes}.")
-    if rings < 1 or electrodes % rings:
-        raise InputError(f"{electrodes} electrodes do not make {rings} equal rings. Correct rings.")
+    check_rings(electrodes, rings)
     if convention not in _SIGNS:
         raise InputError(f'The convention must be "eidors" or "pyeit", not {convention!r}.')
     if order not in ("fixed", "rotating"):
         raise InputError(f'The order must be "fixed" or "rotating", not {order!r}.')
+    if not isinstance(exclude_neighbours, Integral) or exclude_neighbours < 0:
+        raise InputError(f"exclude_neighbours must be a whole number from 0, not {exclude_neighbours!r}.")
+    if include_driven and exclude_neighbours:
+        raise InputError("exclude_neighbours leaves out the driven electrodes too. Remove include_driven.")
+    belt = None if wiring is None else belt_order(wiring, electrodes, rings)
+    rings = rings if belt is None else 1
     pattern_sign, measurement_sign = _SIGNS[convention]
-    rows = _rows(patterns, electrodes, rings, balanced=drive == "current")
+    names = _Names(electrodes, rings, interleaved=convention == "eidors")
+    rows = names.rows(patterns, pair_sign=pattern_sign, balanced=drive == "current")
     if measurements is None:
         paired = drive == "current" and (np.count_nonzero(rows, axis=1) == 2).all()
         measurements = "adjacent" if paired else "electrodes"
-    weights = _rows(measurements, electrodes, rings, balanced=False)
+    weights = names.rows(measurements, pair_sign=measurement_sign)
+    waves = "trigonometric" in map(_key, _names(patterns))
     if include_driven is None:
-        include_driven = convention is None
+        include_driven = not exclude_neighbours and (convention is None or waves)
     if (order == "rotating" or not include_driven) and len(rows) * weights.size > _MAX_WEIGHTS:
         raise InputError("The protocol is too large to vary by pattern. Use a fixed order with include_driven.")
     if order == "rotating":
-        weights = _rotated(weights, rows, rings)
-    if _names(patterns):
-        rows = pattern_sign * rows
-    if _names(measurements):
-        weights = np.where(np.count_nonzero(weights, axis=-1, keepdims=True) == 2, measurement_sign, 1) * weights
+        # EIDORS turns by one electrode a pattern, also where a wave has no first electrode.
+        starts = np.arange(len(rows)) if waves and names.interleaved else names.rows(patterns).argmax(axis=1)
+        weights = _rotated(weights, starts, rings)
     protocol = Protocol(drive, amplitude * rows, weights)
-    return protocol if include_driven else _without_driven(protocol)
+    if not include_driven:
+        protocol = _without(protocol, touches_driven(protocol, exclude_neighbours, rings))
+    return protocol if belt is None else reordered(protocol, np.argsort(belt))
 
 
 def pair_rows(pairs: ArrayLike, electrodes: int) -> Array:
@@ -100,9 +123,19 @@ def pair_rows(pairs: ArrayLike, electrodes: int) -> Array:
     return unit[indices[:, 0]] - unit[indices[:, 1]]
 
 
-def touches_driven(protocol: Protocol) -> NDArray[np.bool_]:
-    """Which of the (P, M) measurements use an electrode that their pattern drives."""
-    return ((protocol.measurements != 0) @ (protocol.patterns != 0)[:, :, None])[..., 0]
+def touches_driven(protocol: Protocol, neighbours: int = 0, rings: int = 1) -> NDArray[np.bool_]:
+    """Which of the (P, M) measurements use a driven electrode, or one of its `neighbours` on either side.
+
+    A current that returns evenly through all other electrodes drives only the one that it enters by.
+    """
+    patterns = protocol.patterns
+    apart = patterns != np.median(patterns, axis=1, keepdims=True)
+    driven = np.where(apart.sum(axis=1, keepdims=True) == 1, apart, patterns != 0)
+    by_ring = driven.reshape(len(driven), rings, -1)
+    near = by_ring.copy()
+    for step in range(1, min(neighbours, by_ring.shape[2]) + 1):
+        near |= np.roll(by_ring, step, axis=2) | np.roll(by_ring, -step, axis=2)
+    return ((protocol.measurements != 0) @ near.reshape(len(driven), -1, 1))[..., 0]
 
 
 def _names(rows: Rows) -> list[str]:
@@ -111,54 +144,70 @@ def _names(rows: Rows) -> list[str]:
     return list(rows) if isinstance(rows, Sequence) and all(isinstance(row, str) for row in rows) else []  # type: ignore[arg-type]
 
 
-def _rows(rows: Rows, count: int, rings: int, *, balanced: bool) -> Array:
-    if names := _names(rows):
-        return np.vstack([_named_rows(name, count, rings, balanced) for name in names])
-    # Protocol names what is wrong with a table.
-    table = Protocol("voltage", rows).patterns  # type: ignore[arg-type]
-    if table.shape[1] != count:
-        raise InputError(
-            f"A table of patterns or measurements has {table.shape[1]} columns. "
-            f"Give one column for each of the {count} electrodes."
-        )
-    return table
+def _key(name: str) -> str:
+    return re.sub(r"[\s_]+", "-", name.strip().lower())
 
 
-def _named_rows(name: str, count: int, rings: int, balanced: bool) -> Array:
-    key = re.sub(r"[\s_]+", "-", name.strip().lower())
-    unit, size = np.eye(count), count // rings
-    if key in ("one-at-a-time", "electrodes"):
-        return (count * unit - 1) / (count - 1) if balanced else unit
-    if key == "trigonometric":
-        phases = 2 * np.pi / count * np.outer(np.arange(1, count // 2 + 1), np.arange(1, count + 1))
-        waves = np.vstack([np.cos(phases), np.sin(phases[: (count - 1) // 2])])
+@dataclass(frozen=True)
+class _Names:
+    """What the names mean on `count` electrodes in equal rings. `interleaved` orders the waves as EIDORS does."""
+
+    count: int
+    rings: int
+    interleaved: bool
+
+    def rows(self, rows: Rows, *, pair_sign: int = 1, balanced: bool = False) -> Array:
+        if names := _names(rows):
+            return np.vstack([self._named(name, pair_sign, balanced) for name in names])
+        # Protocol names what is wrong with a table.
+        table = Protocol("voltage", rows).patterns  # type: ignore[arg-type]
+        if table.shape[1] != self.count:
+            raise InputError(
+                f"A table of patterns or measurements has {table.shape[1]} columns. "
+                f"Give one column for each of the {self.count} electrodes."
+            )
+        return table
+
+    def _named(self, name: str, pair_sign: int, balanced: bool) -> Array:
+        key, count = _key(name), self.count
+        unit, size = np.eye(count), count // self.rings
+        if key in ("one-at-a-time", "electrodes"):
+            return (count * unit - 1) / (count - 1) if balanced else unit
+        if key == "trigonometric":
+            return self._waves()
+        if match := re.fullmatch(r"all-against-(one|\d{1,9})", key):
+            common = 1 if match[1] == "one" else int(match[1])
+            return pair_sign * pair_rows([(k, common) for k in range(1, count + 1) if k != common], count)
+        if match := re.fullmatch(r"adjacent|opposite|skip-?(\d{1,9})", key):
+            step = int(match[1]) + 1 if match[1] else 1 if key == "adjacent" else size / 2
+            if step % 1 or step >= size:
+                raise InputError(f'A ring of {size} electrodes has no "{name}" pairs. Choose another name.')
+            return pair_sign * (unit - np.kron(np.eye(self.rings), np.roll(np.eye(size), int(step), axis=1)))
+        close = get_close_matches(key, _NAMES, n=1)
+        advice = f'Did you mean "{close[0]}"?' if close else f"Choose from {', '.join(_NAMES)}."
+        raise InputError(f'No patterns or measurements are called "{name}". {advice}')
+
+    def _waves(self) -> Array:
+        count = self.count
+        places = np.arange(count) + (0 if self.interleaved else 1)
+        phases = 2 * np.pi / count * np.outer(np.arange(1, count // 2 + 1), places)
+        # On an even number of electrodes the last sine vanishes.
+        waves = np.stack([np.cos(phases), np.sin(phases)], axis=int(self.interleaved)).reshape(-1, count)[: count - 1]
         return np.where(np.abs(waves) < 1e-9, 0.0, waves)
-    if match := re.fullmatch(r"all-against-(one|\d{1,9})", key):
-        common = 1 if match[1] == "one" else int(match[1])
-        return pair_rows([(k, common) for k in range(1, count + 1) if k != common], count)
-    if match := re.fullmatch(r"adjacent|opposite|skip-?(\d{1,9})", key):
-        step = int(match[1]) + 1 if match[1] else 1 if key == "adjacent" else size / 2
-        if step % 1 or step >= size:
-            raise InputError(f'A ring of {size} electrodes has no "{name}" pairs. Choose another name.')
-        return unit - np.kron(np.eye(rings), np.roll(np.eye(size), int(step), axis=1))
-    close = get_close_matches(key, _NAMES, n=1)
-    advice = f'Did you mean "{close[0]}"?' if close else f"Choose from {', '.join(_NAMES)}."
-    raise InputError(f'No patterns or measurements are called "{name}". {advice}')
 
 
-def _rotated(weights: Array, patterns: Array, rings: int) -> Array:
-    size = patterns.shape[1] // rings
-    by_ring = weights.reshape(len(weights), rings, size)
-    return np.stack(
-        [np.roll(by_ring, first % size, axis=2).reshape(weights.shape) for first in patterns.argmax(axis=1)]
-    )
+def _rotated(weights: Array, starts: NDArray, rings: int) -> Array:
+    by_ring = weights.reshape(len(weights), rings, -1)
+    return np.stack([np.roll(by_ring, start, axis=2).reshape(weights.shape) for start in starts])
 
 
-def _without_driven(protocol: Protocol) -> Protocol:
-    kept = ~touches_driven(protocol)
-    counts = kept.sum(axis=1)
+def _without(protocol: Protocol, left_out: NDArray[np.bool_]) -> Protocol:
+    counts = (~left_out).sum(axis=1)
     if not counts.any():
-        raise InputError("Every measurement touches a driven electrode. Set include_driven to true.")
-    weights = np.zeros((len(kept), counts.max(), protocol.electrode_count))
-    weights[np.arange(counts.max()) < counts[:, None]] = protocol.measurements_by_pattern[kept]
+        raise InputError(
+            "Every measurement touches a driven electrode or an excluded neighbour. "
+            "Set include_driven to true, or lower exclude_neighbours."
+        )
+    weights = np.zeros((len(left_out), counts.max(), protocol.electrode_count))
+    weights[np.arange(counts.max()) < counts[:, None]] = protocol.measurements_by_pattern[~left_out]
     return Protocol(protocol.drive, protocol.patterns, weights)

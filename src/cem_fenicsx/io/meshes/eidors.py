@@ -2,18 +2,20 @@
 
 import io
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
+from numpy.typing import NDArray
 from scipy import sparse
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.geometry.facets import boundary
 from cem_fenicsx.io.data import matlab
-from cem_fenicsx.io.meshes.files import damaged, naming
+from cem_fenicsx.io.meshes.files import damaged, head, naming
 from cem_fenicsx.io.meshes.tagged import TaggedMesh
 
 
@@ -55,7 +57,7 @@ def _indices(numbers: Any, count: int) -> np.ndarray:
 
 
 def read_eidors(path: Path, name: str | None) -> TaggedMesh:
-    """An electrode is the boundary facets whose nodes are all its own, or else its `faces`."""
+    """An electrode is its `faces`, or if it has none, the boundary facets whose nodes are all its own."""
     with damaged("MATLAB or Octave"):
         model = _chosen(path, name)
         points = np.asarray(model["nodes"], dtype=float)
@@ -64,10 +66,11 @@ def read_eidors(path: Path, name: str | None) -> TaggedMesh:
         outer, _ = boundary(points[:, : cells.shape[1] - 1], cells)
         electrodes, groups = _structs(model["electrode"]), {}
         for number, electrode in enumerate(electrodes, start=1):
+            if np.size(electrode.get("faces", [])):
+                groups[number] = _indices(np.atleast_2d(electrode["faces"]), len(points))
+                continue
             nodes = np.unique(_indices(electrode.get("nodes", []), len(points)))
             groups[number] = outer[np.isin(outer, nodes).all(axis=1)]
-            if not len(nodes) and np.size(electrode.get("faces", [])):
-                groups[number] = _indices(np.atleast_2d(electrode["faces"]), len(points))
             require(
                 len(groups[number]),
                 f"Electrode {number} is a point electrode: its {len(nodes)} node(s) span no boundary facet. "
@@ -77,18 +80,48 @@ def read_eidors(path: Path, name: str | None) -> TaggedMesh:
         return TaggedMesh(points, cells, groups, impedance=impedance if (impedance > 0).all() else None)
 
 
-def read_eidors_stimulation(path: Path, *, model: str | None, unit: float) -> Protocol | None:
-    """The protocol of a model's `stimulation`, with currents in `unit` A; None if it has none."""
+@dataclass(frozen=True)
+class Stimulation:
+    """A model's protocol, and its `meas_select`: which values of a complete frame the protocol measures."""
+
+    protocol: Protocol
+    selected: NDArray[np.bool_]
+
+    def complete_frame(self) -> tuple[Protocol, NDArray[np.bool_]] | None:
+        """The protocol with a row of zeros for each value that is not selected, and the (P, M) selection."""
+        protocol, count = self.protocol, len(self.protocol.patterns)
+        used = protocol.measurements_by_pattern.any(axis=2)
+        if self.selected.all() or self.selected.sum() != used.sum():
+            return None
+        # EIDORS drops a pattern that is left without measurements, but keeps its values in meas_select.
+        for patterns in (count, protocol.electrode_count):
+            if self.selected.size % patterns == 0:
+                kept = self.selected.reshape(patterns, -1)
+                if np.array_equal(kept.sum(axis=1)[kept.any(axis=1)], used.sum(axis=1)):
+                    break
+        else:
+            kept = self.selected[None]
+        weights = np.zeros((*kept.shape, protocol.electrode_count))
+        weights[kept] = protocol.measurements_by_pattern[used]
+        owners = np.zeros(kept.shape, dtype=int)
+        owners[kept] = np.nonzero(used)[0]
+        return Protocol("current", protocol.patterns[owners.max(axis=1)], weights), kept
+
+
+def read_stimulation(path: Path, *, model: str | None, unit: float) -> Stimulation | None:
+    """The `stimulation` of a model, with currents in `unit` A; None if it has none, or is no EIDORS model."""
 
     def dense(value: Any) -> np.ndarray:
         return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
 
     with naming(path), damaged("MATLAB or Octave"):
-        stimulations = _structs(_chosen(path, model).get("stimulation", []))
+        chosen = _chosen(path, model) if matlab.recognises(head(path)) else {}
+        stimulations = _structs(chosen.get("stimulation", []))
         if not stimulations:
             return None
         patterns = np.array([dense(item["stim_pattern"]).ravel() for item in stimulations])
         rows = [dense(item["meas_pattern"]).reshape(-1, patterns.shape[1]) for item in stimulations]
         most = max(map(len, rows))
         weights = [np.pad(part, ((0, most - len(part)), (0, 0))) for part in rows]
-        return Protocol("current", unit * patterns, weights)
+        selected = dense(chosen.get("meas_select", [])).ravel(order="F")
+        return Stimulation(Protocol("current", unit * patterns, weights), selected != 0)

@@ -1,23 +1,30 @@
 """The protocol that the table `[protocol]`, or an EIDORS model, describes."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cem_fenicsx.errors import InputError, naming
-from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows
+from cem_fenicsx.errors import InputError, naming, require
+from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows, touches_driven
 from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.forward.wiring import belt_order, check_rings, reordered
 from cem_fenicsx.io.setup.tables import Tables
 from cem_fenicsx.io.setup.tables.protocol import Pairs, Rows
 from cem_fenicsx.parallel import Array
+
+if TYPE_CHECKING:
+    from cem_fenicsx.io.meshes.eidors import Stimulation
 
 
 def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Protocol | None:
     """The protocol in SI units on the instrument's channels, or None if the setup has no patterns."""
     table = setup.protocol_table
     if table.patterns is None and table.pairs is None:
-        return _stimulation(setup)
+        stimulation = _stimulation(setup)
+        return None if stimulation is None else stimulation.protocol
     count = count_electrodes()
     with naming(f"{setup.source}: [protocol]"):
         return named_protocol(
@@ -28,34 +35,73 @@ def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Prot
             amplitude=(table.amplitude or 1.0) * setup.units.factor(table.drive),
             order=table.order,
             include_driven=table.include_driven,
+            exclude_neighbours=table.exclude_neighbours or 0,
             convention=table.convention,
-            rings=table.rings or setup.electrodes.rings,
+            rings=_channel_rings(setup),
         )
+
+
+def complete_frame(setup: Tables, protocol: Protocol) -> tuple[Protocol, NDArray[np.bool_]] | None:
+    """What an instrument records that leaves nothing out, and which of those values the setup's protocol keeps.
+
+    `protocol` is the setup's, on the channels. The result is None if it leaves nothing out.
+    """
+    table = setup.protocol_table
+    if table.patterns is None and table.pairs is None:
+        stimulation = _stimulation(setup)
+        return None if stimulation is None else stimulation.complete_frame()
+    everything = replace(table, include_driven=True, exclude_neighbours=None)
+    whole = channel_protocol(replace(setup, protocol_table=everything), lambda: protocol.electrode_count)
+    if whole is None or np.array_equal(whole.measurements, protocol.measurements):
+        return None
+    return whole, ~touches_driven(whole, table.exclude_neighbours or 0, _channel_rings(setup))
+
+
+def excluded(protocol: Protocol, setup: Tables) -> NDArray[np.bool_]:
+    """Which (P, M) values of a protocol on the electrodes `include_driven` and `exclude_neighbours` leave out."""
+    table = setup.protocol_table
+    if not table.exclude_neighbours:
+        return touches_driven(protocol) & (table.include_driven is False)
+    with naming(f"{setup.source}: [protocol]"):
+        check_rings(protocol.electrode_count, _channel_rings(setup))
+    return touches_driven(rewire(protocol, setup, back=True), table.exclude_neighbours, _channel_rings(setup))
+
+
+def channel_electrodes(setup: Tables, count: int) -> NDArray[np.int64]:
+    """The electrode, from 0, of each of the instrument's channels: `[data] channels`, or else `[protocol] wiring`."""
+    table, channels = setup.protocol_table, setup.data.channels
+    if channels is not None:
+        require(
+            len(channels) == count,
+            f"{setup.source}: [data] channels has {len(channels)} numbers. "
+            f"List the electrode of each of the {count} channels.",
+        )
+        return np.array(channels) - 1
+    if table.wiring is None:
+        return np.arange(count)
+    with naming(f"{setup.source}: [protocol]"):
+        return belt_order(table.wiring, count, table.rings or setup.electrodes.rings)
 
 
 def rewire(protocol: Protocol, setup: Tables, *, back: bool = False) -> Protocol:
     """Move a protocol from the instrument's channels to the electrodes, or `back`."""
-    channels = setup.data.channels
-    if channels is None:
+    if setup.data.channels is None and setup.protocol_table.wiring is None:
         return protocol
-    if len(channels) != protocol.electrode_count:
-        raise InputError(
-            f"{setup.source}: [data] channels has {len(channels)} numbers. "
-            f"List the electrode of each of the {protocol.electrode_count} channels."
-        )
-    columns = np.array(channels) - 1 if back else np.argsort(channels)
-    return Protocol(protocol.drive, protocol.patterns[:, columns], protocol.measurements[..., columns])
+    electrodes = channel_electrodes(setup, protocol.electrode_count)
+    return reordered(protocol, electrodes if back else np.argsort(electrodes))
 
 
-def _stimulation(setup: Tables) -> Protocol | None:
+def _channel_rings(setup: Tables) -> int:
+    """A belt that weaves between the rings is one ring of channels."""
+    return 1 if setup.protocol_table.wiring else setup.protocol_table.rings or setup.electrodes.rings
+
+
+def _stimulation(setup: Tables) -> "Stimulation | None":
     if setup.body.mesh is None:
         return None
-    path = setup.file(setup.body.mesh)
-    if path.suffix.lower() != ".mat":
-        return None
-    from cem_fenicsx.io.meshes import read_eidors_stimulation
+    from cem_fenicsx.io.meshes.eidors import read_stimulation
 
-    return read_eidors_stimulation(path, model=setup.body.model, unit=setup.units.factor("current"))
+    return read_stimulation(setup.file(setup.body.mesh), model=setup.body.model, unit=setup.units.factor("current"))
 
 
 def _rows(rows: Rows | None, pairs: Pairs | None, count: int, setup: Tables) -> Any:

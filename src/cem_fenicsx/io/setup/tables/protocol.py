@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from cem_fenicsx.errors import require
 from cem_fenicsx.io.setup.tables.checks import Numbers, check_numbers, refuse_both
 
 type Rows = str | tuple[str, ...] | tuple[Numbers, ...]
@@ -23,8 +24,15 @@ class ProtocolTable:
     include_driven: bool | None = None
     convention: Literal["eidors", "pyeit"] | None = None
     rings: int | None = None
+    exclude_neighbours: int | None = None
+    wiring: Literal["zigzag", "square"] | None = None
 
     def __post_init__(self) -> None:
         check_numbers(self, positive=("amplitude", "rings"))
         refuse_both(self, "patterns", "pairs")
         refuse_both(self, "measurements", "measurement_pairs")
+        require((self.exclude_neighbours or 0) >= 0, "exclude_neighbours must be zero or more.")
+        require(
+            not (self.include_driven and self.exclude_neighbours),
+            "exclude_neighbours leaves out the driven electrodes too. Remove include_driven.",
+        )
