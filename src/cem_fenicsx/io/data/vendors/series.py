@@ -1,0 +1,114 @@
+"""A long recording that is read a block of frames at a time, and the binary file under it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.io.data.recording import Recording
+from cem_fenicsx.io.text import decode
+from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
+from cem_fenicsx.parallel import Array
+
+# Ten hours of 32 electrodes at 50 frames a second.
+MAX_BYTES = 2**34
+BLOCK = 512
+_HEAD = 16384
+_OTHER_SIGNATURES = (b"\x93NUMPY", b"PK\3\4", b"MATLAB")
+
+
+class BinaryFile:
+    """A file's size and first bytes, with access to the rest."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.head = self.read(0, _HEAD)
+        self.size = path.stat().st_size
+        if self.size > MAX_BYTES:
+            raise InputError(f"the file is above the limit of {MAX_BYTES >> 30} GiB. Split the recording.")
+
+    def read(self, offset: int, length: int) -> bytes:
+        """At most `length` bytes from `offset`."""
+        try:
+            with self.path.open("rb") as stream:
+                stream.seek(offset)
+                return stream.read(length)
+        except OSError as error:
+            raise InputError(f"cannot be read ({error.strerror}). Check the path and rights.") from None
+
+    def rows(self, offsets: np.ndarray, dtype: str, count: int) -> np.ndarray:
+        """The (offsets, count) numbers that start at each of some byte offsets."""
+        rows = np.empty((len(offsets), count), dtype)
+        with self.path.open("rb", buffering=0) as stream:
+            for offset, row in zip(offsets.tolist(), rows, strict=True):
+                stream.seek(offset)
+                if stream.readinto(row) != row.nbytes:
+                    raise InputError("the file became shorter while it was read. Wait until it is complete.")
+        return rows
+
+    def is_bare(self, ending: str) -> bool:
+        """Whether the file has this ending, and is neither text nor of a format with a signature."""
+        if self.path.suffix.lower() != ending or self.head.startswith(_OTHER_SIGNATURES):
+            return False
+        return decode(self.head) is None
+
+    def whole_frames(self, start: int, length: int, maker: str) -> tuple[np.ndarray, tuple[str, ...]]:
+        """The offsets of the frames of `length` bytes from `start`, and a warning if bytes are left over."""
+        count, rest = divmod(self.size - start, length)
+        if count < 1:
+            raise InputError(f"this {maker} recording ends before its first frame of {length} bytes. Copy it again.")
+        return start + length * np.arange(count), (cut_short(count),) if rest else ()
+
+
+def cut_short(count: int) -> str:
+    """The warning for a file that breaks off."""
+    return f"The file is cut short or damaged after frame {count}, so the rest of it is left out."
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The frames of a file, on the instrument's channels.
+
+    Attributes:
+        maker: Names the format in messages.
+        count: The number of whole frames.
+        values: Gives the (k, P, M) frames with some indices.
+        frame_rate: In 1/s, if the file tells it.
+        times: (count,) in s, if the file has a clock.
+        warnings: Sentences about what is doubtful in the file.
+        calibrated: Whether the values are known to be volts. Relative changes do not depend on that.
+    """
+
+    maker: str
+    protocol: Protocol
+    count: int
+    values: Callable[[np.ndarray], Array]
+    frame_rate: float | None = None
+    times: Array | None = None
+    warnings: tuple[str, ...] = ()
+    calibrated: bool = False
+
+    def recording(self) -> Recording:
+        """Load all frames."""
+        if 8 * self.count * np.prod(self.protocol.shape) > 2 * MAX_DATA_FILE_BYTES:
+            raise InputError(f"its {self.count} frames are too many to hold at once. Use `cem-fenicsx monitor`.")
+        frames = np.empty((self.count, *self.protocol.shape))
+        for start in range(0, self.count, BLOCK):
+            frames[start : start + BLOCK] = self.values(np.arange(start, min(start + BLOCK, self.count)))
+        unit = f"The unit of this {self.maker} file is not known, so conductivities are right only up to a factor."
+        return Recording(
+            self.protocol,
+            frames,
+            reading=f"{self.maker} file",
+            times=self.times,
+            frame_rate=self.frame_rate,
+            warnings=self.warnings if self.calibrated else (*self.warnings, unit),
+        )
+
+
+def spread_over(count: int, most: int = 64) -> np.ndarray:
+    """At most `most` indices, evenly spread over `count` frames."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
