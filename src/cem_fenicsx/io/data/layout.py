@@ -12,6 +12,7 @@ from cem_fenicsx.io.data import quadrupoles
 from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.data.table import Table, real_values, unit_of
 from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.io.setup.protocols import complete_frame
 from cem_fenicsx.parallel import Array
 
 
@@ -129,15 +130,15 @@ def _arrange_with_driven(
     table: Table, protocol: Protocol, setup: Setup, error: InputError
 ) -> tuple[Array, dict[int, str]]:
     """The frames of a file that holds the measurements at driven electrodes, which the setup leaves out."""
-    whole = replace(setup, protocol_table=replace(setup.protocol_table, include_driven=True)).channel_protocol()
-    if whole is None or whole.shape == protocol.shape:
+    if (found := complete_frame(setup, protocol)) is None:
         raise error
+    whole, kept = found
     try:
         complete, problems = arrange(table, whole, setup.data.layout)
     except InputError:
         raise error from None
     frames = np.full((len(complete), *protocol.shape), np.nan)
-    frames[:, protocol.measurements_by_pattern.any(axis=2)] = complete[:, ~touches_driven(whole)]
+    frames[:, protocol.measurements_by_pattern.any(axis=2)] = complete[:, kept]
     return frames, problems
 
 

@@ -7,15 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.forward.named_protocols import touches_driven
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.data import delimited, sciospec
+from cem_fenicsx.io.data import delimited, sciospec, vendors
 from cem_fenicsx.io.data.formats import load, naming
 from cem_fenicsx.io.data.layout import from_table
 from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.data.variables import from_variables
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.io.setup.protocols import rewire
+from cem_fenicsx.io.setup.protocols import excluded, rewire
 from cem_fenicsx.parallel import Array
 
 
@@ -23,7 +22,12 @@ def read_data(path: str | os.PathLike[str], setup: Setup) -> Recording:
     """Read a data file, or a folder of Sciospec frames, in SI units. Not collective."""
     path = Path(path)
     with naming(path):
-        stored = _read(path, setup)
+        return checked(_read(path, setup), path, setup)
+
+
+def checked(stored: Recording, path: Path, setup: Setup) -> Recording:
+    """The frames that a file stores, or a block of them, on the setup's electrodes and without what is unusable."""
+    with naming(path):
         protocol = rewire(stored.protocol, setup)
         frames = np.ascontiguousarray(setup.data.sign * stored.frames)
         frames[:, _left_out(protocol, setup)] = np.nan
@@ -66,9 +70,11 @@ def _clock(stored: Recording, stated_rate: float | None) -> tuple[Array | None, 
 def _read(path: Path, setup: Setup) -> Recording:
     if os.path.isdir(path):  # noqa: PTH112  (unlike Path.is_dir, it never raises)
         return sciospec.read_folder(path, setup)
+    if (series := vendors.open_series(path, setup)) is not None:
+        return series.recording()
     content = load(path, setup.data)
     if isinstance(content, dict):
-        return from_variables(content, setup)
+        return from_arrays(content, setup)
     if isinstance(content, str):
         if sciospec.recognises(content):
             return sciospec.read(content, setup)
@@ -76,12 +82,21 @@ def _read(path: Path, setup: Setup) -> Recording:
     return from_table(content, setup)
 
 
+def from_arrays(variables: dict[str, np.ndarray], setup: Setup) -> Recording:
+    """The frames among named arrays, under the file's or the setup's protocol, or else under a usual belt's."""
+    try:
+        stored = from_variables(variables, setup)
+    except InputError:
+        if (series := vendors.from_variables(variables, setup)) is None:
+            raise
+        return series.recording()
+    return replace(stored, frame_rate=stored.frame_rate or vendors.stated_frame_rate(variables))
+
+
 def _left_out(protocol: Protocol, setup: Setup) -> np.ndarray:
     """Which of the (P, M) data are padding, or are not to be used."""
     weights = protocol.measurements_by_pattern
-    left_out = ~weights.any(axis=2)
-    if setup.protocol_table.include_driven is False:
-        left_out |= touches_driven(protocol)
+    left_out = ~weights.any(axis=2) | excluded(protocol, setup)
     if not all(1 <= number <= protocol.electrode_count for number in setup.dead):
         raise InputError(f"[electrodes] dead must list numbers from 1 to {protocol.electrode_count}.")
     dead = [number - 1 for number in setup.dead]
