@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -19,19 +20,16 @@ from speed import commands, large, peers, solver
 # Each takes the folder of the measurements, and yields rows of work, figure and target.
 BENCHMARKS = {
     "pyeit": peers.forward_and_jacobian,
+    "pyeit-whole": peers.whole_reconstruction,
     "defaults": solver.defaults_against_paper,
     "iteration": solver.one_iteration,
     "linear": solver.linear_imaging,
     "commands": commands.whole_commands,
-    "case3": large.case_3,
-    "case6": large.case_6,
-    "growth": large.growth,
-    "largest": large.largest,
     "ktc": ktc.scores,
     "instruments": instruments.images,
     "coverage": coverage.intervals,
 }
-NEED_DATA = {"commands", "ktc", "instruments"}
+NEED_DATA = {"commands", "ktc", "instruments"} | {name for name, row in large.ROWS.items() if "DATA" in row.job}
 
 
 def machine() -> str:
@@ -51,19 +49,28 @@ def machine() -> str:
 
 
 def main() -> None:
+    names = [*BENCHMARKS, *large.ROWS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}; all by default")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(names)}; all by default")
     parser.add_argument("--data", type=Path, default=os.environ.get("CEM_FENICSX_DATA"), help="holds data/kit4 etc.")
+    parser.add_argument("--against", type=Path, metavar="DIR", help="an older checkout, to run whole jobs on as well")
+    parser.add_argument("--cache", type=Path, metavar="DIR", help="keeps simulated data, and the figures of --against")
     options = parser.parse_args()
-    if unknown := set(options.names) - set(BENCHMARKS):
+    if unknown := set(options.names) - set(names):
         parser.error(f"there is no benchmark {', '.join(unknown)}")
+    if options.against and not (options.against / "src/cem_fenicsx").is_dir():
+        parser.error(f"{options.against} is not a checkout of this project")
+    options.data = options.data and options.data.resolve() / "data"
+    options.against = options.against and options.against.resolve()
     print(f"{machine()}\n\n| Work | Measured | Target |\n|---|---|---|", flush=True)
-    for name in options.names or BENCHMARKS:
-        if name in NEED_DATA and options.data is None:
-            print(f"| {name} | not run: it needs --data | |")
-            continue
-        with single_threaded_blas():
-            for row in BENCHMARKS[name](options.data and options.data.resolve() / "data"):
+    with tempfile.TemporaryDirectory() as scratch, single_threaded_blas():
+        options.cache = (options.cache or Path(scratch)).resolve()
+        options.cache.mkdir(parents=True, exist_ok=True)
+        for name in options.names or names:
+            if name in NEED_DATA and options.data is None:
+                print(f"| {name} | not run: it needs --data | |")
+                continue
+            for row in large.ROWS[name](options) if name in large.ROWS else BENCHMARKS[name](options.data):
                 print(f"| {' | '.join(row)} |", flush=True)
 
 

@@ -1,70 +1,98 @@
-"""Large problems. Each runs in processes of its own, whose peak memory is then its own."""
+"""Whole jobs, on this checkout and perhaps on an older one. Each has its own processes, and so its own peak memory."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
-import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
+ROOT = Path(__file__).parents[2]
 
-def job(name, *arguments, ranks=1):
-    launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
-    command = [launcher, "-n", str(ranks), sys.executable, "-m", "speed.jobs", name, json.dumps(arguments)]
-    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=Path(__file__).parents[1])
+
+def run_job(checkout, folder, name, *arguments, ranks=1):
+    """The figures of a function of `speed.jobs`, with the package and the demos of `checkout`."""
+    launcher = [shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun", "-n", str(ranks)] * (ranks > 1)
+    paths = [*(checkout / part for part in ("src", "forms", "demos")), ROOT / "benchmarks"]
+    done = subprocess.run(
+        [*launcher, sys.executable, "-m", "speed.jobs", name, json.dumps([folder, *arguments], default=str)],
+        check=True,
+        stdout=subprocess.PIPE,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))},
+    )
     return json.loads(done.stdout)
 
 
-def _case_rows(number, found, target):
-    name, solve = f"Case {number} in 3D, {found['dofs']:,} dofs and {found['nodes']:,} nodes", found["solve"]
-    yield f"{name}: Jacobian", f"{found['jacobian'] / solve:.2f} of a factorisation and solve ({solve:.2f} s)", "0.5"
-    yield (
-        f"{name}: reconstruction",
-        f"{found['whole'] / solve:.1f} factorisations ({found['whole']:.0f} s, {found['iterations']} iterations), "
-        f"{found['gib']:.1f} GiB",
-        target,
-    )
+def _described(figures):
+    parts = [f"{figures['wall']:.3g} s", f"CPU {figures['cpu']:.3g} s", f"{figures['gib']:.2f} GiB"]
+    parts += [f"error {figures['error']}"] if "error" in figures else []
+    return ", ".join(parts) + (f" ({figures['note']})" if "note" in figures else "")
 
 
-def case_3(_):
-    with tempfile.TemporaryDirectory() as folder:
-        job("simulate", 3, folder)
-        yield from _case_rows(3, job("case", 3, folder), "12 factorisations")
+@dataclass(frozen=True)
+class Row:
+    """A function of `speed.jobs` with its arguments, among which "DATA" stands for the folder of the measurements.
+
+    Attributes:
+        simulated: The number and size of the paper's case whose data it needs. This checkout makes them beforehand.
+        older: The job for the older checkout, if that differs.
+    """
+
+    title: str
+    job: tuple
+    ranks: int = 1
+    simulated: tuple = ()
+    older: tuple = ()
+
+    def __call__(self, options):
+        def run(checkout, job):
+            arguments = (options.data if part == "DATA" else part for part in job)
+            return run_job(checkout, options.cache, *arguments, ranks=self.ranks)
+
+        if self.simulated:
+            run_job(ROOT, options.cache, "simulate", *self.simulated, ranks=1 + (self.simulated == (6, "full")))
+        new = run(ROOT, self.job)
+        yield self.title, _described(new), ""
+        if options.against:
+            job = self.older or self.job
+            kept = options.cache / f"{options.against.name}-{'-'.join(map(str, job))}-on-{self.ranks}.json"
+            if not (reused := kept.exists()):
+                kept.write_text(json.dumps(run(options.against, job)))
+            old = json.loads(kept.read_text())
+            yield (
+                f"The same in {options.against.name}{', as measured earlier' if reused else ''}",
+                f"{_described(old)}; **{old['wall'] / new['wall']:.2f} times** as long, "
+                f"{old['cpu'] / new['cpu']:.2f} times the CPU, {old['gib'] / new['gib']:.2f} times the memory",
+                "",
+            )
 
 
-def case_6(_):
-    with tempfile.TemporaryDirectory() as folder:
-        found = job("simulate", 6, folder, ranks=2)
-        yield (
-            f"Mesh and forward solve, {found['dofs']:,} dofs, 40 electrodes, two ranks",
-            f"{found['whole']:.0f} s, {found['gib']:.1f} GiB on the larger rank",
-            "fits",
-        )
-        one, two = (job("case", 6, folder, ranks=ranks) for ranks in (1, 2))
-    yield from _case_rows(6, one, "20 factorisations, 4 GB")
-    yield (
-        "Case 6 on two ranks",
-        f"{one['whole'] / two['whole']:.2f} times faster, the larger rank with "
-        f"{100 * two['gib'] / one['gib']:.0f} % of the memory; "
-        f"objective {abs(two['objective'] / one['objective'] - 1):.0e} apart",
-        "1.5 times, 65 %",
-    )
+def _disc(electrodes, fineness=1):
+    finer = f", {fineness} times the nodes" * (fineness > 1)
+    return Row(f"Disc, {electrodes} electrodes{finer}", ("disc", electrodes, fineness))
 
 
-def _disc_row(electrodes, fineness):
-    found = job("disc", electrodes, fineness)
-    return (
-        f"Disc with {electrodes} electrodes, {found['dofs']:,} dofs and {found['nodes']:,} nodes",
-        f"solve {found['solve']:.2f} s; {'dense' if found['dense'] else 'matrix-free'} reconstruction "
-        f"{found['whole']:.1f} s in {found['iterations']} iterations; {found['gib']:.2f} GiB",
-        "",
-    )
+def _instrument(name, title):
+    few = ("instrument", "DATA", name, "few-objects")
+    return {
+        name: Row(f"The {title} command, with few objects", few),
+        f"{name}-default": Row(f"The {title} command, with the defaults", (*few[:3], None), older=few),
+    }
 
 
-def growth(_):
-    for electrodes, fineness in ((16, 1), (16, 10), (32, 1), (32, 10), (64, 1), (128, 1)):
-        yield _disc_row(electrodes, fineness)
-
-
-def largest(_):
-    yield _disc_row(16, 42)
+ROWS = {
+    "large-solve": Row("Mesh and solve the fine model of Case 6, two ranks", ("mesh_and_solve",), ranks=2),
+    "case6-solve": Row("Case 6, a forward solve for a changed σ", ("changed_conductivity",)),
+    "case6": Row("Case 6, whole", ("case", 6), simulated=(6, "full")),
+    "case6-ranks": Row("Case 6, whole, two ranks", ("case", 6), ranks=2, simulated=(6, "full")),
+    "case3": Row("Case 3 in 3D, whole", ("case", 3), simulated=(3, "full")),
+    "cylinder": Row("The built-in cylinder, with few objects", ("cylinder",), simulated=(6, "quick")),
+    **_instrument("act5", "ACT5"),
+    **_instrument("kit4", "KIT4"),
+    **{f"disc{electrodes}": _disc(electrodes) for electrodes in (16, 32, 64, 128)},
+    "disc-fine": _disc(16, 10),
+    "disc32-fine": _disc(32, 10),
+    "largest": _disc(16, 42),
+    "series": Row("A further frame of a series", ("series",)),
+}

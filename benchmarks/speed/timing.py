@@ -1,24 +1,33 @@
-"""Clocks, and the paper's cases."""
+"""Clocks, commands, and the paper's cases."""
 
+import os
+import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).parents[2] / "demos"))
-
 from paper.cases import CASES
 from paper.scenes import Scene
 
 
+def timed(work):
+    """The seconds that `work` takes on the wall and on the CPU, with those of its subprocesses; and its result."""
+    began, spent = time.perf_counter(), sum(os.times()[:4])
+    result = work()
+    return {"wall": time.perf_counter() - began, "cpu": sum(os.times()[:4]) - spent}, result
+
+
 def best_of(count, work):
     """The least seconds of some calls of `work`, which gets the call's number."""
-    seconds = []
-    for number in range(count):
-        began = time.perf_counter()
-        work(number)
-        seconds.append(time.perf_counter() - began)
-    return min(seconds)
+    return min(timed(lambda number=number: work(number))[0]["wall"] for number in range(count))
+
+
+def command(*arguments):
+    """Run `cem-fenicsx`, and return what it prints."""
+    done = subprocess.run([sys.executable, "-m", "cem_fenicsx", *map(str, arguments)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def paper_case(number, size, folder=None):
