@@ -16,6 +16,7 @@ from cem_fenicsx.geometry.transfer import is_piecewise_linear
 from cem_fenicsx.parallel import Array, dense_matrix, global_sum, multiply_columns
 from cem_fenicsx.pde.observations import Functionals, Points, derivative, owned_rows
 from cem_fenicsx.pde.tangent import Tangent
+from cem_fenicsx.petsc import collect_garbage
 
 _NEWTON_STEPS, _TOLERANCE = 50, 1e-9
 
@@ -116,6 +117,7 @@ class PDEModel:
     def _solve_all(self, parameter: fem.Function) -> None:
         same_space = getattr(parameter, "function_space", None) == self.parameter.function_space
         require(same_space, "The parameter must be a Function on model.parameter.function_space.")
+        collect_garbage(self.comm)
         self.parameter.x.array[:] = parameter.x.array
         self.parameter.x.scatter_forward()
         if all(self.comm.allgather(np.array_equal(self._solved_for, self.parameter.x.array))):  # type: ignore[arg-type]

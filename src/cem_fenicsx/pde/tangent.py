@@ -11,19 +11,18 @@ from dolfinx.fem import petsc as fem_petsc
 
 from cem_fenicsx.errors import SolverError
 from cem_fenicsx.parallel import Array, solve_columns
+from cem_fenicsx.petsc import factorise_with_best
 
 
 class Tangent:
-    """Solves with the matrix of a form, by LU with MUMPS unless PETSc options after `prefix` say otherwise."""
+    """Solves with the matrix of a form, by LU unless PETSc options after `prefix` say otherwise."""
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fem.DirichletBC], prefix: str) -> None:
         self._form, self._bcs = fem.form(form), list(bcs)
         self._matrix = fem_petsc.create_matrix(self._form)
         self._ksp = PETSc.KSP().create(self._matrix.comm)
         self._ksp.setOperators(self._matrix)
-        self._ksp.setType("preonly")
-        self._ksp.pc.setType("lu")
-        self._ksp.pc.setFactorSolverType("mumps")
+        factorise_with_best(self._ksp, symmetric=False)
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setFromOptions()
         held = [dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in bcs)]

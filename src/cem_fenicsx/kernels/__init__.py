@@ -1,0 +1,94 @@
+"""The few loops that are written in C. Each file here is compiled on first use, for the processor that runs it."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import re
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from functools import cache
+from pathlib import Path
+from shutil import which
+
+from mpi4py import MPI
+
+import numpy as np
+
+from cem_fenicsx.errors import SolverError
+from cem_fenicsx.parallel import collective_errors
+
+_FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast"]
+# Not every compiler knows these, so the first set that it takes is used.
+_TUNINGS: tuple[list[str], ...] = (["-march=native", "-fcx-limited-range"], ["-march=native"], [])
+_C_TYPES = {
+    "float": "float32",
+    "double": "float64",
+    "float _Complex": "complex64",
+    "double _Complex": "complex128",
+    "int32_t": "int32",
+    "int64_t": "int64",
+}
+_FUNCTION = re.compile(r"^(void|double) (\w+)\(([^)]*)\)", re.MULTILINE)
+
+
+def load(name: str, comm: MPI.Comm, **macros: int | np.dtype) -> ctypes.CDLL:
+    """Compile `name`.c with macros that stand for numbers or for types, unless that was done before. Collective.
+
+    The functions that return void or double can then be called with numbers, and with contiguous NumPy arrays in
+    place of pointers. An array of another type than the declared one is refused.
+    """
+    spelt = {dtype: c_type for c_type, dtype in _C_TYPES.items()}
+    with collective_errors(comm):
+        return _library(name, tuple((key, spelt.get(str(value), str(value))) for key, value in macros.items()))
+
+
+@cache
+def _library(name: str, macros: tuple[tuple[str, str], ...]) -> ctypes.CDLL:
+    text = Path(__file__).with_name(f"{name}.c").read_text(encoding="utf-8")
+    source = "".join(f"#define {key} {value}\n" for key, value in macros) + text
+    file = f"cem_{name}_{hashlib.sha256(repr((source, _FLAGS, _TUNINGS, _processor())).encode()).hexdigest()[:24]}.so"
+    kept = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "fenics" / file
+    try:
+        library = ctypes.CDLL(str(kept))
+    except OSError:
+        try:
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            library = _build(source, file, kept.parent)
+        except OSError:
+            library = _build(source, file, None)
+    types = _C_TYPES | {key: _C_TYPES[value] for key, value in macros if value in _C_TYPES}
+    for result, function, parameters in _FUNCTION.findall(text):
+        getattr(library, function).restype = None if result == "void" else ctypes.c_double
+        getattr(library, function).argtypes = [_argument(parameter, types) for parameter in parameters.split(",")]
+    return library
+
+
+def _argument(declaration: str, types: dict[str, str]) -> type:
+    dtype = np.dtype(next(types[word] for word in re.findall(r"\w+", declaration) if word in types))
+    return np.ctypeslib.ndpointer(dtype, flags="C") if "*" in declaration else np.ctypeslib.as_ctypes_type(dtype)
+
+
+def _processor() -> str:
+    """What tells this processor from others, since the nodes of a cluster share a home."""
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"^(flags|Features).*", info.read_text(), re.MULTILINE) if info.exists() else None
+    return platform.machine() + (found[0] if found else platform.node())
+
+
+def _build(source: str, file: str, folder: Path | None) -> ctypes.CDLL:
+    """Compile and load, and keep the file in `folder`. It appears there whole or not at all, so no lock is needed."""
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    compiler = compiler if which(compiler[0]) else ["cc"]
+    if not which(compiler[0]):
+        raise SolverError("cem-fenicsx needs a C compiler, and found none. Install gcc, or name yours in CC.")
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        built = Path(scratch, file)
+        for tuning in _TUNINGS:
+            command = [*compiler, *_FLAGS, *tuning, "-x", "c", "-", "-o", str(built), "-lm"]
+            done = subprocess.run(command, input=source, capture_output=True, encoding="utf-8", errors="replace")
+            if done.returncode == 0:
+                return ctypes.CDLL(str(built.replace(folder / file) if folder else built))
+    raise SolverError(f"The C compiler {compiler[0]} failed. Name one that works in CC. It said: {done.stderr.strip()}")

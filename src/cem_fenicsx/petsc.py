@@ -1,0 +1,65 @@
+"""What every user of PETSc here shares: the choice of a sparse factorisation, and the release of dropped objects."""
+
+import logging
+from collections import defaultdict
+from functools import cache
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+logger = logging.getLogger(__name__)
+
+_MOST_COMMUNICATORS = 8
+# PETSc's own communicators that were last in use, for each list of ranks.
+_recent: dict[tuple[int, ...], list[PETSc.Comm]] = defaultdict(list)
+
+
+def has_package(name: str) -> bool:
+    """Whether PETSc was built with an external package."""
+    return PETSc.Sys.hasExternalPackage(name)
+
+
+def factorise_with_best(ksp: PETSc.KSP, *, symmetric: bool) -> None:
+    """Make `ksp` a direct solver: MUMPS, or else the best that this PETSc has."""
+    kind, serial = "cholesky" if symmetric else "lu", ksp.comm.size == 1
+    ksp.setType("preonly")
+    if has_package("mumps"):
+        ksp.pc.setType(kind)
+        ksp.pc.setFactorSolverType("mumps")
+    elif has_package("superlu_dist"):
+        _announce("SuperLU_DIST")
+        ksp.pc.setType("lu")
+        ksp.pc.setFactorSolverType("superlu_dist")
+    elif serial:
+        _announce("its own factorisation")
+        ksp.pc.setType(kind)
+        ksp.pc.setFactorOrdering("nd")
+    else:
+        _announce("its own factorisation, repeated on every rank,")
+        ksp.pc.setType("redundant")
+
+
+@cache
+def _announce(substitute: str) -> None:
+    logger.warning("This PETSc has no MUMPS, so %s is used instead. That is slower on large meshes.", substitute)
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Free the PETSc objects that all ranks have dropped, which PETSc would keep to the end. Collective.
+
+    Each mesh has a communicator of its own, and its objects are dropped after its last use. So the last few
+    communicators of the same ranks are cleared as well.
+    """
+    if comm.size == 1:
+        return
+    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    recent = _recent[tuple(group.Translate_ranks(None, world))]
+    group.Free()
+    world.Free()
+    own = PETSc.Comm(comm).duplicate()
+    recent.append(own)
+    for other in list(recent[:-1]):
+        PETSc.garbage_cleanup(other)
+        if other == own or len(recent) > _MOST_COMMUNICATORS:
+            recent[:] = [kept for kept in recent if kept is not other]
+            other.destroy()
