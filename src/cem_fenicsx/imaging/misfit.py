@@ -80,10 +80,11 @@ class Misfit:
         same = self._linearised is not None and np.array_equal(self._linearised[0], x.array_r)
         if not all(self.model.comm.allgather(same)) or self._linearised is None:
             self._linearised = None
-            self._linearised = x.array_r.copy(), self.storage.linearise(self._tangent(x))
+            self._linearised = x.array_r.copy(), self.storage.linearise(self.tangent(x))
         return self._linearised[1]
 
-    def _tangent(self, x: PETSc.Vec) -> Tangent:
+    def tangent(self, x: PETSc.Vec) -> Tangent:
+        """The parts of the linear model at x. Collective."""
         prediction, used = self.predict(x), self.whitening.used
         misfit, priors = self._parts(x, prediction)
         weights = huber_weights(misfit) if self._robust else np.ones_like(misfit)
