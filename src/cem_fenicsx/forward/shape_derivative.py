@@ -1,0 +1,113 @@
+"""The derivative of the data by motions of the mesh's nodes, from UFL's shape derivative of the model's form."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+from scipy import sparse
+
+from cem_fenicsx.forward.model import ForwardModel, Solution
+from cem_fenicsx.parallel import Array, global_sum
+from cem_forms.electrode_model import ELECTRODE, ElectrodeModel
+from cem_forms.shape import shape_derivative
+
+_NONE = np.empty(0, dtype=np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """The form on the cells that one velocity moves, or on the facets of one electrode that it moves.
+
+    `entries` has a row and a column for each of `dofs`, and holds their places in the whole matrix.
+    """
+
+    electrode: int | None
+    form: fem.Form
+    dofs: NDArray[np.int32]
+    entries: sparse.csr_array
+
+
+class ShapeDerivative:
+    """The derivatives of a model's data as its nodes move along each of K velocities. Collective.
+
+    The conductivity moves with the nodes, and the contact impedances stay. Each velocity costs one assembly
+    over the cells that it moves, and no solve.
+
+    Args:
+        model: The model whose mesh moves.
+        velocities: Each (nodes, d), at the rows of this rank's `mesh.geometry.x`. They may leave the wall.
+    """
+
+    def __init__(self, model: ForwardModel, velocities: Iterable[Array]) -> None:
+        mesh, space = model.body.mesh, model.potential_space
+        dimension = mesh.topology.dim
+        forms = ElectrodeModel(dimension, model.degree)
+        form, velocity = shape_derivative(forms)
+        self._model, self._compiled = model, fem.compile_form(model.comm, form)
+        self._velocity = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (dimension,))))
+        self._admittance = fem.Constant(mesh, 0.0)
+        self._coefficients = {forms.conductivity: model._system.conductivity, velocity: self._velocity}
+        self._constants = dict.fromkeys(form.constants(), self._admittance)
+        self._cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
+        self._matrix = fem.create_matrix(self._bind(self._cells, _NONE))
+        self._places = sparse.csr_array((np.arange(len(self._matrix.data)), self._matrix.indices, self._matrix.indptr))
+        self._dofs = space.dofmap.list
+        self._facets = [
+            fem.compute_integration_domains(
+                fem.IntegralType.exterior_facet, mesh.topology, model.body.electrodes.find(number)
+            )
+            for number in range(1, model.body.electrode_count + 1)
+        ]
+        corners = self._velocity.function_space.dofmap.list
+        nodes = np.empty(len(self._velocity.x.array) // dimension, dtype=np.intp)
+        nodes[corners] = mesh.geometry.dofmaps[0]
+        self._motions = []
+        for values in velocities:
+            moving = values[nodes].any(axis=1)
+            pieces = list(self._pieces(moving[corners]))
+            self._motions.append((np.flatnonzero(moving), values[nodes[moving]], pieces))
+
+    def _bind(self, cells: NDArray[np.int32], facets: NDArray[np.int32]) -> fem.Form:
+        space = self._model.potential_space
+        parts = {fem.IntegralType.cell: [(ELECTRODE, cells)], fem.IntegralType.exterior_facet: [(ELECTRODE, facets)]}
+        return fem.create_form(self._compiled, [space, space], space.mesh, parts, self._coefficients, self._constants)
+
+    def _pieces(self, moving: NDArray[np.bool]) -> Iterator[_Piece]:
+        """The pieces of a velocity, given whether it moves each corner of each cell."""
+
+        def piece(electrode: int | None, cells: NDArray[np.int32], form: fem.Form) -> _Piece:
+            dofs = np.unique(self._dofs[cells])
+            return _Piece(electrode, form, dofs, self._places[dofs][:, dofs])
+
+        if len(cells := self._cells[moving[self._cells].any(axis=1)]):
+            yield piece(None, cells, self._bind(cells, _NONE))
+        for electrode, facets in enumerate(self._facets):
+            cells, sides = facets.reshape(-1, 2).T
+            # Facet i of a cell lies opposite its corner i.
+            if (moving[cells].sum(axis=1) > moving[cells, sides]).any():
+                yield piece(electrode, cells, self._bind(_NONE, facets))
+
+    def transfer(self, solution: Solution) -> Array:
+        """The (K, L, L) derivatives of the transfer matrix at the model's last solution, the same on every rank."""
+        fields, data = solution.fields @ solution.voltages, self._matrix.data
+        velocity = self._velocity.x.array.reshape(-1, self._model.body.mesh.topology.dim)
+        shares = np.zeros((len(self._motions), *solution.transfer.shape))
+        for share, (nodes, values, pieces) in zip(shares, self._motions, strict=True):
+            velocity[nodes] = values
+            for piece in pieces:
+                drops, entries = fields[piece.dofs], piece.entries
+                if piece.electrode is not None:
+                    drops -= solution.voltages[piece.electrode]
+                    self._admittance.value = 1 / solution.contact_impedance[piece.electrode]
+                fem.assemble_matrix(self._matrix, piece.form)
+                share += drops.T @ (sparse.csr_array((data[entries.data], entries.indices, entries.indptr)) @ drops)
+                data[entries.data] = 0.0
+            velocity[nodes] = 0.0
+        return self._model._sign * global_sum(self._model.comm, shares)
+
+    def data(self, solution: Solution) -> Array:
+        """The (K, P, M) derivatives of the data at the model's last solution, the same on every rank."""
+        protocol = self._model.protocol
+        return np.reshape([protocol.measure(change) for change in self.transfer(solution)], (-1, *protocol.shape))
