@@ -6,6 +6,7 @@ import pytest
 import scipy.io
 from dolfinx import mesh
 from dolfinx.io import XDMFFile
+from dolfinx.io.gmsh import model_to_mesh
 
 import cem_fenicsx as cem
 
@@ -105,3 +106,81 @@ def test_faults_are_named(tmp_path, changes, message):
 def test_several_models_are_listed(shared):
     with pytest.raises(cem.InputError, match=r"imdl\.fwd_model, simmdl"):
         cem.read_mesh(shared / "data/eidors/tutorial151_model.mat")
+
+
+def gmsh_bar(path, dimension=2, **options):
+    """Meshes the bar, saves it with the given options, and returns it as DOLFINx reads it from Gmsh."""
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        for name, value in {"MeshSizeMin": 0.5, **options}.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        gmsh.model.occ.addRectangle(0, 0, 0, 2, 1) if dimension == 2 else gmsh.model.occ.addBox(0, 0, 0, 2, 1, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(dimension, [1], 1)
+        for number, side in enumerate((4, 2) if dimension == 2 else (1, 2), start=1):
+            gmsh.model.addPhysicalGroup(dimension - 1, [side], number)
+        gmsh.model.mesh.generate(dimension)
+        gmsh.write(str(path))
+        return model_to_mesh(gmsh.model, MPI.COMM_SELF, 0, gdim=3)
+    finally:
+        gmsh.finalize()
+
+
+def write_xdmf(path, found):
+    with XDMFFile(MPI.COMM_SELF, path, "w") as file:
+        file.write_mesh(found.mesh)
+        file.write_meshtags(found.facet_tags, found.mesh.geometry)
+    return path
+
+
+@pytest.mark.parametrize("binary", [0, 1])
+def test_gmsh_2_with_parametric_nodes(tmp_path, binary):
+    gmsh_bar(tmp_path / "bar.msh", 3, MshFileVersion=2.2, SaveParametric=1, Binary=binary)
+    assert b"$ParametricNodes" in (tmp_path / "bar.msh").read_bytes()
+    assert resistance(cem.read_mesh(tmp_path / "bar.msh")) == pytest.approx(4.5)
+
+
+def test_gmsh_2_whose_elements_share_one_entity(tmp_path):
+    nodes = "4\n1 0 0 0\n2 2 0 0\n3 2 1 0\n4 0 1 0"
+    elements = "5\n1 1 2 1 0 1 4\n2 1 2 2 0 2 3\n3 1 2 0 0 1 2\n4 2 2 1 0 1 2 3\n5 2 2 1 0 1 3 4"
+    sections = {"MeshFormat": "2.2 0 8", "Nodes": nodes, "Elements": elements}
+    (tmp_path / "bar.msh").write_text("".join(f"${name}\n{text}\n$End{name}\n" for name, text in sections.items()))
+    assert resistance(cem.read_mesh(tmp_path / "bar.msh")) == pytest.approx(4.5)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_xdmf_of_second_order(tmp_path, dimension):
+    path = write_xdmf(tmp_path / "bar.xdmf", gmsh_bar(tmp_path / "bar.msh", dimension, ElementOrder=2))
+    assert resistance(cem.read_mesh(path)) == pytest.approx(4.5)
+
+
+def test_a_tilted_xdmf_surface_is_refused(tmp_path):
+    found = gmsh_bar(tmp_path / "bar.msh")
+    found.mesh.geometry.x[:, 2] = found.mesh.geometry.x[:, 0]
+    with pytest.raises(cem.InputError, match="plane of constant z"):
+        cem.read_mesh(write_xdmf(tmp_path / "bar.xdmf", found))
+
+
+def test_the_faces_of_an_eidors_electrode_win_over_its_nodes(tmp_path):
+    pads = [(np.array([1, 2]), np.array([[1, 4]]), 0.25), (np.array([2, 3]), np.empty((0, 2)), 0.25)]
+    pads = np.array(pads, dtype=[("nodes", object), ("faces", object), ("z_contact", object)])
+    assert resistance(cem.read_mesh(eidors(tmp_path / "bar.mat", electrode=pads))) == pytest.approx(4.5)
+
+
+@pytest.mark.parametrize("counts", [(1, 2, 1, 1), (2, 1, 0, 0), (3, 2, 3)])
+def test_eidors_selects_from_whole_frames_under_any_ending(tmp_path, counts):
+    """The selection matches no rule, as where redundant measurements were dropped."""
+    pairs = np.eye(4) - np.roll(np.eye(4), 1, axis=1)
+    rows = [(pairs[:, [k]], pairs[4 - count :]) for k, count in enumerate(counts) if count]
+    stimulation = np.array(rows, dtype=[("stim_pattern", object), ("meas_pattern", object)])
+    selected = np.concatenate([np.arange(4) >= 4 - count for count in counts])
+    sides = ([1, 2], [2, 3], [3, 4], [4, 1])
+    model = eidors(tmp_path / "bar.mat", electrodes=sides, stimulation=stimulation, meas_select=selected[:, None])
+    model.rename(tmp_path / "bar.fem")
+    (tmp_path / "bar.toml").write_text('[body]\nmesh = "bar.fem"')
+    values = 1.5 + np.sin(np.arange(len(selected)))
+    for stored in (values, values[selected]):
+        np.savetxt(tmp_path / "frame.txt", stored)
+        frames = cem.read_data(tmp_path / "frame.txt", cem.read_setup(tmp_path / "bar.toml")).frames
+        assert frames[np.isfinite(frames)] == pytest.approx(values[selected])

@@ -99,11 +99,14 @@ def gather_mesh(mesh: Mesh, electrodes: MeshTags | None = None) -> MeshArrays | 
     nodes, count = geometry.index_map().size_local, topology.index_map(dimension).size_local
     used = _gather_in_order(comm, inputs[:nodes], inputs[:nodes])
     points = _gather_in_order(comm, inputs[:nodes], geometry.x[:nodes, :dimension])
-    cells = _gather_in_order(comm, topology.original_cell_index[:count], inputs[geometry.dofmaps[0][:count]])
+    cells = _gather_in_order(
+        comm, topology.original_cell_index[:count], inputs[geometry.dofmaps[0][:count, : dimension + 1]]
+    )
     tagged = np.empty((0, dimension + 1), dtype=np.int64)
     if electrodes is not None:
         topology.create_connectivity(dimension - 1, dimension)
-        corners = inputs[entities_to_geometry(mesh, dimension - 1, electrodes.indices)]
+        # A cell of higher order lists its corners first.
+        corners = inputs[entities_to_geometry(mesh, dimension - 1, electrodes.indices)[:, :dimension]]
         tagged = np.column_stack([electrodes.values, np.sort(corners.reshape(-1, dimension), axis=1)])
     parts = comm.gather(tagged)
     if used is None or points is None or cells is None:

@@ -16,7 +16,7 @@ from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.geometry.facets import boundary
 from cem_fenicsx.io.data import matlab
 from cem_fenicsx.io.meshes.files import damaged, head, naming
-from cem_fenicsx.io.meshes.tagged import TaggedMesh
+from cem_fenicsx.io.meshes.tagged import PLACING, TaggedMesh
 
 
 def _models(name: str, value: Any) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -24,8 +24,7 @@ def _models(name: str, value: Any) -> Iterator[tuple[str, dict[str, Any]]]:
         for number, item in enumerate(value, start=1):
             yield from _models(f"{name}({number})", item)
     elif isinstance(value, dict) and {"nodes", "elems"} <= value.keys():
-        if len(value.get("electrode", ())):
-            yield name, value
+        yield name, value
     elif isinstance(value, dict):
         for key, item in value.items():
             yield from _models(f"{name}.{key}" if name else key, item)
@@ -35,7 +34,10 @@ def _chosen(path: Path, name: str | None) -> dict[str, Any]:
     content = path.read_bytes()
     matlab.refuse_hdf5(content)
     models = dict(_models("", scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)))
-    require(models, "The file holds no EIDORS model with nodes, elems and electrode. Save the fwd_model.")
+    require(models, "The file holds no EIDORS model with nodes and elems. Save the fwd_model.")
+    if name not in models:
+        # The mesh of an image, which has no electrodes, is often stored beside the model.
+        models = {key: model for key, model in models.items() if len(model.get("electrode", ()))} or models
     if name is None and len(models) == 1:
         return next(iter(models.values()))
     require(
@@ -64,20 +66,20 @@ def read_eidors(path: Path, name: str | None) -> TaggedMesh:
         cells = _indices(np.atleast_2d(model["elems"]), len(points))
         require(cells.shape[1] in (3, 4), "The cells are not linear triangles or tetrahedra. Mesh it again.")
         outer, _ = boundary(points[:, : cells.shape[1] - 1], cells)
-        electrodes, groups = _structs(model["electrode"]), {}
+        electrodes, groups, fault = _structs(model.get("electrode", [])), {}, ""
         for number, electrode in enumerate(electrodes, start=1):
             if np.size(electrode.get("faces", [])):
                 groups[number] = _indices(np.atleast_2d(electrode["faces"]), len(points))
                 continue
             nodes = np.unique(_indices(electrode.get("nodes", []), len(points)))
             groups[number] = outer[np.isin(outer, nodes).all(axis=1)]
-            require(
-                len(groups[number]),
-                f"Electrode {number} is a point electrode: its {len(nodes)} node(s) span no boundary facet. "
-                "The complete electrode model needs an area, so give it the nodes of at least one facet.",
-            )
+            if not len(groups[number]) and not fault:
+                fault = (
+                    f"Electrode {number} is a point electrode: its {len(nodes)} node(s) span no boundary facet. "
+                    f"The complete electrode model needs an area, so give it the nodes of at least one facet, {PLACING}"
+                )
         impedance = np.array([np.real(e.get("z_contact", np.nan)) for e in electrodes], dtype=float)
-        return TaggedMesh(points, cells, groups, impedance=impedance if (impedance > 0).all() else None)
+        return TaggedMesh(points, cells, groups, impedance=impedance if (impedance > 0).all() else None, fault=fault)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,9 @@
 """Gmsh's .msh format, versions 2.2 and 4.1, as text or binary."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -29,19 +32,70 @@ def read_msh(path: Path) -> TaggedMesh:
         raise InputError("This version of the Gmsh format is not read. Save the mesh as version 4.1 or 2.2.")
     if header[2] == b"0":
         content = b"\n".join(filter(None, (line.strip() for line in content.splitlines()))) + b"\n"
+    content = _without_parameters(content, binary=header[2] == b"1")
     end = content.find(b"$EndElements")
     if end < 0 or b"$EndNodes" not in content:
         raise InputError("The file is cut short, or holds no cells. Mesh the model in Gmsh and save it again.")
     # Gmsh picks its reader by a file's ending, and runs scripts that lie beside it: give it a lone copy.
-    with TemporaryDirectory() as folder, gmsh_model({"Mesh.IgnoreUnknownSections": 1}) as gmsh:
+    with TemporaryDirectory() as folder:
         copy = Path(folder) / "mesh.msh"
         copy.write_bytes(content[:end] + b"$EndElements\n")
+        with _opened(copy, by_group=False) as gmsh:
+            found = _tagged_mesh(gmsh)
+            dim = found.cells.shape[1] - 2
+            entities = gmsh.model.getEntities(dim)
+            mixed = any(len(gmsh.model.getPhysicalGroupsForEntity(*entity)) > 1 for entity in entities)
+        if header[1] == b"4.1" or not mixed:
+            return found
+        # In version 2 each element names its group, but Gmsh gives an entity all the groups of its elements.
+        with _opened(copy, by_group=True) as gmsh:
+            tags = model_nodes(gmsh)[0]
+            return replace(found, groups={tag: _simplices(gmsh.model, tags, dim, [tag]) for tag in found.groups})
+
+
+@contextmanager
+def _opened(path: Path, *, by_group: bool) -> Iterator[Any]:
+    """Gmsh with the file's mesh. `by_group` makes each physical group of a version 2 file the entity of its tag."""
+    with gmsh_model({"Mesh.IgnoreUnknownSections": 1, "Mesh.SwitchElementTags": by_group}) as gmsh:
         try:
-            gmsh.merge(str(copy))
+            gmsh.merge(str(path))
         except Exception as error:  # Gmsh raises nothing more specific.
-            cause = str(error).replace(str(copy), path.name)
+            cause = str(error).replace(str(path), "the file")
             raise InputError(f"The mesh is damaged ({cause}). Save it again from Gmsh.") from error
-        return _tagged_mesh(gmsh)
+        yield gmsh
+
+
+def _without_parameters(content: bytes, *, binary: bool) -> bytes:
+    """Turn version 2's parametric nodes, which Gmsh reads only beside their geometry, into plain ones."""
+    found = re.search(rb"\$ParametricNodes\s+(\d+)\r?\n(.*)\$EndParametricNodes", content, re.DOTALL)
+    if found is None:
+        return content
+    if binary:
+        records, block, start = [], found[2], 0
+        # A node has its number, three coordinates, its entity's dimension and tag, and its parameters.
+        while start + 36 <= len(block):
+            records.append(block[start : start + 28])
+            start += 36 + 8 * (max(block[start + 28 : start + 32]) % 3)
+        nodes = b"".join(records)
+    else:
+        nodes = b"\n".join(b" ".join(line.split()[:4]) for line in found[2].splitlines())
+    return content[: found.start()] + b"$Nodes\n%s\n%s\n$EndNodes" % (found[1], nodes) + content[found.end() :]
+
+
+def _simplices(model: Any, tags: np.ndarray, dim: int, entities: list[int]) -> np.ndarray:
+    """The corners of the entities' elements, as indices into the rising node `tags`."""
+    parts = [np.empty((0, dim + 1), dtype=np.int64)]
+    for entity in entities:
+        for kind, _, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
+            name, _, _, count, *_ = model.mesh.getElementProperties(kind)
+            if not name.startswith(_SIMPLICES):
+                raise InputError(
+                    f'The mesh has cells of type "{name}", but only triangles and tetrahedra are supported. '
+                    "Mesh it again without recombination."
+                )
+            # The corners come first, so this straightens a cell of higher order.
+            parts.append(nodes.astype(np.int64).reshape(-1, count)[:, : dim + 1])
+    return np.searchsorted(tags, np.concatenate(parts))
 
 
 def _tagged_mesh(gmsh: Any) -> TaggedMesh:
@@ -53,25 +107,10 @@ def _tagged_mesh(gmsh: Any) -> TaggedMesh:
             "put the body's surface (2D) or volume (3D) in one too."
         )
     tags, points = model_nodes(gmsh)
-
-    def simplices(dim: int, entities: list[int]) -> np.ndarray:
-        parts = [np.empty((0, dim + 1), dtype=np.int64)]
-        for entity in entities:
-            for kind, _, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
-                name, _, _, count, *_ = model.mesh.getElementProperties(kind)
-                if not name.startswith(_SIMPLICES):
-                    raise InputError(
-                        f'The mesh has cells of type "{name}", but only triangles and tetrahedra are supported. '
-                        "Mesh it again without recombination."
-                    )
-                # The corners come first, so this straightens a cell of higher order.
-                parts.append(nodes.astype(np.int64).reshape(-1, count)[:, : dim + 1])
-        return np.searchsorted(tags, np.concatenate(parts))
-
-    cells = simplices(dimension, [-1])
+    cells = _simplices(model, tags, dimension, [-1])
     groups, names = {}, {}
     for dim, tag in model.getPhysicalGroups(dimension - 1):
-        groups[tag] = simplices(dim, list(model.getEntitiesForPhysicalGroup(dim, tag)))
+        groups[tag] = _simplices(model, tags, dim, list(model.getEntitiesForPhysicalGroup(dim, tag)))
         names[tag] = model.getPhysicalName(dim, tag)
     lower = [model.getPhysicalName(dim, tag) for dim, tag in model.getPhysicalGroups() if dim < dimension - 1]
     return TaggedMesh(points, cells, groups, names, lower)

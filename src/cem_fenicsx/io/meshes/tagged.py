@@ -13,6 +13,7 @@ from cem_fenicsx.geometry.arrays import Indices, MeshArrays, gather_mesh
 from cem_fenicsx.geometry.faults import check_mesh
 from cem_fenicsx.parallel import Array
 
+PLACING = "or place electrodes on it: give electrode_width, and their count or electrode_centres."
 _ELECTRODE_NAME = re.compile(r"\s*(?:e|el|elec|electrode|elektrode)[\s_.#-]*(\d+)\s*", re.IGNORECASE)
 _WALL_NAME = re.compile(r"wall|boundar|insul|gap|outer|neumann|skin|rest", re.IGNORECASE)
 
@@ -22,7 +23,8 @@ class TaggedMesh:
     """Points (n, 2 or 3) and cells, with the facets and perhaps the name of each tag.
 
     `point_groups` names the groups of too low a dimension to be electrodes, and `impedance` holds the
-    contact impedances that the file gives, in its own unit of length.
+    contact impedances that the file gives, in its own unit of length. `fault` says why the file's electrodes
+    cannot be used, which does not matter if others are placed on it.
     """
 
     points: Array
@@ -31,9 +33,10 @@ class TaggedMesh:
     names: dict[int, str] = field(default_factory=dict)
     point_groups: list[str] = field(default_factory=list)
     impedance: Array | None = None
+    fault: str = ""
 
     @classmethod
-    def gathered(cls, mesh: Mesh, facet_tags: MeshTags) -> "TaggedMesh":
+    def gathered(cls, mesh: Mesh, facet_tags: MeshTags | None) -> "TaggedMesh":
         """A DOLFINx mesh whole on rank 0, and empty on the others. Collective."""
         whole = gather_mesh(mesh, facet_tags) or MeshArrays(np.empty((0, 2)), np.empty(0, dtype=np.int64))
         # By custom the tag 0 marks all other facets.
@@ -42,6 +45,7 @@ class TaggedMesh:
 
     def electrodes(self, listed: Sequence[int] | None) -> list[int]:
         """The tag of each electrode in turn."""
+        require(not self.fault, self.fault)
         tags = self._found_tags() if listed is None else self._listed_tags(listed)
         check_electrode_count(len(tags))
         for number, tag in enumerate(tags, start=1):
@@ -96,7 +100,7 @@ class TaggedMesh:
         if not numbered:
             raise InputError(
                 "The mesh has no electrodes. Tag the boundary facets of each, in Gmsh as physical groups "
-                "named electrode_1, electrode_2, ..."
+                f"named electrode_1, electrode_2, ..., {PLACING}"
             )
         found = [number for number, _ in numbered]
         # Numbers from 0, or from 101 or 1001, are common; any other start may be a lost electrode.

@@ -1,18 +1,20 @@
 """XDMF meshes with facet tags, as DOLFINx and meshio write them."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx.io import XDMFFile
 
-from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.errors import require
 from cem_fenicsx.io.meshes.files import damaged
-from cem_fenicsx.io.meshes.tagged import TaggedMesh
+from cem_fenicsx.io.meshes.tagged import PLACING, TaggedMesh
 
-_DIMENSIONS = {"polyline": 1, "triangle": 2, "triangle_6": 2, "tetrahedron": 3, "tetrahedron_10": 3}
+_DIMENSIONS = {"polyline": 1, "edge_3": 1, "triangle": 2, "triangle_6": 2, "tetrahedron": 3, "tetrahedron_10": 3}
 _FACET_FILE = r"[_-](facets?|facet_tags|boundar(y|ies)|electrodes|tags|mt)"
 
 
@@ -56,11 +58,15 @@ def read_xdmf(path: Path) -> TaggedMesh:
             tagged = [grid for dim, grid, values in _grids(source) if dim == dimension - 1 and values]
             if tagged:
                 break
-        else:
-            raise InputError(f"The mesh has no electrodes. Write facet tags into it, or into {path.stem}_facets.xdmf.")
-        require(len(tagged) == 1, f"It has several sets of facet tags, {tagged}. Keep the electrodes' alone.")
         with _open(path) as file:
             mesh = file.read_mesh(name=name)
         mesh.topology.create_connectivity(dimension - 1, dimension)
-        with _open(source) as file:
-            return TaggedMesh.gathered(mesh, file.read_meshtags(mesh, tagged[0]))
+        if len(tagged) == 1:
+            with _open(source) as file:
+                found = TaggedMesh.gathered(mesh, file.read_meshtags(mesh, tagged[0]))
+        else:
+            several = f"It has several sets of facet tags, {tagged}. Keep the electrodes' alone."
+            none = f"The mesh has no electrodes. Write facet tags into it or into {path.stem}_facets.xdmf, {PLACING}"
+            found = replace(TaggedMesh.gathered(mesh, None), fault=several if tagged else none)
+        # Triangles keep their z, by which a tilted or curved surface is known.
+        return replace(found, points=mesh.geometry.x[np.argsort(mesh.geometry.input_global_indices)])
