@@ -1,5 +1,6 @@
 """Small MPI helpers: errors that reach every rank, reductions, dense PETSc matrices, and BLAS threads."""
 
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -31,8 +32,16 @@ def collective_errors(comm: MPI.Comm) -> Iterator[None]:
         return
     first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
     if first < comm.size:
-        shared = comm.bcast(failure, root=first)
+        shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
         raise failure if failure is not None and comm.rank == first else shared
+
+
+def _portable(error: Exception | None) -> Exception:
+    """The error, or its message if it would not survive the way to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:

@@ -9,7 +9,10 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from cem_fenicsx import form_cache
 from cem_forms.electrode_model import ELECTRODE
+
+form_cache.guard()
 
 
 class BilinearForm:

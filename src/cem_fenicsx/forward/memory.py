@@ -1,8 +1,5 @@
 """Estimates of the memory that a model needs, and of how much there is."""
 
-from contextlib import suppress
-from pathlib import Path
-
 from mpi4py import MPI
 
 import numpy as np
@@ -10,6 +7,7 @@ import psutil
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.machine import room
 
 # Beyond so many dofs multigrid is faster than a factorisation, by dimension.
 _MOST_DIRECT = {2: 20_000_000, 3: 250_000}
@@ -18,26 +16,35 @@ _BYTES_A_DOF = {2: 900, 3: 2200}
 
 
 def available_bytes(comm: MPI.Intracomm) -> float:
-    """The free memory of all the nodes that the ranks run on, within a container's limit. Collective."""
-    free = float(psutil.virtual_memory().available)
-    with suppress(OSError, ValueError):
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
-    nodes = comm.allgather((MPI.Get_processor_name(), free))
-    return sum(dict(nodes).values())
+    """The free memory of all the nodes that the ranks run on, within the limits of their job. Collective."""
+    return room(comm, psutil.virtual_memory().available)[1]
 
 
 def potential_dofs(body: Body, degree: int) -> float:
     """About how many dofs the potential has."""
     topology = body.mesh.topology
     vertices, cells = (topology.index_map(dim).size_global for dim in (0, topology.dim))
-    return float(vertices if degree == 1 else 2 * vertices + cells if topology.dim == 2 else 2.6 * vertices + cells)
+    return _dofs(topology.dim, vertices, cells, degree)
+
+
+def _dofs(dimension: int, vertices: float, cells: float, degree: int) -> float:
+    return float(vertices if degree == 1 else (2 if dimension == 2 else 2.6) * vertices + cells)
+
+
+def least_bytes(dimension: int, vertices: float, cells: float, *, degree: int, electrodes: int) -> float:
+    """What a model without a factorisation needs on a mesh of this size, which need not exist yet."""
+    return _dofs(dimension, vertices, cells, degree) * _bytes_a_dof(dimension, electrodes)
+
+
+def _bytes_a_dof(dimension: int, electrodes: int) -> int:
+    return _BYTES_A_DOF[dimension] + 5 * 8 * electrodes
 
 
 def forward_bytes(body: Body, degree: int, *, direct: bool) -> float:
     """The matrix, its Cholesky factor or multigrid, and the copies of the L potentials."""
     dimension, dofs = body.mesh.topology.dim, potential_dofs(body, degree)
     factor = 30 * dofs * np.log2(dofs + 1) if dimension == 2 else 150 * dofs ** (4 / 3)
-    return dofs * (_BYTES_A_DOF[dimension] + 5 * 8 * body.electrode_count) + direct * factor
+    return dofs * _bytes_a_dof(dimension, body.electrode_count) + direct * factor
 
 
 def choose_direct(body: Body, degree: int) -> bool:

@@ -33,7 +33,7 @@ def check_mesh(mesh: MeshArrays) -> None:
 
 
 def _place(corners: Array) -> str:
-    return f"({', '.join(f'{x:.4g}' for x in corners.mean(axis=0))})"
+    return f"({', '.join(f'{x:.4g}' for x in corners.mean(axis=0))}) m"
 
 
 def _check_connected(corners: Array, facets: np.ndarray) -> None:

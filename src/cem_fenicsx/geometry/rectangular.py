@@ -66,7 +66,7 @@ def box(
     def with_electrodes(occ: Any) -> tuple[Entity, list[list[Entity]]]:
         return bare(occ)[0], [[_patch(occ, *corners)] for corners in zip(low, high, strict=True)]
 
-    sizes = Sizes(mesh_size, edge_size, conductivity_size).normalised(unit)
+    sizes = Sizes(mesh_size, edge_size, conductivity_size).normalised(unit, comm)
     extent = _rectangle(half[:2]).extruded(2 * half[2])
     far, near = sizes.for_forward(extent, narrowest=spans.min(), edges=2 * spans.sum())
     forward = partial(generate, with_electrodes, far, near)
@@ -119,7 +119,7 @@ def plate(
         along = ((low - SMALLEST / 4 < middles) & (middles < high + SMALLEST / 4)).all(axis=2)
         return region, [[curves[index] for index in np.flatnonzero(cut)] for cut in along.T]
 
-    sizes = Sizes(mesh_size, edge_size, conductivity_size).normalised(unit)
+    sizes = Sizes(mesh_size, edge_size, conductivity_size).normalised(unit, comm)
     whole, pads = _rectangle(half), high - low
     extent = Extent(2, whole.measure - pads.prod(axis=1).sum(), whole.boundary + pads.sum())
     far, near = sizes.for_forward(extent, narrowest=pads.sum(axis=1).min(), edges=4 * len(pads))
@@ -140,8 +140,8 @@ def _on_faces(centres: Array, spans: Array, half: Array, unit: float) -> tuple[A
     """The (L, 3) lowest and highest corners of the electrodes."""
     gaps = np.abs(np.abs(centres) - half)
     across = gaps.argmin(axis=1)[:, None] == np.arange(3)
-    faces = ", ".join(f"{axis} = ±{side * unit:g}" for axis, side in zip("xyz", half, strict=True))
-    _refuse(gaps.min(axis=1) > _OFF_FACE, f"lies on no face of the box, whose faces are at {faces} m")
+    faces = ", ".join(f"{axis} = ±{side * unit:g} m" for axis, side in zip("xyz", half, strict=True))
+    _refuse(gaps.min(axis=1) > _OFF_FACE, f"lies on no face of the box, whose faces are at {faces}")
     _refuse(spans.min(axis=1) < SMALLEST, "is a mere point")
     centres, reach = np.where(across, np.sign(centres) * half, centres), np.zeros_like(centres)
     reach[~across] = spans.ravel() / 2

@@ -23,7 +23,7 @@ from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.frame import Frame
 from cem_fenicsx.geometry.mesher import Drawing, Entity, extrude, generate
-from cem_fenicsx.geometry.sizes import SMALLEST, Extent, Sizes, check_cell_count
+from cem_fenicsx.geometry.sizes import SMALLEST, Extent, Sizes
 from cem_fenicsx.parallel import Array
 
 # With full-height electrodes and a planar conductivity nothing varies with z, so layers can be thick.
@@ -93,7 +93,7 @@ class Section:
 
     def flat_body(self, spans: Sequence[Span], *, depth: float, sizes: Sizes, comm: MPI.Comm) -> Body:
         """Mesh the section as a 2D body."""
-        depth, sizes = length("depth", depth), sizes.normalised(self.frame.unit)
+        depth, sizes = length("depth", depth), sizes.normalised(self.frame.unit, comm)
         self._check(spans)
         far, near = sizes.for_forward(self.extent, narrowest=_narrowest(spans), edges=2 * len(spans))
         forward, coarse = (partial(generate, self.drawing(spans), far, near), sizes.for_conductivity(self.extent))
@@ -103,7 +103,7 @@ class Section:
         self, spans: Sequence[Span], *, height: float, planar: bool, sizes: Sizes, comm: MPI.Comm
     ) -> Body:
         """Mesh the prism of normalised `height` over the section as a 3D body."""
-        sizes, solid = sizes.normalised(self.frame.unit), self.extent.extruded(height)
+        sizes, solid = sizes.normalised(self.frame.unit, comm), self.extent.extruded(height)
         self._check(spans)
         coarse = sizes.for_conductivity(self.extent if planar else solid, under_3d=planar)
         if all(span.bottom == 0 and span.top == height for span in spans):
@@ -130,7 +130,7 @@ class Section:
         far, near = sizes.for_forward(
             self.extent, narrowest=_narrowest(spans), edges=2 * len(spans), default=float(default)
         )
-        check_cell_count(6 * nodes(far), "mesh_size")
+        sizes.budget.check(3, nodes(far), "mesh_size")
         plane = generate(self.drawing(spans), far, near)
         return extrude(plane, height, layers(far))
 
@@ -172,7 +172,7 @@ def ring_levels(
     for ring, (bottom, top) in enumerate(levels, start=1):
         if bottom < 0 or top > lid or top - bottom < SMALLEST:
             raise InputError(
-                f"{of.capitalize()} {ring} spans z = {bottom * unit:g} to {top * unit:g} m, but the body spans "
+                f"{of.capitalize()} {ring} spans z = {bottom * unit:g} m to {top * unit:g} m, but the body spans "
                 f"0 to {height:g} m. Change the height of its centre, or electrode_height."
             )
     return levels

@@ -1,13 +1,15 @@
-"""Cell sizes of the built-in shapes: defaults, and a refusal of meshes too large to make."""
+"""Cell sizes of the built-in shapes, and their defaults."""
 
 from dataclasses import dataclass
+from math import inf
+
+from mpi4py import MPI
 
 import numpy as np
-import psutil
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.geometry.arguments import length, normalised
-from cem_fenicsx.limits import MAX_MESH_CELLS
+from cem_fenicsx.geometry.budget import Budget
 
 # The growth of the cell size with the distance from an electrode's edge, by dimension.
 GROWTH = {2: 0.35, 3: 0.8}
@@ -19,9 +21,7 @@ _LAYERED_NODES = 1000
 _EDGE_NODES_3D = 2600
 # Measured on Gmsh's meshes: nodes = a · measure / size^d + b · boundary measure / size^(d − 1).
 _NODE_DENSITY = {2: (1.16, 0.6), 3: (0.7, 0.75)}
-_CELLS_A_NODE = {2: 2, 3: 6}
-# About what meshing and the least model take. The model's own estimate follows once the mesh exists.
-_BYTES_A_CELL = 2000
+_UNLIMITED = Budget(inf, inf)
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,10 @@ class Sizes:
     mesh: float | None
     edge: float | None
     conductivity: float | None
+    budget: Budget = _UNLIMITED
 
-    def normalised(self, unit: float) -> "Sizes":
-        """Check the user's sizes, and express them in the body's unit."""
+    def normalised(self, unit: float, comm: MPI.Comm) -> "Sizes":
+        """Check the user's sizes, express them in the body's unit, and find the memory for them. Collective."""
 
         def convert(name: str, size: float | None) -> float | None:
             if size is None:
@@ -73,7 +74,7 @@ class Sizes:
 
         none = np.isscalar(self.conductivity) and self.conductivity == 0
         conductivity = 0.0 if none else convert("conductivity_size", self.conductivity)
-        return Sizes(convert("mesh_size", self.mesh), convert("edge_size", self.edge), conductivity)
+        return Sizes(convert("mesh_size", self.mesh), convert("edge_size", self.edge), conductivity, Budget.of(comm))
 
     def for_conductivity(self, extent: Extent, *, under_3d: bool = False) -> float:
         """The size of the conductivity mesh over `extent`, or 0."""
@@ -84,7 +85,7 @@ class Sizes:
         size = self.conductivity or extent.size_for(
             _LAYERED_NODES if under_3d else _CONDUCTIVITY_NODES[extent.dimension]
         )
-        check_cell_count(_CELLS_A_NODE[extent.dimension] * extent.nodes(size), "conductivity_size")
+        self.budget.check(extent.dimension, extent.nodes(size), "conductivity_size", forward=False)
         return size
 
     def for_forward(
@@ -108,20 +109,7 @@ class Sizes:
             near = min(narrowest / 4, far / 4) if default else min(narrowest / 16, far / 8)
         near = min(self.edge or max(near, SMALLEST), far)
         graded = edges * (4 / growth**2 * np.log(far / near) if dimension == 2 else 2.5 / near)
-        check_cell_count(_CELLS_A_NODE[dimension] * (extent.nodes(far) + graded), "mesh_size or edge_size")
+        inherited = self.mesh is None and far == self.conductivity
+        option = "conductivity_size" if inherited else "mesh_size or edge_size" if self.edge else "mesh_size"
+        self.budget.check(dimension, extent.nodes(far) + graded, option)
         return far, near
-
-
-def check_cell_count(cells: float, option: str) -> None:
-    """Refuse a mesh that would pass the limit, or that one node could not make."""
-    if cells > MAX_MESH_CELLS:
-        raise InputError(
-            f"The mesh would have about {cells:.2g} cells, and the limit is {MAX_MESH_CELLS:,}. "
-            f"Give a larger {option}, in m."
-        )
-    needed, total = _BYTES_A_CELL * cells, psutil.virtual_memory().total
-    if needed > total:
-        raise InputError(
-            f"A mesh of about {cells:.2g} cells needs {needed / 2**30:.3g} GiB of memory, and this machine has "
-            f"{total / 2**30:.3g} GiB. Give a larger {option}, in m."
-        )

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import fields
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from cem_fenicsx.errors import InputError, naming
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.io.setup.wording import in_own_words, shown
 
 if TYPE_CHECKING:
     from cem_fenicsx.geometry.body import Body
@@ -40,6 +42,9 @@ _ARGUMENTS = {
     "electrodes.tags": "electrode_tags",
     "mesh.size": "mesh_size",
 }
+_KEY_OF_ARGUMENT = {
+    _ARGUMENTS.get(key, key.partition(".")[2]): key for keys in _KEYS.values() for key in " ".join(keys).split()
+}
 
 
 def check_keys(setup: Tables) -> None:
@@ -49,33 +54,37 @@ def check_keys(setup: Tables) -> None:
     given = _given(setup)
     for key in given:
         if key not in needed + optional:
-            takes = ", ".join(map(_shown, needed + optional))
-            raise InputError(f"{setup.source}: {_shown(key)} does not apply to {shape}, which takes {takes}.")
+            takes = ", ".join(map(shown, [*needed, "electrodes.count", *optional]))
+            raise InputError(f"{setup.source}: {shown(key)} does not apply to {shape}, which takes {takes}.")
     if setup.body.shape and setup.electrodes.total is None:
         needed.append("electrodes.count")
     for key in needed:
         if key not in given:
-            raise InputError(f"{setup.source}: {shape} needs {_shown(key)}. Add that line.")
+            raise InputError(f"{setup.source}: {shape} needs {shown(key)}. Add that line.")
 
 
 def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
     """Call the shape's function, or the mesh reader, with the setup's values in SI units."""
+    from cem_fenicsx.forward.memory import least_bytes
+    from cem_fenicsx.geometry.budget import planning
+
     metres = setup.units.factor("length")
     arguments = {
         _ARGUMENTS.get(key, key.partition(".")[2]): (value if key in _NOT_LENGTHS.split() else _scaled(value, metres))
         for key, value in _given(setup).items()
         if key != "body.mesh"
     }
-    if setup.body.mesh is not None:
-        from cem_fenicsx.io.meshes import read_mesh
+    electrodes = setup.electrodes
+    if electrodes.width and electrodes.count and not (electrodes.centres or electrodes.angles):
+        arguments["electrodes"] = electrodes.count // electrodes.rings
+    model_bytes = partial(least_bytes, degree=setup.mesh.degree, electrodes=electrodes.total or 0)
+    with in_own_words(setup, _KEY_OF_ARGUMENT), planning(model_bytes):
+        if setup.body.mesh is not None:
+            from cem_fenicsx.io.meshes import read_mesh
 
-        body = read_mesh(setup.file(setup.body.mesh), scale=metres, comm=comm, **arguments)
-    else:
-        if setup.electrodes.count and not (setup.electrodes.centres or setup.electrodes.angles):
-            arguments["electrodes"] = setup.electrodes.count // setup.electrodes.rings
-        shape = getattr(import_module("cem_fenicsx.geometry"), str(setup.body.shape))
-        with naming(setup.source):
-            body = shape(comm=comm, **arguments)
+            body = read_mesh(setup.file(setup.body.mesh), scale=metres, comm=comm, **arguments)
+        else:
+            body = getattr(import_module("cem_fenicsx.geometry"), str(setup.body.shape))(comm=comm, **arguments)
     if setup.electrodes.total not in (None, body.electrode_count):
         raise InputError(
             f"{setup.source}: [electrodes] count is {setup.electrodes.total}, but the mesh has "
@@ -91,10 +100,6 @@ def _given(setup: Tables) -> dict[str, Any]:
         for field in fields(getattr(setup, name))
     }
     return {key: value for key, value in values.items() if value is not None and key not in _ALWAYS.split()}
-
-
-def _shown(key: str) -> str:
-    return "[{}] {}".format(*key.split("."))
 
 
 def _scaled(value: Any, factor: float) -> Any:

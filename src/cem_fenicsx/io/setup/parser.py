@@ -17,6 +17,11 @@ from cem_fenicsx.limits import MAX_SETUP_FILE_BYTES
 _BUILTIN = Path(__file__).parent / "builtin"
 # What word processors put in place of plain quotes, spaces and minus signs.
 _PLAIN = str.maketrans("“”„‘’\u00a0\u202f−", '"""\'\'  -')
+_DEEPEST = 8
+_LONG_KEY = re.compile(
+    rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{_DEEPEST + 1}}}""", re.MULTILINE
+)
+_NESTING = "Write each line as [table] or as key = value."
 _SYNTAX_ADVICE = (
     (r"=\s*-?\d+,\d", "Write decimals with a point, and lists in [brackets]."),
     (r"=\s*-?\.\d|\d\.(\s|$)", "Write a digit on both sides of a decimal point."),
@@ -41,7 +46,15 @@ def builtin_text(name: str) -> str:
 
 
 def read_setup(name_or_path: str | os.PathLike[str]) -> Setup:
-    """Read a setup file, or the built-in setup of that name."""
+    """Read a setup file, or the built-in setup of that name, and check its keys and values.
+
+    Nothing is meshed yet, and the files that the setup names are not yet opened.
+
+    Example:
+        >>> setup = cem.read_setup("tank")
+        >>> setup.protocol().shape
+        (16, 16)
+    """
     source, path = os.fspath(name_or_path), Path(name_or_path)
     if not os.path.isfile(path):  # noqa: PTH113  (unlike Path.is_file, it never raises)
         if source.lower() in builtin_names():
@@ -51,7 +64,9 @@ def read_setup(name_or_path: str | os.PathLike[str]) -> Setup:
     text = decode(read_bytes(path, MAX_SETUP_FILE_BYTES))
     if text is None:
         raise InputError(f"{source}: this is not a text file. `cem-fenicsx setup tank` prints a setup file.")
-    document = _fold_keys(_parse(text, source), source)
+    document = _parse(text, source)
+    _check_depth(document, source)
+    document = _fold_keys(document, source)
     version = document.pop("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         newer = isinstance(version, int) and version > FORMAT_VERSION
@@ -78,17 +93,35 @@ def _advice_on_name(name: str) -> str:
 
 
 def _parse(text: str, source: str) -> dict[str, Any]:
+    # The parser's time and memory grow with the square of a dotted key's length.
+    if long := _LONG_KEY.search(text):
+        number = text.count("\n", 0, long.start()) + 1
+        raise InputError(f"{source}: the key in line {number} is nested more than {_DEEPEST} levels deep. {_NESTING}")
     try:
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
             text = text.translate(_PLAIN)
             return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise InputError(f"{source}: a value is nested more than {_DEEPEST} levels deep. {_NESTING}") from None
+    except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = (text.split("\n")[int(place[1]) - 1] if place else text.strip().rpartition("\n")[2]).strip()[:80]
         advice = next(advice for pattern, advice in _SYNTAX_ADVICE if re.search(pattern, line))
         raise InputError(f"{source}: `{line}` is not valid TOML: {error}. {advice}") from None
+
+
+def _check_depth(document: dict[str, Any], source: str) -> None:
+    """Refuse a nesting that no key has, before anything recurses into it."""
+    level = list(document.items())
+    for _ in range(_DEEPEST):
+        nested = [(top, value) for top, value in level if isinstance(value, dict | list)]
+        level = [
+            (top, item) for top, value in nested for item in (value.values() if isinstance(value, dict) else value)
+        ]
+    if level:
+        raise InputError(f'{source}: "{level[0][0][:40]}" is nested more than {_DEEPEST} levels deep. {_NESTING}')
 
 
 def _fold_keys(table: dict[str, Any], source: str) -> dict[str, Any]:
