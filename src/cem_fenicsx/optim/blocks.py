@@ -59,28 +59,27 @@ class DataBlock(Block):
 
 
 class SpectralDataBlock(Block):
-    """The least-squares term, rotated to the eigenvectors of K Kᵀ, with a step for each direction.
+    """The least-squares term as slope·h + ½‖K h‖² for h = x − z, with a step for each row of the rotated K.
 
-    Directions of negligible curvature keep their slope, as a constant, and leave the iteration. So z is
-    stationary for this block exactly when it is for the whole term.
+    Directions of negligible curvature leave K, but the slope is that of all of them. So z is stationary for
+    this block exactly when it is for the whole term.
     """
 
     def __init__(self, subproblem: Subproblem, metric: Array, step: float) -> None:
-        model = subproblem.linearisation
+        model, self._point = subproblem.linearisation, subproblem.point
         rotation = model.jacobian.rotated(model.residual, metric, _NEGLIGIBLE_CURVATURE / step)
-        self._jacobian, self._slope = rotation.jacobian, rotation.slope
-        self._shift = rotation.residual - self._jacobian.apply(subproblem.point)
+        self.jacobian, self.slope = rotation.jacobian, model.jacobian.adjoint(model.residual)
         self.weights = 1.0 / np.maximum(rotation.curvatures, _TINY)
-        # The optimal dual is the final residual. That is about r where the data are too weak to move x.
-        self.dual = rotation.residual / (1.0 + step * rotation.curvatures)
+        # The optimal dual is K h. That cancels the residual where the data are strong enough to move x.
+        self.dual = rotation.residual * (1.0 / (1.0 + step * rotation.curvatures) - 1.0)
 
     def adjoint(self, at: Array) -> Array:
-        product = self._jacobian.adjoint(self.dual)
-        product += self._slope
+        product = self.jacobian.adjoint(self.dual)
+        product += self.slope
         return product
 
     def ascend(self, x: Array, steps: Coefficient) -> Array:
-        return (self.dual + steps * (self._jacobian.apply(x) + self._shift)) / (1.0 + steps)
+        return (self.dual + steps * self.jacobian.apply(x - self._point)) / (1.0 + steps)
 
 
 class PenaltyBlock(Block):

@@ -19,7 +19,7 @@ MANY_ROWS = 1300
 
 @dataclass(frozen=True)
 class Rotation:
-    """The term ½‖r + K h‖² as ½‖residual + jacobian h‖² + slope·h, with rows that are orthogonal.
+    """The term ½‖r + K h‖² as ½‖residual + jacobian h‖², with rows that are orthogonal, but for its weakest rows.
 
     Attributes:
         curvatures: λ with jacobian diag(metric) jacobianᵀ ≤ diag(λ).
@@ -27,7 +27,6 @@ class Rotation:
 
     residual: Array
     jacobian: "Jacobian"
-    slope: Array | float
     curvatures: Array
 
 
@@ -74,9 +73,7 @@ class DenseJacobian:
             values, vectors = _spectrum(self.comm, self.gram(metric))
         rank = max(1, int(np.count_nonzero(values > max(negligible, 1e-14 * values[0]))))
         basis = np.ascontiguousarray(vectors[:, :rank])
-        rotated = residual @ basis
-        slope = self.adjoint(residual - basis @ rotated)
-        return Rotation(rotated, DenseJacobian(self.comm, self.columns @ basis), slope, values[:rank])
+        return Rotation(residual @ basis, DenseJacobian(self.comm, self.columns @ basis), values[:rank])
 
     def _strong_directions(self, metric: Array, negligible: float) -> tuple[Array, Array]:
         """Ritz pairs of `gram` on a random sketch of its range, which grows until the weakest is negligible."""
@@ -149,7 +146,7 @@ class FreeJacobian:
         rest = scaled(np.repeat([0.0, 1.0], [count, self.rows])).squared_norm(metric)
         curvatures = np.maximum(np.pad(roots**2, (0, self.rows)), max(rest, negligible))
         curvatures *= scaled(curvatures**-0.5).squared_norm(metric)
-        return Rotation(split(residual), scaled(1.0), 0.0, curvatures)
+        return Rotation(split(residual), scaled(1.0), curvatures)
 
 
 type Jacobian = DenseJacobian | FreeJacobian

@@ -17,26 +17,26 @@ class LeadingMap(Map):
     """A map of this rank's first `count` of `size` entries. Only the last rank may have more than `count`."""
 
     def __init__(self, inner: Map, count: int, size: int) -> None:
-        self._inner, self._count, self._padded = inner, count, np.zeros(size)
+        self.inner, self._count, self._padded = inner, count, np.zeros(size)
 
     def apply(self, x: Array) -> Array:
-        return self._inner.apply(x[: self._count])
+        return self.inner.apply(x[: self._count])
 
     def adjoint(self, y: Array, at: Array) -> Array:
-        self._padded[: self._count] = self._inner.adjoint(y, at[: self._count])
+        self._padded[: self._count] = self.inner.adjoint(y, at[: self._count])
         return self._padded
 
     def row_norms(self, metric: Array) -> Array:
-        return self._inner.row_norms(metric[: self._count])
+        return self.inner.row_norms(metric[: self._count])
 
     def norm_bound(self, row_weights: Array | float, metric: Array) -> float:
-        return self._inner.norm_bound(row_weights, metric[: self._count])
+        return self.inner.norm_bound(row_weights, metric[: self._count])
 
     def curvature_bound(self, functional: Functional, metric: Array) -> float:
-        return self._inner.curvature_bound(functional, metric[: self._count])
+        return self.inner.curvature_bound(functional, metric[: self._count])
 
     def hessian(self, at: Array, slope: Array, curvature: Array) -> PETSc.Mat:
-        inner = self._inner.hessian(at[: self._count], slope, curvature)
+        inner = self.inner.hessian(at[: self._count], slope, curvature)
         comm, (starts, columns, values) = inner.comm.tompi4py(), inner.getValuesCSR()
         starts = np.pad(starts, (0, len(at) - self._count), mode="edge")
         rows = sparse.csr_array((values, columns, starts), shape=(len(at), comm.allreduce(len(at))))

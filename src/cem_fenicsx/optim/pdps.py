@@ -8,6 +8,7 @@ import numpy as np
 from cem_fenicsx.errors import require
 from cem_fenicsx.optim.blocks import Block, DataBlock, PenaltyBlock, SpectralDataBlock
 from cem_fenicsx.optim.functionals.base import Coefficient
+from cem_fenicsx.optim.fused import FusedIteration
 from cem_fenicsx.optim.subproblem import Subproblem
 from cem_fenicsx.parallel import Array, global_sum
 
@@ -60,20 +61,21 @@ class PDPS:
         """
         memory = memory if memory is not None and self.warm_start else Memory()
         splitting = Splitting(subproblem, self.step, self.balance, memory)
-        best, done = splitting.x.copy(), 0
+        done, decrease = 0, np.inf
         while done < self.iterations:
             count = min(_CHECK_EVERY, self.iterations - done)
             splitting.advance(count - 1)
-            best, gap = splitting.checked_advance()
-            done += count
-            if self.tolerance:
-                decrease = subproblem.decrease(best)
+            gap, done = splitting.checked_advance(), done + count
+            doubled = (done // _CHECK_EVERY).bit_count() == 1
+            # The decrease costs several iterations and changes slowly, so it is only evaluated when it may decide.
+            if self.tolerance and (doubled or gap <= 1.2 * self.tolerance * max(abs(decrease), floor)):
+                decrease = subproblem.decrease(splitting.proposal)
                 if gap <= self.tolerance * max(decrease, floor) and (decrease > 0 or -decrease < 0.1 * floor):
                     break
-            if self.step is None and (done // _CHECK_EVERY).bit_count() == 1:
+            if self.step is None and doubled:
                 splitting.adapt()
         splitting.remember(memory)
-        return best, done
+        return splitting.proposal, done
 
 
 class Splitting:
@@ -104,6 +106,10 @@ class Splitting:
             shared = len(self.blocks) / sum(1.0 / block.weights for block in self.blocks)
             for block in self.blocks:
                 block.weights = shared
+        self.proposal = self.x
+        self.fused = FusedIteration.of(subproblem, self.blocks, self.over_relaxation)
+        if self.fused:
+            self.x, self.proposal = self.fused.x, self.fused.proposal
         self._start = self._mark = self._snapshot()
         self.set_steps()
 
@@ -118,50 +124,45 @@ class Splitting:
         self._primal = self.t * self.metric
         self._dual = [(1 - _MARGIN) / (self.t * len(self.blocks)) * block.weights for block in self.blocks]
         self._prox = self.subproblem.prox(self._primal)
+        if self.fused:
+            self.fused.set_steps(self._primal, self._dual)
 
-    def _proposal(self) -> tuple[Array, Array, list[Array]]:
-        """The next x, its change, and the next duals, before over-relaxation."""
+    def _iterate(self) -> None:
         moved = self.blocks[0].adjoint(self.x)
         for block in self.blocks[1:]:
             moved += block.adjoint(self.x)
         moved *= self._primal
-        x = self._prox(np.subtract(self.x, moved, out=moved))
-        change = x - self.x
-        ahead = x + change
-        return x, change, [block.ascend(ahead, s) for block, s in zip(self.blocks, self._dual, strict=True)]
-
-    def _accept(self, x: Array, change: Array, duals: list[Array]) -> None:
-        if self.over_relaxation == 1.0:
-            self.x = x
-            for block, dual in zip(self.blocks, duals, strict=True):
-                block.dual = dual
-            return
-        change *= self.over_relaxation
-        self.x += change
-        for block, dual in zip(self.blocks, duals, strict=True):
-            dual -= block.dual
-            dual *= self.over_relaxation
-            block.dual += dual
+        self.proposal = self._prox(np.subtract(self.x, moved, out=moved)).copy()
+        change = self.proposal - self.x
+        ahead = self.proposal + change
+        for block, steps in zip(self.blocks, self._dual, strict=True):
+            dual = block.ascend(ahead, steps)
+            if self.over_relaxation != 1.0:
+                dual -= block.dual
+                dual *= self.over_relaxation
+                dual += block.dual
+            block.dual = dual
+        self.x = self.proposal if self.over_relaxation == 1.0 else self.x + self.over_relaxation * change
 
     def advance(self, iterations: int) -> None:
-        """Iterate."""
+        """Iterate so many times."""
+        if self.fused:
+            self.fused.advance(iterations)
+            return
         for _ in range(iterations):
-            self._accept(*self._proposal())
+            self._iterate()
 
-    def checked_advance(self) -> tuple[Array, float]:
-        """Iterate once. Returns a feasible x, and the gap estimated as residual times distance travelled."""
-        x, change, duals = self._proposal()
-        residual = self._squares([x, *duals], [self.x, *(block.dual for block in self.blocks)])
-        travelled = self._squares([x, *duals], self._start)
-        feasible = x.copy()
-        self._accept(x, change, duals)
-        return feasible, float(np.sqrt(residual.sum() * travelled.sum()))
+    def checked_advance(self) -> float:
+        """Iterate once, and estimate the gap as the residual times the distance travelled."""
+        before = self._snapshot()
+        self.advance(1)
+        residual, travelled = self._squares_from(before).sum(), self._squares_from(self._start).sum()
+        return float(np.sqrt(residual * travelled)) / self.over_relaxation
 
     def adapt(self) -> None:
         """Move t towards the value at which the primal and dual variables travel equally far."""
-        now = self._snapshot()
-        primal, dual = self._squares(now, self._mark)
-        self._mark = now
+        primal, dual = self._squares_from(self._mark)
+        self._mark = self._snapshot()
         if primal > 0 and dual > 0:
             move = _FIRST_MOVE * self.t / self._guess * np.clip((primal / dual) ** 0.25, 0.3, 3.0)
             self.t = min(np.clip(move, _LEAST_MOVE, _MOST_MOVE) / _FIRST_MOVE * self._guess, self._longest)
@@ -174,10 +175,10 @@ class Splitting:
     def _snapshot(self) -> list[Array]:
         return [self.x.copy(), *(block.dual.copy() for block in self.blocks)]
 
-    def _squares(self, one: list[Array], other: list[Array]) -> Array:
-        """The squared primal and dual distances between two points, in the metric of the steps."""
-        comm = self.subproblem.comm
+    def _squares_from(self, snapshot: list[Array]) -> Array:
+        """The squared primal and dual distances from an earlier point, in the metric of the steps."""
+        comm, now = self.subproblem.comm, [self.x, *(block.dual for block in self.blocks)]
         steps: list[Coefficient] = [self._primal, *self._dual]
-        primal, *duals = (np.vdot(a - b, (a - b) / s) for a, b, s in zip(one, other, steps, strict=True))
+        primal, *duals = (np.vdot(way, way / s) for way, s in zip(map(np.subtract, now, snapshot), steps, strict=True))
         counted = (d for d, block in zip(duals, self.blocks, strict=True) if comm.rank == 0 or not block.replicated)
         return global_sum(comm, np.array([primal, sum(counted)]))
