@@ -48,7 +48,8 @@ class ShapeDerivative:
         self._model, self._compiled = model, fem.compile_form(model.comm, form)
         self._velocity = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (dimension,))))
         self._admittance = fem.Constant(mesh, 0.0)
-        self._coefficients = {forms.conductivity: model._system.conductivity, velocity: self._velocity}
+        self._conductivity = fem.Function(fem.functionspace(mesh, forms.conductivity_element))
+        self._coefficients = {forms.conductivity: self._conductivity, velocity: self._velocity}
         self._constants = dict.fromkeys(form.constants(), self._admittance)
         self._cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
         self._matrix = fem.create_matrix(self._bind(self._cells, _NONE))
@@ -90,8 +91,9 @@ class ShapeDerivative:
                 yield piece(electrode, cells, self._bind(_NONE, facets))
 
     def transfer(self, solution: Solution) -> Array:
-        """The (K, L, L) derivatives of the transfer matrix at the model's last solution, the same on every rank."""
+        """The (K, L, L) derivatives of a solution's transfer matrix, the same on every rank."""
         fields, data = solution.fields @ solution.voltages, self._matrix.data
+        self._conductivity.x.array[:] = self._model._map.apply(solution.conductivity)
         velocity = self._velocity.x.array.reshape(-1, self._model.body.mesh.topology.dim)
         shares = np.zeros((len(self._motions), *solution.transfer.shape))
         for share, (nodes, values, pieces) in zip(shares, self._motions, strict=True):
@@ -108,6 +110,6 @@ class ShapeDerivative:
         return self._model._sign * global_sum(self._model.comm, shares)
 
     def data(self, solution: Solution) -> Array:
-        """The (K, P, M) derivatives of the data at the model's last solution, the same on every rank."""
+        """The (K, P, M) derivatives of a solution's data, the same on every rank."""
         protocol = self._model.protocol
         return np.reshape([protocol.measure(change) for change in self.transfer(solution)], (-1, *protocol.shape))
