@@ -84,7 +84,7 @@ def test_unusual_order_is_told_from_other_values(capsys):
 def test_reconstruct_warns_of_data_that_do_not_fit(ranks):
     np.savetxt("bad.csv", swapped(tank_files.values()), delimiter=",")
     options = ["--setup", "tank.toml", "--out", "out", "--no-pictures"]
-    done = run_cli("reconstruct", "water.csv", "bad.csv", *options, ranks=ranks)
+    done = run_cli("reconstruct", "water.csv", "bad.csv", *options, ranks=ranks, status=3)
     assert done.stderr.count("bad.csv does not fit the setup. Electrodes 5 and 10 are swapped") == 1
 
 
@@ -93,7 +93,7 @@ def test_object_at_the_wall_is_no_dead_electrode_but_a_silent_channel_beside_it_
     np.savetxt("wall.csv", data, delimiter=",")
     np.savetxt("silent.csv", FAULTS["silent"][0](data), delimiter=",")
     options = ["--reference", "water.csv", "--setup", "tank.toml", "--out", "out", "--linear", "--no-pictures"]
-    assert main(["reconstruct", "wall.csv", "silent.csv", *options]) == 0
+    assert main(["reconstruct", "wall.csv", "silent.csv", *options]) == 3
     assert [message.split(" dead")[0] for message in caplog.messages if "does not fit" in message] == [
         "silent.csv does not fit the setup. Electrode 7 is"
     ]

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.model import ForwardModel, Solution
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.instrument import contacts
 from cem_fenicsx.inverse.robust import ratio, typical
@@ -19,10 +19,10 @@ _UNRELATED = 0.55
 _SUSPECTS = 8
 
 
-def unit_transfer(model: ForwardModel) -> Array:
-    """The transfer matrix of the body at 1 S/m with ordinary contacts, from which a homogeneous fit starts."""
+def unit_solution(model: ForwardModel) -> Solution:
+    """The solution for the body at 1 S/m with ordinary contacts, from which a homogeneous fit starts."""
     size = model.conductivity_space.dofmap.index_map.size_local
-    return model.solution(np.ones(size), contacts.lengths(model)).transfer
+    return model.solution(np.ones(size), contacts.lengths(model))
 
 
 def misfits(data: Array, model: Array) -> Array:
@@ -54,6 +54,11 @@ def _roles(protocol: Protocol) -> np.ndarray:
 
     roles = np.broadcast_arrays(leading(protocol.measurements_by_pattern), leading(protocol.patterns)[:, None])
     return np.moveaxis(np.array(roles), -1, 1)
+
+
+def touching(protocol: Protocol, electrodes: list[int]) -> np.ndarray:
+    """Which of the (P, M) values are driven or measured mainly at one of some electrodes, given from 0."""
+    return _roles(protocol)[:, electrodes].any(axis=(0, 1)) if electrodes else np.zeros(protocol.shape, bool)
 
 
 def _blame(errors: Array, touches: np.ndarray) -> Array:

@@ -21,7 +21,8 @@ FORMAT_VERSION = 1
 SUMMARY, FIELDS, ARRAYS, SEGMENTATION = "summary.json", "conductivity.vtu", "arrays.npz", "segmentation.npy"
 PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE = "conductivity.png", "uncertainty.png", "fit.png"
 SERIES, ANIMATION, CHECKPOINT = "series.pvd", "series.gif", "checkpoint.npz"
-FILES = (SUMMARY, FIELDS, ARRAYS, SEGMENTATION, PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE, SERIES, ANIMATION)
+OBJECTS = "objects.vtp"
+FILES = (SUMMARY, FIELDS, ARRAYS, SEGMENTATION, OBJECTS, PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE, SERIES, ANIMATION)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,22 +1,19 @@
 """Panels, text and a colour bar on a PyVista plotter."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyvista as pv
-from matplotlib import get_data_path
 from numpy.typing import ArrayLike
 from vtkmodules.vtkCommonCore import VTK_FONT_FILE
-from vtkmodules.vtkRenderingCore import vtkTextActor
+from vtkmodules.vtkRenderingCore import vtkTextActor, vtkTextRenderer
 
 from cem_fenicsx.parallel import Array
 from cem_fenicsx.viz.colours import ColourScale
+from cem_fenicsx.viz.lettering import legible, plain_font
 from cem_fenicsx.viz.offscreen import new_plotter
 
 INK = (0.12, 0.12, 0.12)
-# VTK's own fonts have no Greek letters.
-_FONT = Path(get_data_path()) / "fonts" / "ttf" / "DejaVuSans.ttf"
 _BAR_WIDTH = 230
 _TITLE_HEIGHT = 70
 _SHADES = 255
@@ -46,6 +43,14 @@ class Canvas:
         self.select(len(panels) + 1)
         self.title = self.text("", (width / 2, 28), size=32)
 
+    def set_title(self, words: str) -> None:
+        """Write a title as it is typed, in a font that has its letters."""
+        words, font = legible(words)
+        # VTK would take $ and | for mathematics.
+        vtkTextRenderer.GetInstance().SetDefaultBackend(vtkTextRenderer.FreeType)
+        self.title.GetTextProperty().SetFontFile(str(font))
+        self.title.SetInput(words)
+
     def select(self, panel: int) -> Any:
         """Make a panel the one to draw in, and return its renderer."""
         self.plotter.subplot(0, panel)
@@ -58,7 +63,7 @@ class Canvas:
         actor.SetInput(words)
         style = actor.GetTextProperty()
         style.SetFontFamily(VTK_FONT_FILE)
-        style.SetFontFile(str(_FONT))
+        style.SetFontFile(str(plain_font()))
         style.SetFontSize(size)
         style.SetColor(*colour)
         style.SetVerticalJustificationToCentered()

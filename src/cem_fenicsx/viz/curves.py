@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from cem_fenicsx.parallel import Array
+from cem_fenicsx.viz.lettering import legible
 
 
 def plot_fit(data: Array, fit: Array, *, unit: str, path: str | Path, title: str) -> None:
@@ -19,7 +20,9 @@ def plot_fit(data: Array, fit: Array, *, unit: str, path: str | Path, title: str
         numbers, np.where(np.isfinite(data), fit, np.nan).ravel(), color="tab:orange", linewidth=0.8, label="model"
     )
     top.plot(numbers, data.ravel(), ".", color="tab:blue", markersize=3, label="measured")
-    top.set(ylabel=f"Value ({unit})", title=title)
+    words, font = legible(title)
+    top.set_title(words, parse_math=False, font=font, fontsize="large")
+    top.set(ylabel=f"Value ({unit})")
     top.legend(loc="upper right", ncols=2)
     bottom.axhline(0, color="grey", linewidth=0.6)
     bottom.plot(numbers, (data - fit).ravel(), ".", color="tab:red", markersize=3)

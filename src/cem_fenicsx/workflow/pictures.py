@@ -1,31 +1,49 @@
 """The pictures of a result. Serial."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.viz.fields import FieldView
+from cem_fenicsx.viz.lettering import with_warnings
 
 _UNCERTAINTY = "Standard deviation (% of max(σ, background))"
 
 
-def draw_conductivity(stored: files.Stored, background: float, path: str | Path | None, title: str | None) -> None:
-    """Draw the conductivity into a PNG file or, without a path, onto the screen."""
-    FieldView(stored.mesh, stored.electrodes, background).plot(stored.fields["conductivity"], path, title)
+def conductivity_view(stored: files.Stored, summary: dict[str, Any]) -> FieldView:
+    """How a result's conductivity is drawn."""
+    label = "Sheet conductance (S)" if summary.get("conductivity_unit") == "S" else "Conductivity (S/m)"
+    return FieldView(stored.mesh, stored.electrodes, summary["background"], label=label)
 
 
-def draw_all(stored: files.Stored, background: float, data_unit: str, folder: Path) -> None:
+def draw_conductivity(stored: files.Stored, summary: dict[str, Any], path: str | Path | None, title: str = "") -> None:
+    """Draw the conductivity with the result's warnings into a PNG file or, without a path, onto the screen."""
+    warnings = list(summary.get("warnings", ()))
+    if not (warnings or summary["status"] == "converged"):
+        warnings = [f"The image is {summary['status']}."]
+    if path is None and warnings:
+        title = "This image has warnings"
+    conductivity_view(stored, summary).plot(stored.fields["conductivity"], path, title)
+    if path is not None and warnings:
+        with Image.open(path) as picture:
+            marked = with_warnings(picture, warnings)
+        marked.save(path, format="PNG", compress_level=3, dpi=(200, 200))
+
+
+def draw_all(stored: files.Stored, summary: dict[str, Any], folder: Path) -> None:
     """Draw the conductivity, its uncertainty and the fit, each into its file."""
-    title = folder.absolute().name
+    title, background = folder.absolute().name, summary["background"]
     with atomic_path(folder / files.PICTURE) as path:
-        draw_conductivity(stored, background, path, title)
+        draw_conductivity(stored, summary, path, title)
     if "standard_deviation" in stored.fields:
         share = 100 * stored.fields["standard_deviation"] / np.maximum(stored.fields["conductivity"], background)
         limits = 0.0, float(np.clip(share.max(), 1e-6, 100))
         with atomic_path(folder / files.UNCERTAINTY_PICTURE) as path:
             FieldView(stored.mesh, stored.electrodes, label=_UNCERTAINTY, limits=limits).plot(share, path, title)
     with atomic_path(folder / files.FIT_PICTURE) as path:
-        plot_fit(stored.data, stored.fit, unit=data_unit, path=path, title=title)
+        plot_fit(stored.data, stored.fit, unit=summary["data_unit"], path=path, title=title)

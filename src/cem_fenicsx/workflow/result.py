@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from cem_fenicsx.geometry.arrays import MeshArrays, distribute_mesh, gather_mesh, gather_nodal, scatter_nodal
 from cem_fenicsx.imaging.segmentation import segment
+from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.parallel import Array, collective_errors, on_root
@@ -47,8 +48,13 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether the solver converged. If not, the result is its best iterate."""
+        """Whether the solver converged on an image that explains the data. If not, `status` tells why."""
         return self.status == "converged"
+
+    @property
+    def warnings(self) -> list[str]:
+        """Sentences on what is wrong or doubtful in the data, the reference or the fit; empty when all is well."""
+        return self.summary.get("warnings", [])
 
     @property
     def objective(self) -> list[float]:
@@ -83,7 +89,7 @@ class Result:
         Without a path and without a display, it is drawn into a temporary file, whose name is logged.
         """
         stored = self._stored
-        on_root(self._comm, lambda: draw_conductivity(stored, self.background, path or fallback_picture(), None))
+        on_root(self._comm, lambda: draw_conductivity(stored, self.summary, path or fallback_picture()))
 
     def save(
         self, folder: str | Path, *, segment: bool = False, pictures: bool = True, overwrite: bool = False
@@ -96,23 +102,29 @@ class Result:
             pictures: Draw the conductivity, its uncertainty and the fit.
             overwrite: Replace a result that the folder holds.
         """
-        folder, began = Path(folder), time.perf_counter()
-        stored, labels = self._stored, self.segmentation() if segment else None
+        folder = Path(folder)
+        labels = self.segmentation() if segment else None
 
-        def write() -> None:
+        def make_room() -> None:
             if not overwrite:
                 files.check_free(folder, "Name another folder, or pass overwrite=True.")
             files.make_folder(folder)
-            # Without its summary a folder counts as unfinished, so old and new files never pass for one result.
-            for name in files.FILES:
-                if name not in (files.FIELDS, files.ARRAYS):
-                    (folder / name).unlink(missing_ok=True)
+            folders.clear(folder, keep=self.summary.get("frames", ()))
+
+        on_root(self._comm, make_room)
+        self._write(folder, labels, pictures=pictures)
+
+    def _write(self, folder: Path, labels: np.ndarray | None, *, pictures: bool) -> None:
+        """Write into a folder that holds no summary."""
+        stored, began = self._stored, time.perf_counter()
+
+        def write() -> None:
             files.write_arrays(folder, stored)
             if labels is not None:
                 with atomic_path(folder / files.SEGMENTATION) as path:
                     np.save(path, labels)
             if pictures:
-                draw(partial(draw_all, stored, self.background, self.summary["data_unit"], folder))
+                draw(partial(draw_all, stored, self.summary, folder))
             seconds, spent = self.summary["seconds"], time.perf_counter() - began
             timing = seconds | {"output": spent, "total": seconds["total"] - seconds.get("output", 0.0) + spent}
             files.write_summary(folder, self.summary | {"seconds": timing})

@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 
 from cem_fenicsx import __version__
+from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.optim.outer import State
 
@@ -48,11 +49,17 @@ def history(state: State) -> dict[str, Any]:
     }
 
 
+def conductivity_unit(model: ForwardModel) -> str:
+    """S/m, or S for a 2D body of the default depth, whose image is a sheet conductance."""
+    return "S" if model.body.mesh.topology.dim == 2 and model.body.depth == 1 else "S/m"
+
+
 def description(inverse: InverseModel) -> dict[str, Any]:
     """The part of a summary that all frames share."""
     model = inverse.model
     return {
         "data_unit": "V" if model.protocol.drive == "current" else "A",
+        "conductivity_unit": conductivity_unit(model),
         "settings": _as_json(inverse.settings) | {"dense_jacobian": inverse.dense},
         "model": {
             "electrodes": model.body.electrode_count,

@@ -15,6 +15,7 @@ from cem_fenicsx.optim.outer import Solver
 from cem_fenicsx.workflow.reconstruct.one_frame import Progress, solve_frame
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.settings import settings_of
+from cem_fenicsx.workflow.verdict import Judge
 
 
 class Reconstructor:
@@ -44,7 +45,11 @@ class Reconstructor:
     ) -> None:
         given: dict[str, Any] = {"prior": prior, "noise": noise, "solver": solver, "calibration": calibration}
         given = {name: value for name, value in given.items() if value is not None}
-        self._inverse = InverseModel(model, reference, Settings(dense_jacobian=dense_jacobian, **given))
+        settings = Settings(dense_jacobian=dense_jacobian, **given)
+        self._judge = Judge(model, settings.noise)
+        if reference is not None:
+            reference = self._judge.admit_reference(reference).frames
+        self._inverse = InverseModel(model, reference, settings)
 
     @classmethod
     def from_setup(cls, setup: Setup, model: ForwardModel, reference: ArrayLike | None = None) -> Self:
@@ -53,7 +58,7 @@ class Reconstructor:
 
     def __call__(self, data: ArrayLike, *, uncertainty: bool = False, progress: Progress | None = None) -> Result:
         """Reconstruct one frame. The arguments and the result are those of `reconstruct`. Collective."""
-        return solve_frame(self._inverse, data, uncertainty=uncertainty, progress=progress)
+        return solve_frame(self._inverse, self._judge.admit(data).log(), uncertainty=uncertainty, progress=progress)
 
 
 def reconstruct(

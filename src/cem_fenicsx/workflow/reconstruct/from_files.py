@@ -1,5 +1,6 @@
 """Reconstruction from data files and a setup into folders of results, shared out among the ranks."""
 
+import errno
 import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -14,13 +15,15 @@ from cem_fenicsx.errors import InputError, SolverError, require
 from cem_fenicsx.forward.memory import potential_dofs
 from cem_fenicsx.geometry.arrays import replicate_body
 from cem_fenicsx.io import results as files
+from cem_fenicsx.io.folders import UNFINISHED
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import collective_errors, on_root, single_threaded_blas
 from cem_fenicsx.viz.offscreen import check_offscreen
 from cem_fenicsx.workflow.reconstruct.folders import FolderWriter
-from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage, plan
+from cem_fenicsx.workflow.reconstruct.plan import FAILED, DataFile, Options, PlannedImage, plan
 from cem_fenicsx.workflow.reconstruct.series import write_series
+from cem_fenicsx.workflow.reconstruct.takeover import finished_images, take_over
 from cem_fenicsx.workflow.settings import settings_of
 from cem_fenicsx.workflow.summary import Clock
 
@@ -28,7 +31,6 @@ logger = logging.getLogger(__name__)
 
 # Up to this many dofs a rank does better with frames of its own than with a share of the mesh.
 _SMALL_MODEL = 100_000
-_REMEDY = "Pass --resume to go on with it, --overwrite to replace it, or another --out."
 
 type Progress = Callable[[PlannedImage, int, int, State], None]
 
@@ -42,17 +44,28 @@ def reconstruct_files(
     *,
     progress: Progress,
     clock: Clock,
+    announce: Callable[[str], None] = logger.info,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> dict[Path, str]:
     """Reconstruct each file into its folder under `out`, and return each folder's status. Collective.
 
-    `progress` gets an image, its place among this rank's images, their number, and the solver's state.
+    `progress` gets an image, its place among this rank's images, their number, and the solver's state, and
+    `announce` a line on how each file was read. A file that fails gets a status that starts with "failed", and the
+    others go on; if all fail, the first error is raised.
     """
     require(reference or not options.linear, "--linear images a change, and so needs --reference.")
     with clock.stage("input"):
         settings = on_root(comm, lambda: settings_of(setup))
-        data_files = on_root(comm, lambda: plan(paths, setup, reference, out, linear=options.linear))
-        statuses = on_root(comm, lambda: _finished(data_files, options))
+        planned = on_root(comm, lambda: plan(paths, setup, reference, out, linear=options.linear))
+        failures: dict[Path, Exception] = {k: error for k, error in planned.items() if isinstance(error, InputError)}
+        data_files = [file for file in planned.values() if isinstance(file, DataFile)]
+        if not data_files:
+            raise next(iter(failures.values()))
+        statuses = on_root(comm, lambda: {k: v for f in data_files for k, v in finished_images(f, options).items()})
+    for line in dict.fromkeys(line for file in data_files for line in file.readings):
+        announce(line)
+    for warning in (*failures.values(), *dict.fromkeys(line for file in data_files for line in file.warnings)):
+        logger.warning("%s", warning)
     with clock.stage("mesh"):
         body = setup.build_body(comm)
     flat = (body.conductivity_mesh or body.mesh).topology.dim == 2
@@ -69,23 +82,48 @@ def reconstruct_files(
         body, work = replicate_body(body), work[comm.rank :: comm.size]
     writer = FolderWriter(setup, settings, body, options, clock)
     apart = comm if shared else MPI.COMM_SELF
+    # A reference that cannot be calibrated on is refused before any earlier result is given up.
+    with single_threaded_blas(), collective_errors(apart):
+        if work:
+            writer.prepare(work[0][0], reference)
+    for file in data_files:
+        on_root(comm, partial(take_over, file, options, statuses))
     with single_threaded_blas(), _warnings_to_root(apart), collective_errors(apart):
         for place, (file, image) in enumerate(work):
-            writer.prepare(file, reference)
             try:
+                writer.prepare(file, reference)
                 statuses[image.folder] = writer.write(file, image, partial(progress, image, place, len(work)))
-            except (InputError, SolverError) as error:
-                if not file.is_series:
+            except Exception as error:
+                if not _spares_the_others(error, body.comm):
                     raise
-                statuses[image.folder] = f"failed: {error}"
-    for others in comm.allgather(statuses):
-        statuses |= others
-    for file in data_files:
-        for name, why in file.skipped.items():
-            logger.warning("%s: frame %s is left out: %s", file.path, name, why)
-        if file.is_series:
-            statuses[file.folder] = on_root(comm, partial(write_series, file, statuses, pictures=options.pictures))
-    return {file.folder: statuses[file.folder] for file in data_files}
+                statuses[image.folder] = FAILED + _cause(error)
+                if not (file.is_series and isinstance(error, InputError | SolverError)):
+                    failures[file.folder] = error
+    for other_statuses, other_failures in comm.allgather((statuses, failures)) if shared else ():
+        statuses, failures = statuses | other_statuses, failures | other_failures
+    for file in (file for file in data_files if file.folder not in failures):
+        try:
+            if file.is_series:
+                statuses[file.folder] = on_root(comm, partial(write_series, file, statuses, pictures=options.pictures))
+            on_root(comm, partial((file.folder / UNFINISHED).unlink, missing_ok=True))
+        except Exception as error:
+            failures[file.folder] = error
+    if len(failures) == len(planned):
+        raise failures[next(iter(planned))]
+    return {k: FAILED + _cause(failures[k]) if k in failures else statuses[k] for k in planned}
+
+
+def _spares_the_others(error: Exception, comm: MPI.Comm) -> bool:
+    """Whether the next image can be made after this error. On several ranks, all must have raised it."""
+    if isinstance(error, OSError):
+        return error.errno not in (errno.ENOSPC, errno.EDQUOT) and comm.size == 1
+    return isinstance(error, InputError | SolverError) or (comm.size == 1 and not isinstance(error, MemoryError))
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return f"{error.filename} cannot be written: {error.strerror or error}."
+    return str(error) if isinstance(error, InputError | SolverError) else f"{type(error).__name__}: {error}"
 
 
 @contextmanager
@@ -101,33 +139,3 @@ def _warnings_to_root(comm: MPI.Intracomm) -> Iterator[None]:
     for messages in (comm.gather([record.getMessage() for record in kept.buffer]) or [])[1:]:
         for message in messages:
             logger.warning("%s", message)
-
-
-def _finished(data_files: Sequence[DataFile], options: Options) -> dict[Path, str]:
-    """The status of each image that a resumed run has done already. Otherwise results in the way are refused."""
-    statuses = {}
-    for file in data_files:
-        for folder in {file.folder, *(image.folder for image in file.images)}:
-            require(
-                folder.is_dir() or not folder.exists(),
-                f"{folder}: a file has this folder's name. Move it, or use another --out.",
-            )
-            if not (options.resume or options.overwrite):
-                files.check_free(folder, _REMEDY, (*files.FILES, files.CHECKPOINT))
-        for image in file.images:
-            if (
-                options.resume
-                and (image.folder / files.SUMMARY).exists()
-                and not (image.folder / files.CHECKPOINT).exists()
-            ):
-                summary = files.read_summary(image.folder)
-                require(
-                    summary.get("fingerprint") == image.fingerprint,
-                    f"{image.folder}: this is of other data or settings. Pass --overwrite, or another --out.",
-                )
-                require(
-                    not options.segment or (image.folder / files.SEGMENTATION).exists(),
-                    f"{image.folder}: this was finished without --segment. Pass --overwrite, or another --out.",
-                )
-                statuses[image.folder] = summary["status"]
-    return statuses

@@ -1,10 +1,7 @@
 """The way of one frame: pose its problem, solve that, and wrap the solution as a result."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
-
-from numpy.typing import ArrayLike
 
 from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.imaging.frame_problem import Estimate, FrameProblem
@@ -13,18 +10,14 @@ from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import Array, single_threaded_blas
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.summary import Clock, description, history
-
-logger = logging.getLogger(__name__)
+from cem_fenicsx.workflow.verdict import Admitted
 
 type Progress = Callable[[State], None]
-
-# A misfit of more standard deviations than this is worth a warning.
-_POOR_FIT = 4.0
 
 
 def solve_frame(
     inverse: InverseModel,
-    data: ArrayLike,
+    data: Admitted,
     *,
     uncertainty: bool,
     progress: Progress | None,
@@ -35,7 +28,7 @@ def solve_frame(
     clock, spread = clock or Clock(), None
     with single_threaded_blas():
         with clock.stage("calibration"):
-            problem = FrameProblem(inverse, data)
+            problem = FrameProblem(inverse, data.frames)
         with clock.stage("solver"):
             state = inverse.settings.solver.solve(
                 problem.stages, (resume and resume(problem)) or problem.start, progress
@@ -44,18 +37,14 @@ def solve_frame(
         if uncertainty:
             with clock.stage("uncertainty"):
                 spread = problem.standard_deviation(state.x)
-    if estimate.report["misfit_over_noise"] > _POOR_FIT and estimate.report["relative_misfit"] > 0.01:
-        logger.warning(
-            "The image leaves a misfit of %.0f times the noise, so the data may not fit the setup. "
-            "Run `cem-fenicsx check` on them.",
-            estimate.report["misfit_over_noise"],
-        )
-    return result_of(inverse, replace(estimate, report=history(state) | estimate.report), clock, spread)
+    return result_of(inverse, data, replace(estimate, report=history(state) | estimate.report), clock, spread)
 
 
-def result_of(inverse: InverseModel, estimate: Estimate, clock: Clock, spread: Array | None = None) -> Result:
-    """Wrap an estimate, and the standard deviation `spread` of its conductivity, as a result. Collective."""
+def result_of(
+    inverse: InverseModel, data: Admitted, estimate: Estimate, clock: Clock, spread: Array | None = None
+) -> Result:
+    """Judge an estimate, and wrap it and its conductivity's standard deviation `spread` as a result. Collective."""
     conductivity = inverse.field.function(estimate.conductivity, "conductivity")
     deviation = None if spread is None else inverse.field.function(spread, "standard_deviation")
-    summary = estimate.report | description(inverse) | {"seconds": clock.seconds()}
+    summary = estimate.report | data.verdict(estimate) | description(inverse) | {"seconds": clock.seconds()}
     return Result(conductivity, summary, estimate.data, estimate.fit, deviation, gather_electrodes(inverse.model.body))

@@ -15,6 +15,8 @@ from cem_fenicsx.io.data import Recording, read_data
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
 
+FAILED = "failed: "
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -44,6 +46,9 @@ class DataFile:
     Attributes:
         images: The file's one image, or one for each usable frame of a series.
         skipped: Why each other frame of a series is unusable, by its name.
+        times: Of each frame in s, or its number from 0 if the file does not tell.
+        readings: How the file and the reference were read, in a line each.
+        warnings: What their readers found doubtful.
     """
 
     path: Path
@@ -52,7 +57,10 @@ class DataFile:
     reference: Array | None
     images: list[PlannedImage]
     frame_names: tuple[str, ...]
+    times: Array
     skipped: dict[str, str]
+    readings: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     @property
     def is_series(self) -> bool:
@@ -60,34 +68,47 @@ class DataFile:
         return self.images[0].folder != self.folder
 
     @property
+    def fingerprint(self) -> str:
+        """A hash of all that decides the file's images."""
+        return _digest(*(image.fingerprint for image in self.images))
+
+    @property
     def key(self) -> str:
         """A text that is equal for the files that can share a model and a calibration."""
         return _digest(self.protocol.drive, self.protocol.patterns, self.protocol.measurements, self.reference)
 
 
-def plan(paths: Sequence[Path], setup: Setup, reference: Path | None, out: Path, *, linear: bool) -> list[DataFile]:
-    """Read the files, and decide the folder of each image. Not collective."""
+def plan(
+    paths: Sequence[Path], setup: Setup, reference: Path | None, out: Path, *, linear: bool
+) -> dict[Path, DataFile | InputError]:
+    """Read the files, and give for each one's folder the images to make, or why it cannot be read. Not collective."""
     paths = list({path.resolve(): path for path in paths}.values())
     resting = None if reference is None else read_data(reference, setup)
-    settings = json.dumps(setup.as_dict() | {"source": linear}, sort_keys=True)
-    data_files = []
+    planned: dict[Path, DataFile | InputError] = {}
     for path, name in zip(paths, folder_names(paths), strict=True):
-        recording, references = _aligned(read_data(path, setup), resting)
-        folder, frames = out / name, recording.frames
-        common = _digest(settings, recording.protocol.patterns, recording.protocol.measurements, references)
-        if len(frames) == 1 or setup.data.frames == "repeats":
-            images = [PlannedImage(folder, frames, _digest(common, frames))]
-        else:
-            usable = (k for k in range(len(frames)) if k not in recording.problems)
-            images = [
-                PlannedImage(folder / recording.frame_names[k], frames[k : k + 1], _digest(common, frames[k]))
-                for k in usable
-            ]
-        skipped = {recording.frame_names[k]: why for k, why in recording.problems.items()}
-        data_files.append(
-            DataFile(path, folder, recording.protocol, references, images, recording.frame_names, skipped)
-        )
-    return data_files
+        try:
+            planned[out / name] = _plan_file(path, setup, resting, out / name, linear=linear)
+        except InputError as error:
+            planned[out / name] = error
+    return planned
+
+
+def _plan_file(path: Path, setup: Setup, resting: Recording | None, folder: Path, *, linear: bool) -> DataFile:
+    recording, references = _aligned(read_data(path, setup), resting)
+    frames, names, protocol = recording.frames, recording.frame_names, recording.protocol
+    settings = json.dumps(setup.as_dict() | {"source": linear}, sort_keys=True)
+    common = _digest(settings, protocol.patterns, protocol.measurements, references)
+    if len(frames) == 1 or setup.data.frames == "repeats":
+        images = [PlannedImage(folder, frames, _digest(common, frames))]
+    else:
+        usable = (k for k in range(len(frames)) if k not in recording.problems)
+        images = [PlannedImage(folder / names[k], frames[k : k + 1], _digest(common, frames[k])) for k in usable]
+    skipped = {names[k]: why for k, why in recording.problems.items()}
+    times = np.arange(len(frames)) / (recording.frame_rate or 1) if recording.times is None else recording.times
+    read = [part for part in (recording, resting) if part is not None]
+    readings = tuple(f"{part.source}: {part.reading}" for part in read if part.reading)
+    warnings = tuple(f"{part.source}: {warning}" for part in read for warning in part.warnings)
+    return DataFile(path, folder, protocol, references, images, names, times, skipped, readings, warnings)
 
 
 def _aligned(recording: Recording, reference: Recording | None) -> tuple[Recording, Array | None]:

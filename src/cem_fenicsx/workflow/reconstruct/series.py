@@ -12,9 +12,10 @@ from cem_fenicsx.errors import require
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.vtu import write_pvd
-from cem_fenicsx.viz.fields import FieldView
-from cem_fenicsx.workflow.reconstruct.plan import DataFile
+from cem_fenicsx.workflow.pictures import conductivity_view
+from cem_fenicsx.workflow.reconstruct.plan import FAILED, DataFile
 from cem_fenicsx.workflow.result import load_result
+from cem_fenicsx.workflow.verdict import UNTRUSTED
 
 logger = logging.getLogger(__name__)
 
@@ -22,23 +23,34 @@ _MOST_ANIMATED = 150
 
 
 def write_series(file: DataFile, statuses: Mapping[Path, str], *, pictures: bool) -> str:
-    """Write them into the file's folder, beside the last frame as an ordinary result. Returns the status."""
-    frames = {image.folder.name: statuses[image.folder] for image in file.images}
-    failed = {name: status for name, status in frames.items() if status.startswith("failed")}
-    require(len(failed) < len(frames), next(iter(failed.values()), "").removeprefix("failed: "))
-    for name, status in failed.items():
-        logger.warning("Frame %s %s", name, status)
-    times = {name: time for time, name in enumerate(file.frame_names) if name in frames and name not in failed}
-    status = next((f"{frames[name]} (frame {name})" for name in times if frames[name] != "converged"), "converged")
-    last = load_result(file.folder / list(times)[-1], comm=MPI.COMM_SELF)
-    last.summary.update(status=status, frames=frames | {name: f"failed: {why}" for name, why in file.skipped.items()})
-    segmented = (file.folder / list(times)[-1] / files.SEGMENTATION).exists()
-    last.save(file.folder, segment=segmented, pictures=pictures, overwrite=True)
-    write_pvd(file.folder / files.SERIES, [(time, Path(name, files.FIELDS)) for name, time in times.items()])
+    """Write them into the file's folder, beside the last frame as an ordinary result. Returns the status.
+
+    Frames that are not to be trusted are left out, unless all are.
+    """
+    found = {image.folder.name: statuses[image.folder] for image in file.images}
+    frames = {name: found.get(name) or FAILED + file.skipped[name] for name in file.frame_names}
+    imaged = [name for name, status in frames.items() if not status.startswith(FAILED)]
+    require(imaged, next(iter(found.values())).removeprefix(FAILED))
+    kept = [name for name in imaged if not frames[name].startswith(UNTRUSTED)] or imaged
+    status = next((f"{frames[name]} (frame {name})" for name in kept if frames[name] != "converged"), "converged")
+    left_out = [
+        f"{file.path}: frame {name} is left out: {frames[name].removeprefix(FAILED).removeprefix(UNTRUSTED)}"
+        for name in sorted(frames.keys() - set(kept))
+    ]
+    for warning in left_out:
+        logger.warning("%s", warning)
+    warnings = [warning for name in kept for warning in files.read_summary(file.folder / name).get("warnings", ())]
+
+    last = load_result(file.folder / kept[-1], comm=MPI.COMM_SELF)
+    last.summary.update(status=status, warnings=[*left_out, *dict.fromkeys(warnings)], frames=frames)
+    times = dict(zip(file.frame_names, file.times, strict=True))
+    write_pvd(file.folder / files.SERIES, [(times[name], Path(name, files.FIELDS)) for name in kept])
     if pictures:
-        shown = list(times)[:: -(-len(times) // _MOST_ANIMATED)]
+        shown = kept[:: -(-len(kept) // _MOST_ANIMATED)]
         stored = [files.read_arrays(file.folder / name) for name in shown]
         with atomic_path(file.folder / files.ANIMATION) as path:
             values = np.array([frame.fields["conductivity"] for frame in stored])
-            FieldView(stored[0].mesh, stored[0].electrodes, last.background).animate(values, path, shown)
+            conductivity_view(stored[0], last.summary).animate(values, path, shown)
+    labels = last.segmentation() if (file.folder / kept[-1] / files.SEGMENTATION).exists() else None
+    last._write(file.folder, labels, pictures=pictures)
     return status

@@ -1,0 +1,182 @@
+"""Finds the frames that no body could have given: those with zeros, with clipped values, or in disorder.
+
+A noise level that is estimated from a frame grows with the frame's fault, so it cannot judge that frame.
+These tests rest on reciprocity, on the reference and on the other frames of a series instead.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_fenicsx.forward.named_protocols import touches_driven
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.instrument.reciprocity import pair_map, thin_factors
+from cem_fenicsx.inverse.robust import ratio, typical
+from cem_fenicsx.parallel import Array
+
+# Sound frames break reciprocity by up to 0.05 a value, or 0.02 in their change from a reference. Shifted values
+# break it by 0.14 and more.
+_BROKEN, _BROKEN_CHANGE = 0.09, 0.06
+# Noise on the smallest values does no harm, so the breach must also be this share of the frame's norm.
+_HARMFUL = 0.08
+# A frame stands out from its series by this many times the others' error, but never by less than the floor.
+_STANDS_OUT, _FLOOR = 5.0, 0.025
+_MOST_ZEROS = 0.03
+# The test of reciprocity is dense. This many entries are about 64 electrodes with all pairs.
+_MOST_ENTRIES = 1e7
+_KEPT_BASES = 8
+_MEASURE_AGAIN = "Check how the frame was recorded and saved, or measure it again."
+
+
+@dataclass(frozen=True)
+class Breach:
+    """The part of a frame that no body can give: as the mean share of `each` value, and as a share of the `norm`."""
+
+    each: float = 0.0
+    norm: float = 0.0
+
+
+class Screen:
+    """Tests frames of one protocol. It is serial, and solves no model.
+
+    Args:
+        protocol: What was driven and measured.
+        expected: The (P, M) values of a homogeneous body, of any conductivity.
+    """
+
+    def __init__(self, protocol: Protocol, expected: Array) -> None:
+        self._protocol, self._expected = protocol, expected
+        self._bases: dict[bytes, Array] = {}
+        self._changes: Array | None = None
+
+    def has_redundancy(self) -> bool:
+        """Whether reciprocity and superposition check enough of the values, or the protocol is too large to tell."""
+        basis = self._basis(self._protocol.measurements_by_pattern.any(axis=2))
+        return basis.shape[1] <= 0.75 * len(basis)
+
+    def allow_only(self, changes: Array) -> None:
+        """Where redundancy is lacking, test against the strongest of these (n, L(L−1)/2) changes of a body."""
+        self._changes, self._bases = changes / np.linalg.norm(changes, axis=1, keepdims=True), {}
+
+    def _sizes(self, used: np.ndarray) -> Array:
+        return np.abs(self._expected[used]) + 0.3 * typical(self._expected[used])
+
+    def _basis(self, used: np.ndarray) -> Array:
+        """Orthonormal columns that span what a body can give, relative to the values' sizes; empty if too large."""
+        key = used.tobytes()
+        if key not in self._bases:
+            basis = np.empty((0, 0))
+            if used.sum() * self._protocol.electrode_count**2 / 2 <= _MOST_ENTRIES:
+                pairs = pair_map(self._protocol, used) / self._sizes(used)[:, None]
+                basis, factor = thin_factors(pairs)
+                if self._changes is not None:
+                    moves = self._changes @ factor.T
+                    basis = basis @ np.linalg.eigh(moves.T @ moves)[1][:, -max(2 * len(basis) // 3, 1) :]
+            if len(self._bases) >= _KEPT_BASES:
+                self._bases.popitem()
+            self._bases[key] = basis
+        return self._bases[key]
+
+    def breach(self, values: Array, base: Array | None = None) -> Breach:
+        """How far (P, M) values are from any body's. The errors that they share with a `base` frame cancel."""
+        base = self._expected if base is None else base
+        used = np.isfinite(values + base)
+        if not used.any() or not (basis := self._basis(used)).size:
+            return Breach()
+        sizes, expected = self._sizes(used), np.abs(self._expected[used])
+        values, base = (part[used] / (ratio(np.abs(part[used]), expected) or 1.0) for part in (values, base))
+        # The cap keeps one gross error from spreading over the others.
+        change = np.clip((values - base) / sizes, -3, 3)
+        freedom = 1 - np.vecdot(basis, basis)
+        checked = freedom > 0.1
+        if checked.sum() < 10:
+            return Breach()
+        errors = np.minimum(np.abs(change - basis @ (change @ basis))[checked] / np.sqrt(freedom[checked]), 1.0)
+        return Breach(float(errors.mean()), float(np.linalg.norm(errors * sizes[checked]) / np.linalg.norm(expected)))
+
+    def fault(self, values: Array, reference: Array | None = None, *, noisy: bool = False) -> str | None:
+        """Why no body can have given these (P, M) values, with the remedy, or None.
+
+        With `noisy`, the user has stated the noise, and so reciprocity is left to the fit.
+        """
+        if found := self._zeros(values) or _clipping(values):
+            return found
+        if noisy:
+            return None
+        breach = self.breach(values)
+        if reference is None:
+            broken = breach.each > _BROKEN and breach.norm > _HARMFUL
+        else:
+            usual, change = self.breach(reference).each, self.breach(values, reference)
+            broken = min(breach.each, change.each) > max(_BROKEN_CHANGE, 2 * usual) and change.norm > _HARMFUL
+        if not broken:
+            return None
+        law = "break reciprocity" if self._changes is None else "differ from those of any body"
+        return (
+            f"The values {law} by {100 * breach.norm:.0f} %, so they are shifted, out of order or mostly noise. "
+            f"{_MEASURE_AGAIN}"
+        )
+
+    def _zeros(self, values: Array) -> str | None:
+        known = np.isfinite(values)
+        zeros = (values == 0) & (np.abs(self._expected) > 0.02 * typical(self._expected[known]))
+        if zeros.sum() <= _MOST_ZEROS * known.sum():
+            return None
+        if not (zeros & ~touches_driven(self._protocol)).any():
+            return "The values at driven electrodes are zero. Set [protocol] include_driven = false."
+        return (
+            f"{zeros.sum()} of the {known.sum()} values are exactly zero, as in a frame that was cut short. "
+            "Leave such values empty, or write NaN, to mark them as missing."
+        )
+
+    def outsiders(self, frames: Array, *, repeats: bool) -> dict[int, str]:
+        """Why some of (n, P, M) frames do not belong with the others, by their index.
+
+        The frames of a series may show any body. `repeats` must also show the same one.
+        """
+        if len(frames) < 3:
+            return {}
+        middle = np.ma.median(np.ma.masked_invalid(frames[:: -(-len(frames) // 200)]), axis=0).filled(np.nan)
+        tests = [([self.breach(frame, middle).each for frame in frames], "are much noisier than the other frames'")]
+        if repeats:
+            tests.append(([distance(frame, middle) for frame in frames], "differ from the other frames'"))
+        return {
+            int(index): f"The values {words}, by {100 * errors[index]:.0f} % each. {_MEASURE_AGAIN}"
+            for errors, words in tests
+            for index in np.flatnonzero(np.array(errors) > max(_FLOOR, _STANDS_OUT * float(np.median(errors))))
+        }
+
+
+def distance(values: Array, base: Array) -> float:
+    """The mean difference of (P, M) values from a base, relative to the base's sizes and at most 1 a value."""
+    known = np.isfinite(values + base)
+    if not base[known].any():
+        return 1.0
+    sizes = np.abs(base[known]) + 0.1 * typical(base[known])
+    return float(np.minimum(np.abs(values - base)[known] / np.maximum(sizes, 1e-300), 1.0).mean())
+
+
+def _clipping(values: Array) -> str | None:
+    # A ground or an amplitude of its own moves each pattern's limit.
+    by_pattern = [_at_limit(row, 3) for row in values]
+    count = _at_limit(values.ravel(), 4) or (sum(by_pattern) if np.count_nonzero(by_pattern) >= 3 else 0)
+    if not count:
+        return None
+    return (
+        f"{count} values are clipped at the instrument's limit. Lower the gain or the current, "
+        "or write NaN in their place."
+    )
+
+
+def _at_limit(values: Array, least: int) -> int:
+    """How many values share the highest or the lowest one, if far more do so than share any of the next ones."""
+    levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(levels) < 4:
+        return 0
+    ends = (levels[0], counts[0], counts[1:9]), (levels[-1], counts[-1], counts[-9:-1])
+    large = 0.3 * np.abs(levels).max()
+    return sum(
+        int(n)
+        for level, n, others in ends
+        if abs(level) > large and n >= least * np.median(others[:-1]) and n > 2 * others.max()
+    )

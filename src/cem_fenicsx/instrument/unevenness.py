@@ -1,0 +1,103 @@
+"""Tells whether a frame holds an object, without making an image.
+
+Water never fits the model exactly, so the size of the misfit cannot tell. An object's misfit has the pattern of a
+small change at one place. The instrument's has not, once the contacts and the tank's depth are allowed for.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.instrument.diagnosis import misfit, unit_solution
+from cem_fenicsx.instrument.reciprocity import pair_map, thin_factors
+from cem_fenicsx.inverse.field import Field
+from cem_fenicsx.inverse.robust import ratio, typical
+from cem_fenicsx.parallel import Array
+
+_MOST_ENTRIES = 2e7
+# The share of the nodes that are looked at. The others lie so near the electrodes that they mimic their errors.
+_INNER = 0.65
+# The strength of water is up to 0.007 on eight instruments, and that of their objects 0.03 and more.
+_OBJECT = 0.025
+# A fainter object counts if one place explains this share of the misfit.
+_CLEAR, _FAINT = 0.85, 0.006
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivities:
+    """The derivatives of a homogeneous body's transfer matrix T, as its L(L−1)/2 entries above the diagonal.
+
+    Attributes:
+        transfer: (L, L) the matrix T itself.
+        points: (n, dimension) the conductivity's nodes, in m.
+        by_node: (n, pairs) the derivative by the conductivity at each node.
+        by_contact: (L, pairs) the derivative by each contact impedance.
+    """
+
+    transfer: Array
+    points: Array
+    by_node: Array
+    by_contact: Array
+
+    @classmethod
+    def of(cls, model: ForwardModel) -> "Sensitivities | None":
+        """Gather them on rank 0, by unit of volume. It gives None on the others, and for a large model. Collective."""
+        space, pairs = model.conductivity_space, model.body.electrode_count**2 / 2
+        if pairs * max(space.dofmap.index_map.size_global, np.prod(model.protocol.shape)) > _MOST_ENTRIES:
+            return None
+        solution, volumes = unit_solution(model), Field(space).volumes
+        points = space.tabulate_dof_coordinates()[: len(volumes), : space.mesh.topology.dim]
+        by_contact = model.contact_derivative(solution)
+        parts = model.comm.gather((points, model.transfer_derivative(solution) / volumes[:, None]))
+        if parts is None:
+            return None
+        points, by_node = map(np.concatenate, zip(*parts, strict=True))
+        return cls(solution.transfer, points, by_node, by_contact)
+
+
+class Unevenness:
+    """Looks for objects in frames that have the values `used` of a (P, M) mask. Serial."""
+
+    def __init__(self, model: ForwardModel, body: Sensitivities, used: np.ndarray) -> None:
+        self._used, self._expected = used, model.protocol.measure(body.transfer)
+        self._sizes = np.abs(self._expected[used]) + 0.1 * typical(self._expected[used])
+        self._basis, factor = thin_factors(pair_map(model.protocol, used) / self._sizes[:, None])
+        # In a tank that is deeper than its electrodes, the values fall off with distance by another law.
+        entries = body.transfer[np.triu_indices(len(body.transfer), 1)]
+        nearness = (entries - entries.min()) / (np.ptp(entries) or 1.0)
+        harmless = np.vstack([entries, body.by_contact, *(nearness**power for power in (0.5, 1, 2, 3))])
+        self._harmless, _ = thin_factors(factor @ harmless.T)
+        sizes = np.linalg.norm(body.by_node, axis=1)
+        inner = sizes <= np.quantile(sizes, _INNER)
+        patterns = self._beyond_harmless(body.by_node[inner] @ factor.T)
+        self._patterns = patterns / np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1e-300)
+        self._points = body.points[inner]
+
+    def _beyond_harmless(self, rows: Array) -> Array:
+        return rows - rows @ self._harmless @ self._harmless.T
+
+    def _misfit(self, values: Array) -> Array:
+        """The reciprocal part of the misfit that is left, scaled so that its norm is that of one relative value."""
+        relative = (values / (ratio(values, self._expected) or 1.0) - self._expected)[self._used] / self._sizes
+        return self._beyond_harmless(np.clip(np.nan_to_num(relative), -3, 3) @ self._basis) / np.sqrt(len(relative))
+
+    def _place(self, left: Array, least: float) -> Array | None:
+        matches = np.abs(self._patterns @ left)
+        share = matches.max() ** 2 / max(left @ left, 1e-300)
+        strength = share * matches.max()
+        return self._points[matches.argmax()] if strength > (_FAINT if share > _CLEAR else least) else None
+
+    def object_in(self, values: Array) -> Array | None:
+        """A point in m near the plainest object that (P, M) values show, or None."""
+        return self._place(self._misfit(values), _OBJECT)
+
+    def reversed(self, values: Array, reference: Array) -> bool:
+        """Whether the change from the reference to the values removes objects, and so the two seem swapped."""
+        uneven = misfit(reference, self._expected)
+        if misfit(values, self._expected) < 0.35 * uneven > 0.012:
+            return True
+        after, before = self._misfit(values), self._misfit(reference)
+        change = after - before
+        removed = before @ before - after @ after > 0.6 * change @ change > 0.1 * before @ before
+        return bool(removed) and self._place(change, _FAINT) is not None and self.object_in(values) is None

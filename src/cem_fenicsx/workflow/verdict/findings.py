@@ -1,0 +1,97 @@
+"""What was found wrong or doubtful, and what follows for an image's status."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from cem_fenicsx.imaging.frame_problem import Estimate
+from cem_fenicsx.instrument.screening import distance
+from cem_fenicsx.optim.outer import Status
+from cem_fenicsx.parallel import Array
+
+logger = logging.getLogger(__name__)
+
+UNTRUSTED = "not to be trusted: "
+_STALLED = "not converged, since no step improved the fit: run `cem-fenicsx check` on the data and the reference"
+# Sound frames leave a few per cent of their norm, and up to 11 % without a reference. Spoilt ones leave 40 % and more.
+_UNEXPLAINED, _UNEXPLAINED_CHANGE, _NEVER_EXPLAINED = 0.2, 0.1, 0.35
+# A misfit of more standard deviations than this is worth a warning, if it is also this share of the data.
+_POOR_FIT, _NOTICEABLE = 4.0, 0.01
+_MOST_GROSS_ERRORS = 0.03
+_REMEDY = "Run `cem-fenicsx check` on the data and on the reference."
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing that the user should know.
+
+    Attributes:
+        text: Whole sentences with the cause and the remedy.
+        fault: Whether it makes the image wrong. Otherwise it is a doubt, which leaves the status as it is.
+        subject: A sentence that names the file or frame, if `text` does not.
+    """
+
+    text: str
+    fault: bool = False
+    subject: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.subject} {self.text}".lstrip()
+
+
+@dataclass(frozen=True, eq=False)
+class Admitted:
+    """A frame that has been examined, with all that the verdict on its image needs.
+
+    Attributes:
+        frames: Those of its (n, P, M) repeats that are fit for use.
+        findings: What was found in them and in their reference.
+        label: The file's name, which is empty for an array.
+        noise_stated: Whether the user has stated the noise. Only then can the noise excuse a misfit.
+        reference_error: The share of the reference that breaks reciprocity, or None without a reference.
+    """
+
+    frames: Array
+    findings: tuple[Finding, ...]
+    label: str
+    noise_stated: bool
+    reference_error: float | None
+
+    def log(self) -> Self:
+        """Log each finding as a warning."""
+        for finding in self.findings:
+            logger.warning("%s", finding)
+        return self
+
+    def verdict(self, estimate: Estimate) -> dict[str, Any]:
+        """The `status` and the `warnings` of the frame's image. A fault comes first, since it is the cause."""
+        findings, status = list(self.findings), estimate.report["status"]
+        if "relative_misfit" in estimate.report and not any(finding.fault for finding in findings):
+            for finding in self._unexplained(estimate):
+                findings.append(replace(finding, subject=self.label and f"{self.label}:"))
+                logger.warning("%s", findings[-1])
+        status = _STALLED if status == Status.STALLED else status
+        status = next((f"{UNTRUSTED}{finding}" for finding in findings if finding.fault), status)
+        return {"status": status, "warnings": list(dict.fromkeys(map(str, findings)))}
+
+    def _unexplained(self, estimate: Estimate) -> Iterator[Finding]:
+        report, error = estimate.report, self.reference_error
+        relative, over_noise = report["relative_misfit"], report["misfit_over_noise"]
+        limit = _UNEXPLAINED if error is None else np.clip(3 * error, _UNEXPLAINED_CHANGE, _NEVER_EXPLAINED)
+        # The norm overlooks the small values, and those that were left out as gross errors.
+        each = distance(estimate.data, estimate.fit)
+        unexplained = not relative <= limit or (each > _UNEXPLAINED + limit / 2 and relative > limit / 2)
+        if unexplained and not (self.noise_stated and over_noise < 2):
+            text = f"The image leaves {100 * max(relative, each):.0f} % of the data unexplained. {_REMEDY}"
+            yield Finding(text, fault=True)
+        elif over_noise > _POOR_FIT and relative > _NOTICEABLE:
+            yield Finding(
+                f"The image leaves a misfit of {over_noise:.0f} times the noise, so the data may not fit the setup. "
+                + _REMEDY
+            )
+        gross, count = report["noise"]["outliers"], np.isfinite(estimate.data).sum()
+        if gross > _MOST_GROSS_ERRORS * count:
+            yield Finding(f"{gross} of the {count} values are gross errors, and were left out. {_REMEDY}")
