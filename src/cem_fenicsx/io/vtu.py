@@ -18,7 +18,8 @@ from cem_fenicsx.io.meshes.files import head, naming
 from cem_fenicsx.parallel import Array
 
 _SIMPLEX = {2: 5, 3: 10}
-_LOWER_CELLS = {2: (1, 2, 3, 4), 3: (1, 2, 3, 4, 5)}
+# VTK's linear, quadratic and Lagrange simplices, all of which list their corners first.
+_DIMENSIONS = {1: 0, 2: 0, 3: 1, 4: 1, 21: 1, 68: 1, 5: 2, 22: 2, 69: 2, 10: 3, 24: 3, 71: 3}
 _TYPE_NAMES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 
 
@@ -79,21 +80,23 @@ def _write(path: str | Path, root: xml.Element) -> None:
 def read_vtu(path: str | Path) -> tuple[MeshArrays, dict[str, Array]]:
     """Read a mesh of triangles or tetrahedra, and its arrays by name with one row a point.
 
-    A cell array becomes its volume-weighted mean around each point. Points that no cell uses are dropped.
+    A cell array becomes its volume-weighted mean around each point. Of a cell of higher order only the
+    corners are kept, and points that no cell uses are dropped.
     """
     path = Path(path)
     with naming(path):
         grid = _read_grid(path)
         from vtkmodules.util.numpy_support import vtk_to_numpy
 
-        types = vtk_to_numpy(grid.GetDistinctCellTypesArray())
-        dimension = 3 if _SIMPLEX[3] in types else 2
-        if _SIMPLEX[dimension] not in types or not set(types) <= {_SIMPLEX[dimension], *_LOWER_CELLS[dimension]}:
+        types = np.array([grid.GetCellType(i) for i in range(grid.GetNumberOfCells())])
+        dimensions = np.array([_DIMENSIONS.get(kind, -1) for kind in types.tolist()])
+        dimension = int(dimensions.max())
+        if dimension < 2 or dimensions.min() < 0:
             raise InputError(
-                f"The cells have the VTK types {sorted(types.tolist())}, but only linear triangles or "
+                f"The cells have the VTK types {np.unique(types).tolist()}, but only triangles or "
                 "tetrahedra are read. Apply ParaView's Tetrahedralize filter or PyVista's triangulate()."
             )
-        kept = np.array([grid.GetCellType(i) for i in range(grid.GetNumberOfCells())]) == _SIMPLEX[dimension]
+        kept = dimensions == dimension
         starts = vtk_to_numpy(grid.GetCells().GetOffsetsArray())[:-1][kept]
         nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())[starts[:, None] + np.arange(dimension + 1)]
         used = np.unique(nodes)
@@ -106,7 +109,9 @@ def read_vtu(path: str | Path) -> tuple[MeshArrays, dict[str, Array]]:
 
     def arrays(data: Any) -> dict[str, Array]:
         numeric = (data.GetArray(i) for i in range(data.GetNumberOfArrays()))
-        return {a.GetName(): vtk_to_numpy(a).astype(np.float64) for a in numeric if a is not None}
+        # Arrays such as vtkGhostType are VTK's own bookkeeping.
+        fields = (a for a in numeric if a is not None and not (a.GetName() or "").startswith("vtk"))
+        return {a.GetName(): vtk_to_numpy(a).astype(np.float64) for a in fields}
 
     fields = {name: _to_points(mesh, values[kept]) for name, values in arrays(grid.GetCellData()).items()}
     return mesh, fields | {name: values[used] for name, values in arrays(grid.GetPointData()).items()}
