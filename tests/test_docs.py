@@ -1,8 +1,10 @@
 """Runs the `sh` and `python` blocks of each page in turn. A `toml` block is saved under the name in its first line."""
 
+import doctest
 import re
 import shlex
 
+import numpy as np
 import pytest
 from launch import ROOT, run_cli, run_python
 
@@ -31,3 +33,11 @@ def test_snippets_run(page, tmp_path):
 def test_every_public_name_is_documented():
     listed = set(re.findall(r"auto\w+:: (\w+)(?:\(\))?$", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
     assert listed == {name for name in cem.__all__ if getattr(cem, name)}
+
+
+@pytest.mark.parametrize("name", [name for name in cem.__all__ if ">>>" in (getattr(cem, name).__doc__ or "")])
+def test_example_in_the_docstring_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(getattr(cem, name).__doc__, {"cem": cem, "np": np}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
+    assert attempted and not failed

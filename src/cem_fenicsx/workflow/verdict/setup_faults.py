@@ -14,6 +14,7 @@ from cem_fenicsx.instrument.diagnosis import POOR, misfit
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.io.data import read_data
 from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.io.setup.protocols import channel_electrodes
 from cem_fenicsx.io.setup.tables.data import UNITS
 from cem_fenicsx.parallel import Array
 
@@ -40,7 +41,7 @@ def swapped_cables(protocol: Protocol, data: Array, transfer: Array, setup: Setu
     if not pairs:
         return None
     electrodes = np.arange(1, protocol.electrode_count + 1)
-    channels = np.array(setup.data.channels if setup and setup.data.channels else electrodes)
+    channels = channel_electrodes(setup, len(electrodes)) + 1 if setup else electrodes.copy()
     for i, j in reversed(pairs):
         electrodes[[i, j]] = electrodes[[j, i]]
     named = ", ".join(f"{i + 1} and {j + 1}" for i, j in pairs)
