@@ -24,8 +24,8 @@ from cem_fenicsx.parallel import Array
 
 _RATE_NAMES = ("fr", "frame_rate", "framerate")
 _MOST_SKIPPED, _MOST_ELECTRODES = 7, 64
-# Chests reach 0.8 to 0.95 under their own protocol, and about 0.6 under the next best.
-_LEAST_LIKENESS = 0.72
+# Chests reach 0.8 to 0.95 under their own protocol, and less under any other.
+_LEAST_LIKENESS, _LEAST_RIGHT_SIGNS = 0.72, 0.95
 
 
 def stated_frame_rate(variables: dict[str, np.ndarray]) -> float | None:
@@ -94,7 +94,8 @@ def _likeness(rows: np.ndarray, protocol: Protocol) -> float:
         usual = np.median(turned.real, axis=0)
         if not used.all() and np.array_equal(usual != 0, used):
             return 1.0
-        if not reciprocity_error(usual.reshape(1, *protocol.shape), protocol) < MOST_RECIPROCITY_ERROR:
+        reciprocal = reciprocity_error(usual.reshape(1, *protocol.shape), protocol) < MOST_RECIPROCITY_ERROR
+        if not reciprocal or np.average((usual * expected)[used] > 0, weights=np.abs(usual[used]) + 1e-300) < _LEAST_RIGHT_SIGNS:
             return 0.0
         pair = np.array([usual[used], expected[used]])
         return float(np.nan_to_num(np.corrcoef(pair)[0, 1] + np.corrcoef(np.sqrt(np.abs(pair)))[0, 1]) / 2)
