@@ -6,8 +6,11 @@ import time
 import traceback
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 from cem_fenicsx.cli.arguments import launcher_rank, parser
 from cem_fenicsx.errors import InputError, SolverError
+from cem_fenicsx.failure import abort, failed_everywhere
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -42,16 +45,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _report(message: str, status: int) -> int:
-    """For errors that every rank raises."""
-    if launcher_rank() == 0:
+    """Say it once if every rank has the error. Otherwise each rank that has it says so, and ends the others."""
+    if MPI.COMM_WORLD.size > 1 and not failed_everywhere():
+        print(f"cem-fenicsx: on rank {MPI.COMM_WORLD.rank}: {message}", file=sys.stderr)
+        abort(status)
+    elif launcher_rank() == 0:
         print(f"cem-fenicsx: {message}", file=sys.stderr, flush=True)
     return status
 
 
 def _abort(status: int) -> int:
     """End the other ranks too, which may be waiting for this one."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.COMM_WORLD.size > 1:
-        sys.stderr.flush()
-        mpi.COMM_WORLD.Abort(status)
+    if MPI.COMM_WORLD.size > 1:
+        abort(status)
     return status
