@@ -10,7 +10,8 @@ from cem_fenicsx.errors import InputError
 
 _SETUP = "a TOML setup file, or one of kit4, ktc2023, act5, rpi-chest, tank, cylinder, skin"
 _EPILOG = (
-    "Exit status: 0 done; 2 bad input; 3 not converged, with the best iterate written. All commands run under mpirun."
+    "Exit status: 0 done; 2 bad input; 3 not converged or not to be trusted, with the image written. "
+    "All commands run under mpirun."
 )
 
 
@@ -81,6 +82,7 @@ def parser() -> argparse.ArgumentParser:
     add("data", type=Path, metavar="DATA", help="best a frame without objects")
     add("--setup", required=True, help=_SETUP)
     add("--out", type=Path, metavar="FILE.png", help="the plot of data against fit (default: <stem>-check.png)")
+    add("--strict", action="store_true", help="exit with 2 if there is a fault")
 
     add = command("setup", "print a commented setup file to start from")
     add("name", metavar="NAME", help=_SETUP.partition("or ")[2])

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from cem_fenicsx.errors import require
 from cem_fenicsx.io.setup import Setup, builtin_text, read_setup
 
-_NOT_CONVERGED = 3
+_BAD_INPUT, _NOT_CONVERGED = 2, 3
 
 
 def run(options: Namespace, began: float) -> int:
@@ -36,17 +36,21 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.cli.progress import ProgressBar
     from cem_fenicsx.viz.studio import studio
     from cem_fenicsx.workflow.reconstruct.from_files import reconstruct_files
-    from cem_fenicsx.workflow.reconstruct.plan import Options
+    from cem_fenicsx.workflow.reconstruct.plan import FAILED, Options
     from cem_fenicsx.workflow.summary import Clock
 
     flags = Options(**{f.name: getattr(options, f.name) for f in fields(Options) if f.name in options})
     require(not (flags.resume and flags.overwrite), "Pass --resume or --overwrite, not both.")
     with studio(wanted=flags.pictures and MPI.COMM_WORLD.size == 1), ProgressBar(shown=MPI.COMM_WORLD.rank == 0) as bar:
         statuses = reconstruct_files(
-            options.data, setup, options.reference, options.out, flags, progress=bar, clock=Clock(began)
+            options.data, setup, options.reference, options.out, flags, progress=bar, clock=Clock(began), announce=_say
         )
+    failed = [folder for folder, status in statuses.items() if status.startswith(FAILED)]
+    image = "conductivity.png" if flags.pictures else "conductivity.vtu"
     for folder, status in statuses.items():
-        _say(f"{folder / ('conductivity.png' if flags.pictures else 'conductivity.vtu')}: {status}")
+        _say(f"{folder if folder in failed else folder / image}: {status}")
+    if failed:
+        return _BAD_INPUT
     return 0 if set(statuses.values()) == {"converged"} else _NOT_CONVERGED
 
 
@@ -77,8 +81,9 @@ def _simulate(options: Namespace, setup: Setup, began: float) -> int:
 
 
 def _check(options: Namespace, setup: Setup, began: float) -> int:
-    from cem_fenicsx.workflow.check import check_file
+    from cem_fenicsx.workflow.check import check_file, names_a_fault
 
     require(options.out is None or options.out.suffix.lower() == ".png", f"{options.out}: end the plot's name in .png.")
-    _say(check_file(options.data, setup, options.out))
-    return 0
+    report = check_file(options.data, setup, options.out)
+    _say(report)
+    return _BAD_INPUT if options.strict and names_a_fault(report) else 0
