@@ -95,7 +95,7 @@ def _likeness(rows: np.ndarray, protocol: Protocol) -> float:
         if not used.all() and np.array_equal(usual != 0, used):
             return 1.0
         reciprocal = reciprocity_error(usual.reshape(1, *protocol.shape), protocol) < MOST_RECIPROCITY_ERROR
-        if not reciprocal or np.average((usual * expected)[used] > 0, weights=np.abs(usual[used]) + 1e-300) < _LEAST_RIGHT_SIGNS:
+        if not reciprocal or np.abs(usual) @ (usual * expected > 0) < _LEAST_RIGHT_SIGNS * np.abs(usual[used]).sum():
             return 0.0
         pair = np.array([usual[used], expected[used]])
         return float(np.nan_to_num(np.corrcoef(pair)[0, 1] + np.corrcoef(np.sqrt(np.abs(pair)))[0, 1]) / 2)
