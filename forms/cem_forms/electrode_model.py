@@ -27,14 +27,13 @@ class ElectrodeModel:
     Args:
         dimension: 2 or 3.
         degree: Of the potential.
-        broken: Use discontinuous spaces, on which assembly gives each cell's local tensor.
     """
 
-    def __init__(self, dimension: int, degree: int, *, broken: bool = False) -> None:
+    def __init__(self, dimension: int, degree: int) -> None:
         cell = "triangle" if dimension == 2 else "tetrahedron"
         domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
-        self.potential_element = basix.ufl.element("Lagrange", cell, degree, discontinuous=broken)
-        self.conductivity_element = basix.ufl.element("Lagrange", cell, 1, discontinuous=broken)
+        self.potential_element = basix.ufl.element("Lagrange", cell, degree)
+        self.conductivity_element = basix.ufl.element("Lagrange", cell, 1)
         potentials = ufl.FunctionSpace(domain, self.potential_element)
         conductivities = ufl.FunctionSpace(domain, self.conductivity_element)
 

@@ -4,6 +4,7 @@ import pytest
 from forward.bricks import IMPEDANCES, brick, bumpy, field, protocol, relative_error
 
 import cem_fenicsx as cem
+from cem_fenicsx import petsc
 from cem_fenicsx.forward import memory
 
 pytestmark = pytest.mark.mpi
@@ -14,12 +15,20 @@ def solve(cells, degree, **options):
     return model.solve(field(model, bumpy))
 
 
-@pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cells", [(20, 12), (10, 6, 3)])
-def test_multigrid_takes_over_from_some_size_and_agrees(monkeypatch, cells, degree):
-    direct = solve(cells, degree)
+def test_algebraic_multigrid_takes_over_large_linear_elements_and_agrees(monkeypatch, cells):
+    direct = solve(cells, 1)
     monkeypatch.setattr(memory, "_MOST_DIRECT", {2: 10, 3: 10})
-    assert 0 < relative_error(solve(cells, degree), direct) < 1e-9
+    assert 0 < relative_error(solve(cells, 1), direct) < 1e-9
+
+
+@pytest.mark.parametrize("present", [(), ("superlu_dist",)])
+def test_a_petsc_without_mumps_factorises_otherwise_and_says_so(monkeypatch, caplog, present):
+    expected, has_package = solve((20, 12), 2), petsc.has_package
+    monkeypatch.setattr(petsc, "has_package", lambda name: name in present and has_package(name))
+    petsc._announce.cache_clear()
+    assert 0 < relative_error(solve((20, 12), 2), expected) < 1e-11
+    assert "no MUMPS" in caplog.text
 
 
 def test_petsc_options_choose_the_solver_and_a_failed_solve_raises():

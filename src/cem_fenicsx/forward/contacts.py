@@ -1,49 +1,57 @@
 """The electrode terms of the model, and their derivatives."""
 
+from itertools import pairwise
+
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from cem_fenicsx.forward.compiled import BilinearForm
+from cem_fenicsx.forward.cells import Reference, corner_points, facet_sizes
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.parallel import Array, global_sum
-from cem_forms.electrode_model import ElectrodeModel
 
 
 class Contacts:
-    """The matrices M_k = ∂A/∂y_k of the electrodes, where y_k = 1/ζ_k.
-
-    Each rank holds the share of its own facets, on its local (owned and ghost) dofs.
+    """This rank's facets of the electrodes, with their shares of M_k = ∂A/∂y_k, where y_k = 1/ζ_k. Collective.
 
     Attributes:
-        areas: (L,) sizes of the electrodes: m² in 3D, m in 2D.
+        electrodes: (facets,) is the electrode of each facet, counted from 0 and in rising order.
+        dofs: (facets, m) are the potential's dofs on each facet.
+        tensors: (facets, m, m) are the facets' matrices.
+        loads: The sparse (owned dofs, L) matrix has the columns M_k 1, which are ∫_{e_k} φ ds.
+        areas: (L,) are the sizes of the electrodes: m² in 3D, m in 2D.
     """
 
-    def __init__(self, body: Body, space: fem.FunctionSpace, forms: ElectrodeModel) -> None:
-        form = BilinearForm(body.comm, forms.admittance_derivative())
-        topology = body.mesh.topology
+    def __init__(self, body: Body, space: fem.FunctionSpace, reference: Reference) -> None:
+        self._body, self._index_map, self._reference = body, space.dofmap.index_map, reference
+        topology, tags = body.mesh.topology, body.electrodes
         topology.create_connectivity(topology.dim - 1, topology.dim)
         topology.create_connectivity(topology.dim, topology.dim - 1)
-        self.dofs: list[np.ndarray] = []
-        self.matrices: list[sparse.csr_array] = []
-        for number in range(1, body.electrode_count + 1):
-            facets = fem.compute_integration_domains(
-                fem.IntegralType.exterior_facet, topology, body.electrodes.find(number)
-            )
-            whole = sparse.csr_array(fem.assemble_matrix(form.bind(space, electrode=facets)).to_scipy(ghosted=True))
-            # Basis functions that vanish on the electrode leave round-off, which 1/ζ would magnify.
-            diagonal = whole.diagonal()
-            dofs = np.flatnonzero(diagonal > 1e-20 * diagonal.max(initial=0.0))
-            self.dofs.append(dofs)
-            self.matrices.append(whole[dofs][:, dofs])
-        self.loads = [matrix.sum(axis=1) for matrix in self.matrices]
-        self.areas = global_sum(body.comm, [load.sum() for load in self.loads])
+        facets = [
+            fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, tags.find(number))
+            for number in range(1, body.electrode_count + 1)
+        ]
+        counts = [len(pairs) // 2 for pairs in facets]
+        self._cells, self._sides = np.concatenate(facets).reshape(-1, 2).T
+        self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *counts]))]
+        self.electrodes = np.repeat(np.arange(len(counts)), counts)
+        self.dofs = space.dofmap.list[self._cells[:, None], reference.facet_dofs[self._sides]]
+        self.measure()
 
-    def currents(self, fields: Array) -> Array:
-        """This rank's share of ∫_{e_k} u ds for each electrode k and each column u of `fields`."""
-        return np.array([load @ fields[dofs] for load, dofs in zip(self.loads, self.dofs, strict=True)])
+    def measure(self) -> None:
+        """Take up the mesh's present coordinates. Collective."""
+        sizes = facet_sizes(corner_points(self._body.mesh, self._cells), self._sides)
+        self.tensors = sizes[:, None, None] * self._reference.contact[self._sides]
+        # The electrodes hold few dofs, so every rank may see them all.
+        own = self._index_map.local_to_global(self.dofs.ravel()), self.electrodes.repeat(self.dofs.shape[1])
+        shares = self._body.comm.allgather((*own, self.tensors.sum(axis=2).ravel()))
+        rows, columns, values = map(np.concatenate, zip(*shares, strict=True))
+        (first, end), count = self._index_map.local_range, len(self._spans)
+        kept = (first <= rows) & (rows < end)
+        self.loads = sparse.csr_array((values[kept], (rows[kept] - first, columns[kept])), shape=(end - first, count))
+        self.areas = np.bincount(columns, values, count)
 
-    def contract(self, fields: Array, voltages: Array) -> Array:
+    def contract(self, fields: np.ndarray, voltages: np.ndarray) -> np.ndarray:
         """This rank's share of ∫_{e_k} (u_p − U_kp)(u_q − U_kq) ds, with shape (L, P, P)."""
-        drops = (fields[dofs] - voltage for dofs, voltage in zip(self.dofs, voltages, strict=True))
-        return np.array([drop.T @ (matrix @ drop) for drop, matrix in zip(drops, self.matrices, strict=True)])
+        drops = fields[self.dofs] - voltages[self.electrodes, None]
+        currents = self.tensors @ drops
+        return np.array([np.tensordot(drops[span], currents[span], axes=((0, 1), (0, 1))) for span in self._spans])

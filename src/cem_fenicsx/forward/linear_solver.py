@@ -1,68 +1,83 @@
-"""Solves the symmetric positive definite system for all electrodes at once."""
+"""Solves the symmetric system by PETSc, for all electrodes at once."""
 
 import itertools
-from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from cem_fenicsx.errors import SolverError
-from cem_fenicsx.parallel import Array, solve_columns
+import numpy as np
+from scipy import sparse
 
-_DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+from cem_fenicsx.errors import SolverError
+from cem_fenicsx.forward.matrix import Matrix, petsc_matrix
+from cem_fenicsx.parallel import solve_columns
+from cem_fenicsx.petsc import factorise_with_best
+
+DIRECT = {"pc_type": "cholesky"}
 # The data's error is about the square of this tolerance.
-_ITERATIVE = {"ksp_type": "cg", "ksp_rtol": "1e-6", "ksp_max_it": "1000"}
-_ALGEBRAIC = {"pc_type": "gamg"}
-# Smoothing on the quadratic space, and algebraic multigrid on the linear space inside it.
-_TWO_DEGREES = {
-    "pc_type": "mg",
-    "pc_mg_galerkin": "both",
-    "mg_levels_ksp_max_it": "1",
-    "mg_levels_pc_type": "jacobi",
-    "mg_coarse_ksp_type": "preonly",
-    "mg_coarse_pc_type": "gamg",
-}
+ITERATIVE = {"ksp_type": "cg", "ksp_rtol": "1e-6", "ksp_max_it": "1000", "pc_type": "gamg"}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 _serial_numbers = itertools.count()
 
 
-class LinearSolver:
-    """A PETSc KSP for one matrix whose values change while its pattern, and so its analysis, stays.
+def given_options(prefix: str) -> dict[str, str]:
+    """The options in PETSc's database that start with `prefix`, without it."""
+    user = PETSc.Options(prefix)
+    # Reading an option by its name tells PETSc that it is used.
+    return {name: user.getString(name, "") for name in user.getAll()}
 
-    Options in PETSc's database that start with `prefix` override the defaults. `prolongation` makes the
-    matrix that embeds the linear space in a quadratic one, if multigrid asks for it.
+
+class LinearSolver:
+    """A PETSc KSP for one matrix whose values change while its pattern, and so its analysis, stays. Collective.
+
+    A complex matrix R + iS becomes the real symmetric one with blocks [[R, −S], [−S, −R]]. That is
+    quasi-definite, so it has an LDLᵀ factor in any order.
+
+    Args:
+        matrix: Its values are read by `update`.
+        options: These are PETSc's options, without a prefix.
+        prefix: It names the user's options in messages.
     """
 
-    def __init__(
-        self, matrix: PETSc.Mat, *, direct: bool, prefix: str, prolongation: Callable[[], PETSc.Mat] | None
-    ) -> None:
-        self._prefix = prefix
-        user = PETSc.Options(prefix)
-        # Reading an option by its name tells PETSc that it is used.
-        given = {name: user.getString(name, "") for name in user.getAll()}
-        multigrid = _TWO_DEGREES if prolongation else _ALGEBRAIC
-        kind = given.get("pc_type", "cholesky" if direct else multigrid["pc_type"])
-        defaults = (
-            _DIRECT if kind in ("cholesky", "lu") else _ITERATIVE | (multigrid if kind == multigrid["pc_type"] else {})
-        )
-        self._options = defaults | given
+    def __init__(self, matrix: Matrix, options: dict[str, str], prefix: str) -> None:
+        self._source, self._prefix, self._complex = matrix, prefix, np.iscomplexobj(matrix.values)
+        self._matrix: PETSc.Mat | None = None
         self._ksp = PETSc.KSP().create(matrix.comm)
-        # A prefix of its own keeps this solver's defaults from other solvers.
+        # A prefix of its own keeps this solver's options from other solvers.
         self._own_prefix = f"{prefix}{next(_serial_numbers)}_"
         self._ksp.setOptionsPrefix(self._own_prefix)
-        self._ksp.setOperators(matrix)
-        if kind == "mg" and prolongation:
-            self._ksp.pc.setType("mg")
-            self._ksp.pc.setMGLevels(2)
-            self._ksp.pc.setMGInterpolation(1, prolongation())
+        if options["pc_type"] in ("cholesky", "lu"):
+            self._options = {name: value for name, value in options.items() if name != "pc_type"}
+            factorise_with_best(self._ksp, symmetric=options["pc_type"] == "cholesky")
+        else:
+            self._options = ITERATIVE | options
         self._configured = False
+
+    def update(self) -> None:
+        """Take the matrix's present values."""
+        rows = self._source.global_rows()
+        if self._complex:
+            blocks = rows.data.real[:, None, None] * [[1, 0], [0, -1]] - rows.data.imag[:, None, None] * [
+                [0, 1],
+                [1, 0],
+            ]
+            rows = sparse.bsr_array((blocks, rows.indices, rows.indptr), shape=2 * np.array(rows.shape)).tocsr()
+        self._matrix = petsc_matrix(self._source.comm, rows, self._matrix)
+        self._matrix.setOption(PETSc.Mat.Option.SPD, not self._complex)
+        self._ksp.setOperators(self._matrix)
 
     @property
     def exact(self) -> bool:
         """Whether a solve leaves only round-off."""
-        return self._options["ksp_type"] == "preonly"
+        return "pc_type" not in self._options
 
-    def solve(self, loads: Array) -> Array:
+    def solve(self, loads: np.ndarray) -> np.ndarray:
         """A⁻¹ times this rank's rows of the (dofs, L) right-hand sides."""
+        if not self._complex:
+            return self._solve(loads.astype(float, order="F", copy=False))
+        parts = self._solve(np.ascontiguousarray(loads.T.conj(), dtype=complex).view(float).T)
+        return parts.T.view(complex).T
+
+    def _solve(self, loads: np.ndarray) -> np.ndarray:
         # Preconditioners read their options as late as the first solve.
         database = PETSc.Options(self._own_prefix)
         for name, value in self._options.items():
@@ -84,6 +99,6 @@ class LinearSolver:
 
     def _failure(self, reason: str) -> SolverError:
         return SolverError(
-            f"The forward solve failed ({reason}) with {self._options}. Check the PETSc options that start "
-            f"with -{self._prefix}, the free memory, and that the mesh has no degenerate cells."
+            f"The forward solve failed ({reason}) with {self._options or 'a factorisation'}. Check the PETSc options "
+            f"that start with -{self._prefix}, the free memory, and that the mesh has no degenerate cells."
         )

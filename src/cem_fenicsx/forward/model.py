@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import InputError, SolverError
 from cem_fenicsx.forward.conductivity_map import ConductivityMap
+from cem_fenicsx.forward.linear_solver import given_options
+from cem_fenicsx.forward.matrix import Discretisation
 from cem_fenicsx.forward.memory import choose_direct
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.sensitivity import Sensitivity
@@ -20,8 +22,9 @@ from cem_fenicsx.forward.system import ElectrodeSystem
 from cem_fenicsx.forward.transfer_operator import StiffnessMap, TransferOperator
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.transfer import evaluate, is_piecewise_linear
-from cem_fenicsx.parallel import Array, dense_matrix, global_sum, single_threaded_blas
-from cem_forms.electrode_model import kirchhoff_basis
+from cem_fenicsx.parallel import Array, dense_matrix, single_threaded_blas
+from cem_fenicsx.petsc import collect_garbage
+from cem_forms.electrode_model import ElectrodeModel, kirchhoff_basis
 
 _DEFAULT_IMPEDANCE = 1e-5
 
@@ -81,8 +84,12 @@ class ForwardModel:
         if contact_impedance is None:
             contact_impedance = _DEFAULT_IMPEDANCE if body.contact_impedance is None else body.contact_impedance
         self.contact_impedance = _checked_impedance(contact_impedance, body.electrode_count)
-        self._system = ElectrodeSystem(body, degree, direct=choose_direct(body, degree), prefix=options_prefix)
-        vertex_space = self._system.conductivity.function_space
+        self._direct, self._options_prefix = choose_direct(body, degree), options_prefix
+        self._options = given_options(options_prefix)
+        forms = ElectrodeModel(body.mesh.topology.dim, degree)
+        vertex_space = fem.functionspace(body.mesh, forms.conductivity_element)
+        self._discretisation = Discretisation(body, fem.functionspace(body.mesh, forms.potential_element), vertex_space)
+        self._systems: dict[np.dtype, ElectrodeSystem] = {}
         self.conductivity_space = (
             vertex_space
             if body.conductivity_mesh is None
@@ -99,12 +106,12 @@ class ForwardModel:
     @property
     def potential_space(self) -> fem.FunctionSpace:
         """The space of the electric potential."""
-        return self._system.space
+        return self._discretisation.space
 
     @property
     def electrode_areas(self) -> Array:
         """(L,) areas of the meshed electrodes in m²."""
-        return self._system.contacts.areas * self.body.depth
+        return self._discretisation.contacts.areas * self.body.depth
 
     def solve(self, conductivity: fem.Function | float) -> Array:
         """The [pattern, measurement] data for a conductivity in S/m, the same on every rank."""
@@ -122,6 +129,7 @@ class ForwardModel:
         """The dense matrix ∂ data.ravel() / ∂ conductivity dofs. It costs no solve beyond those of `solve`."""
         with single_threaded_blas():
             columns = self.data_derivative(self.solution(self.nodal_values(conductivity)))
+        collect_garbage(self.comm)
         return dense_matrix(self.comm, columns)
 
     def nodal_values(self, conductivity: fem.Function | float) -> Array:
@@ -152,8 +160,9 @@ class ForwardModel:
         if self.comm.allreduce(unchanged, op=MPI.LAND) and last is not None:
             return last
         self._last = last = None
-        self._system.conductivity.x.array[:] = self._map.apply(conductivity)
-        fields, admittance = self._system.solve(impedance)
+        collect_garbage(self.comm)
+        system = self._system(np.result_type(conductivity, impedance, float))
+        fields, admittance = system.solve(self._map.apply(conductivity), impedance)
         if not np.isfinite(admittance).all():
             raise SolverError("The forward solve gave values that are not finite. Check the conductivity.")
         transfer = admittance * self.body.depth
@@ -176,20 +185,16 @@ class ForwardModel:
                 batch = (batch.swapaxes(0, 1) @ protocol.measurements.mT).swapaxes(0, 1)
             return batch.reshape(len(batch), -1)
 
-        rows = self._sensitivity.contract(driven, solution.fields @ probes, pack, patterns * measurements)
-        return self._map.adjoint(rows)
+        return self._sensitivity.contract(driven, solution.fields @ probes, pack, patterns * measurements)
 
     def transfer_derivative(self, solution: Solution) -> Array:
         """(owned dofs, L(L−1)/2): ∂T_kl/∂σ_i for k < l, which by reciprocity and Kirchhoff is all of ∂T."""
         count = self.body.electrode_count
         upper = np.ravel_multi_index(np.triu_indices(count, 1), (count, count))
         fields = solution.fields @ solution.voltages
-        rows = self._sensitivity.contract(
-            fields, fields, lambda batch: batch.reshape(len(batch), -1).take(upper, axis=1), len(upper)
+        return self._sensitivity.contract(
+            fields, fields, lambda batch: self._sign * batch.reshape(len(batch), -1).take(upper, axis=1), len(upper)
         )
-        rows = self._map.adjoint(rows)
-        rows *= self._sign
-        return rows
 
     def transfer_operator(self, solution: Solution) -> TransferOperator:
         """`transfer_derivative` as products, in memory that does not grow with L²."""
@@ -198,9 +203,25 @@ class ForwardModel:
     def contact_derivative(self, solution: Solution) -> Array:
         """(L, L(L−1)/2): ∂T_kl/∂ log ζ_j for k < l, the same on every rank."""
         first, second = np.triu_indices(self.body.electrode_count, 1)
-        shares = self._system.contacts.contract(solution.fields @ solution.voltages, solution.voltages)
-        by_admittance = self._sign * global_sum(self.comm, shares[:, first, second])
+        shares = self._discretisation.contacts.contract(solution.fields @ solution.voltages, solution.voltages)
+        by_admittance = self._sign * self.comm.allreduce(shares[:, first, second])
         return -by_admittance / solution.contact_impedance[:, None]
+
+    def _system(self, dtype: np.dtype) -> ElectrodeSystem:
+        """The real or the complex system, which is built at its first use."""
+        if dtype not in self._systems:
+            self._systems[dtype] = ElectrodeSystem(
+                self._discretisation, dtype, direct=self._direct, given=self._options, prefix=self._options_prefix
+            )
+        return self._systems[dtype]
+
+    def _mesh_moved(self) -> None:
+        """Take up new coordinates of the mesh. The conductivity moves with the nodes. Collective."""
+        self._discretisation.measure()
+        for system in self._systems.values():
+            system.measure()
+        self._last = None
+        vars(self).pop("_stiffness", None)
 
     @property
     def _sign(self) -> float:
@@ -209,11 +230,11 @@ class ForwardModel:
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
-        return Sensitivity(self._system.space, self._system.conductivity.function_space, self.degree)
+        return Sensitivity(self._discretisation.cells, self._map)
 
     @cached_property
     def _stiffness(self) -> StiffnessMap:
-        return StiffnessMap(self._system.space, self._system.conductivity.function_space, self.degree)
+        return StiffnessMap(self._discretisation)
 
 
 def _checked_impedance(contact_impedance: ArrayLike, count: int) -> Array:

@@ -1,95 +1,70 @@
-"""The local tensors of ∂A/∂σ, and their contraction with potentials."""
+"""The contraction of ∂A/∂σ with potentials, which gives the Jacobian."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import fem
-from numpy.typing import NDArray
+from scipy import sparse
 
-from cem_fenicsx.forward.compiled import BilinearForm
-from cem_fenicsx.parallel import Array
-from cem_forms.electrode_model import ElectrodeModel
+from cem_fenicsx.forward.cells import Cells
+from cem_fenicsx.forward.conductivity_map import ConductivityMap
 
 # Numbers in a batch's work arrays: about what the second-level cache holds.
 _BATCH_SIZE = 2**16
-
-
-def local_tensors(potential_space: fem.FunctionSpace, degree: int) -> Array:
-    """(cells, vertices, n, n): the derivative of each cell's matrix by σ at each of its vertices."""
-    mesh = potential_space.mesh
-    dimension = mesh.topology.dim
-    forms = ElectrodeModel(dimension, degree, broken=True)
-    space = fem.functionspace(mesh, forms.potential_element)
-    direction = fem.Function(fem.functionspace(mesh, forms.conductivity_element))
-    form = BilinearForm(mesh.comm, forms.conductivity_derivative()).bind(space, {forms.direction: direction})
-
-    cells = mesh.topology.index_map(dimension).size_local
-    dofs = space.dofmap.list[:cells]
-    width = dofs.shape[1]
-    # A row of the broken matrix holds one cell's entries, in ascending order of dof.
-    order = np.argsort(np.argsort(dofs, axis=1), axis=1)
-    matrix = fem.create_matrix(form)
-    entries = matrix.indptr[dofs][:, :, None] + order[:, None, :]
-    tensors = np.empty((cells, dimension + 1, width, width))
-    for vertex in range(dimension + 1):
-        direction.x.array[:] = 0.0
-        direction.x.array[direction.function_space.dofmap.list[:, vertex]] = 1.0
-        matrix.data[:] = 0.0
-        fem.assemble_matrix(matrix, form)
-        tensors[:, vertex] = matrix.data[entries]
-    return tensors
-
-
-@dataclass(frozen=True)
-class _Patches:
-    """Vertices that lie in equally many cells, with the potential dofs and tensors of those cells."""
-
-    vertices: NDArray[np.intp]
-    dofs: NDArray[np.int32]
-    tensors: Array
+# So many vertices in a row lie close together, and share potentials and rows of the Jacobian in the cache.
+_WINDOW = 512
 
 
 class Sensitivity:
-    """Evaluates uᵀ (∂A/∂σ_i) v for every local vertex i and many potentials u and v, by batched BLAS."""
+    """Evaluates uᵀ (∂A/∂σ_i) v for every dof i of the conductivity and many potentials u and v.
 
-    def __init__(self, potential_space: fem.FunctionSpace, vertex_space: fem.FunctionSpace, degree: int) -> None:
-        tensors = local_tensors(potential_space, degree)
-        cells, corners, width, _ = tensors.shape
-        index_map = vertex_space.dofmap.index_map
-        self._vertex_count = index_map.size_local + index_map.num_ghosts
+    The derivative by σ at a vertex involves only its patch: the dofs of the cells around it. So each vertex
+    costs one small matrix product, which the conductivity's dofs then share by their interpolation weights.
+    """
 
-        corner_vertices = vertex_space.dofmap.list[:cells].ravel()
-        valence = np.bincount(corner_vertices, minlength=self._vertex_count)
-        by_vertex = np.argsort(corner_vertices, kind="stable")
-        first = np.cumsum(valence) - valence
-        self._unused = np.flatnonzero(valence == 0)
-        self._patches = []
-        for count in np.unique(valence[valence > 0]):
-            vertices = np.flatnonzero(valence == count)
-            members = by_vertex[first[vertices][:, None] + np.arange(count)]
-            dofs = potential_space.dofmap.list[members // corners]
-            self._patches.append(_Patches(vertices, dofs, tensors.reshape(-1, width, width)[members]))
+    def __init__(self, cells: Cells, conductivity: ConductivityMap) -> None:
+        self._cells, self._conductivity = cells, conductivity
+        count, corners = conductivity.matrix.shape[0], cells.vertices.ravel()
+        self._members = np.argsort(corners, kind="stable").astype(np.int32)
+        self._starts = np.append(0, np.cumsum(np.bincount(corners, minlength=count))).astype(np.int32)
 
-    def contract(self, left: Array, right: Array, pack: Callable[[Array], Array], size: int) -> Array:
-        """This rank's share of pack(leftᵀ (∂A/∂σ_i) right), with shape (local vertices, size).
+        def incidence(dofs: np.ndarray, size: int) -> sparse.csr_array:
+            starts = np.arange(len(dofs) + 1) * dofs.shape[1]
+            return sparse.csr_array((np.ones(dofs.size, dtype=bool), dofs.ravel(), starts), shape=(len(dofs), size))
+
+        patches = incidence(cells.vertices, count).T.tocsr() @ incidence(cells.dofs, cells.dofs.max(initial=0) + 1)
+        sizes, self._windows = np.diff(patches.indptr), []
+        used = np.flatnonzero(sizes).astype(np.int32)
+        for start in range(0, len(used), _WINDOW):
+            # A batch pads its patches to the largest, with the last dof, so those of like size go together.
+            vertices = used[start : start + _WINDOW]
+            vertices = vertices[np.argsort(sizes[vertices], kind="stable")]
+            places = np.minimum(np.arange(sizes[vertices[-1]]), sizes[vertices, None] - 1)
+            dofs = patches.indices[patches.indptr[vertices, None] + places].astype(np.int32)
+            self._windows.append((vertices, sizes[vertices], dofs))
+
+    def contract(
+        self, left: np.ndarray, right: np.ndarray, pack: Callable[[np.ndarray], np.ndarray], size: int
+    ) -> np.ndarray:
+        """The rows pack(leftᵀ (∂A/∂σ_i) right), with shape (owned dofs, size). Collective.
 
         Args:
-            left: (local dofs, p) potentials.
-            right: (local dofs, q) potentials.
-            pack: Maps a batch (b, p, q) to the (b, size) numbers that are kept.
-            size: The number kept for each vertex.
+            left: These are (local dofs, p) potentials.
+            right: These are (local dofs, q) potentials.
+            pack: It maps a batch (b, p, q) to the (b, size) numbers that are kept.
+            size: So many numbers are kept for each dof.
         """
-        rows = np.empty((self._vertex_count, size))
-        rows[self._unused] = 0.0
-        p, q = left.shape[1], right.shape[1]
-        for patches in self._patches:
-            height = patches.dofs[0].size
-            step = max(1, _BATCH_SIZE // (height * (p + q) + p * q))
-            for start in range(0, len(patches.vertices), step):
+        cells, weights, p, q = self._cells, self._conductivity.matrix, left.shape[1], right.shape[1]
+        loops, place = cells.kernels(right.dtype, q), np.empty(len(right), dtype=np.int32)
+        mesh = self._starts, self._members, cells.dofs, cells.metrics, cells.reference.conduction
+        shares = weights.indptr.astype(np.int32), weights.indices.astype(np.int32), weights.data
+        rows = np.zeros((weights.shape[1], size), right.dtype)
+        for window, sizes, dofs in self._windows:
+            step = max(1, _BATCH_SIZE // (int(sizes.mean()) * (p + q) + p * q))
+            for start in range(0, len(window), step):
                 batch = slice(start, start + step)
-                near_right = right.take(patches.dofs[batch], axis=0)
-                near_left = near_right if left is right else left.take(patches.dofs[batch], axis=0)
-                fluxes = (patches.tensors[batch] @ near_right).reshape(-1, height, q)
-                rows[patches.vertices[batch]] = pack(near_left.reshape(-1, height, p).mT @ fluxes)
-        return rows
+                vertices, patches = window[batch], np.ascontiguousarray(dofs[batch, : sizes[batch][-1]])
+                fluxes = np.zeros((*patches.shape, q), right.dtype)
+                loops.fluxes(*patches.shape, vertices, patches, *mesh, right, fluxes, place)
+                packed = np.ascontiguousarray(pack(left.take(patches, axis=0).mT @ fluxes))
+                loops.spread(*packed.shape, vertices, packed, *shares, rows)
+        return self._conductivity.sum_shares(rows)

@@ -1,84 +1,113 @@
-"""The linear system of the electrode model, condensed to the electrodes."""
+"""The linear system of the electrode model, condensed to the electrodes, and the choice of its solver."""
 
-from petsc4py import PETSc
+import logging
+
+from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, la
-from dolfinx.fem import petsc as fem_petsc
+from scipy import sparse
 
-from cem_fenicsx.forward.compiled import BilinearForm
-from cem_fenicsx.forward.contacts import Contacts
-from cem_fenicsx.forward.linear_solver import LinearSolver
-from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.parallel import Array, global_sum, multiply_columns
-from cem_forms.electrode_model import ElectrodeModel
+from cem_fenicsx.forward.blocks import Algebra, Block, Rows
+from cem_fenicsx.forward.conjugate_gradients import ConjugateGradients
+from cem_fenicsx.forward.linear_solver import DIRECT, ITERATIVE, LinearSolver
+from cem_fenicsx.forward.matrix import Discretisation, Matrix
+from cem_fenicsx.forward.memory import available_bytes, forward_bytes
+
+logger = logging.getLogger(__name__)
+
+# From so many quadratic dofs on, conjugate gradients are faster than a factorisation, by dimension.
+FEWEST_ITERATIVE = {2: 200_000, 3: 10_000}
+_BATCH = 2048
 
 
 class ElectrodeSystem:
-    """A = K(σ) + Σ M_k/ζ_k and B_k = M_k 1/ζ_k, for unit depth in 2D.
+    """A X = B with A = K(σ) + Σ M_k/ζ_k and B_k = M_k 1/ζ_k, for unit depth in 2D. Collective.
 
-    Attributes:
-        conductivity: σ at the vertices of the forward mesh.
-        space: The space of the potential.
+    Args:
+        discretisation: It holds the space of the potential.
+        dtype: The coefficients are real or complex.
+        direct: PETSc factorises, if it has to solve, unless this is false or its options say otherwise.
+        given: These are the user's PETSc options. If there are any, PETSc solves.
+        prefix: It names those options in messages.
     """
 
-    def __init__(self, body: Body, degree: int, *, direct: bool, prefix: str) -> None:
-        forms = ElectrodeModel(body.mesh.topology.dim, degree)
-        self._comm = body.comm
-        self.space = fem.functionspace(body.mesh, forms.potential_element)
-        self.conductivity = fem.Function(fem.functionspace(body.mesh, forms.conductivity_element))
-        self.contacts = Contacts(body, self.space, forms)
-        self._conduction = BilinearForm(body.comm, forms.conduction()).bind(
-            self.space, {forms.conductivity: self.conductivity}
-        )
-        self._matrix = fem_petsc.create_matrix(self._conduction)
-        self._solver = LinearSolver(
-            self._matrix, direct=direct, prefix=prefix, prolongation=self._prolongation if degree == 2 else None
-        )
-        self._owned = self.space.dofmap.index_map.size_local
-        self._fields = la.vector(self.space.dofmap.index_map, body.electrode_count)
-        self._robin_rows = [self._robin_pattern(k) for k in range(body.electrode_count)]
+    def __init__(
+        self, discretisation: Discretisation, dtype: np.dtype, *, direct: bool, given: dict[str, str], prefix: str
+    ) -> None:
+        body, space = discretisation.body, discretisation.space
+        self._discretisation, self._prefix, self._count = discretisation, prefix, body.electrode_count
+        self._matrix = Matrix(discretisation, dtype)
+        self._fields, self._started = Block(self._matrix.index_map, self._count, dtype), False
+        self._degree, dimension = space.element.basix_element.degree, body.mesh.topology.dim
+        # Algebraic multigrid needs a definite matrix.
+        self._definite = dtype.kind == "f"
+        self.solver: ConjugateGradients | LinearSolver
+        if given or self._degree == 1 or space.dofmap.index_map.size_global < FEWEST_ITERATIVE[dimension]:
+            kind = DIRECT if direct or not self._definite else {"pc_type": ITERATIVE["pc_type"]}
+            self.solver = LinearSolver(self._matrix, kind | given, prefix)
+        else:
+            self.solver = ConjugateGradients(self._matrix, self._count)
 
-    def _prolongation(self) -> PETSc.Mat:
-        matrix = fem_petsc.interpolation_matrix(self.conductivity.function_space, self.space)
-        matrix.assemble()
-        return matrix
+    def measure(self) -> None:
+        """Take up the present coordinates of the mesh, as the discretisation has done."""
+        if isinstance(self.solver, ConjugateGradients):
+            self.solver.preconditioner.measure()
 
-    def _robin_pattern(self, electrode: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        matrix, dofs = self.contacts.matrices[electrode], self.contacts.dofs[electrode].astype(PETSc.IntType)
-        return matrix.indptr.astype(PETSc.IntType), dofs[matrix.indices], dofs
+    def solve(self, conductivity: np.ndarray, contact_impedance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The potentials X, (local dofs, L), with one electrode at 1 V, and the (L, L) admittance."""
+        admittances, fields, admittance = 1.0 / contact_impedance, self._fields, None
+        self._matrix.assemble(conductivity, admittances)
+        loads = self._discretisation.contacts.loads @ sparse.diags_array(admittances)
+        if isinstance(self.solver, ConjugateGradients):
+            if not self._started:
+                self._guess()
+            self._started = False
+            self.solver.preconditioner.update(conductivity, admittances)
+            admittance = self.solver.solve(fields, lambda residual: self._admittance(loads, residual))
+            self._started = True
+            if admittance is None:
+                self._give_up_iterating()
+        if admittance is None:
+            assert isinstance(self.solver, LinearSolver)
+            self.solver.update()
+            fields.owned[:] = self.solver.solve(loads.toarray(order="F"))
+            admittance = self._admittance(loads, None if self.solver.exact else np.empty_like(fields.owned))
+        index_map = self._discretisation.space.dofmap.index_map
+        return fields.local[: index_map.size_local + index_map.num_ghosts].copy(), admittance
 
-    def solve(self, contact_impedance: Array) -> tuple[Array, Array]:
-        """The potentials X = A⁻¹B, (local dofs, L), with one electrode at 1 V, and the (L, L) admittance."""
-        admittances = 1.0 / contact_impedance
-        self._assemble(admittances)
-        fields = self._fields.array.reshape(-1, len(admittances))
-        fields[:] = 0.0
-        for k, (dofs, load) in enumerate(zip(self.contacts.dofs, self.contacts.loads, strict=True)):
-            fields[dofs, k] = admittances[k] * load
-        self._fields.scatter_reverse(la.InsertMode.add)
-        loads = np.array(fields[: self._owned], order="F")
-        fields[: self._owned] = self._solver.solve(loads)
-        self._fields.scatter_forward()
+    def _guess(self) -> None:
+        """Start from the electrodes' voltages on them, which spares the large residuals of a small ζ."""
+        touching, owned = self._discretisation.contacts.loads.tocoo(), self._fields.owned
+        owned[:] = 1 / self._count
+        owned[touching.row] = 0.0
+        owned[touching.row, touching.col] = 1.0
 
-        coupling = admittances[:, None] * self.contacts.currents(fields)
-        if not self._solver.exact:
-            # Adding Xᵀ(B − AX) leaves an error of second order in the error of X.
-            loads -= multiply_columns(self._matrix, fields[: self._owned])
-            coupling += fields[: self._owned].T @ loads
-        admittance = -global_sum(self._comm, coupling)
+    def _give_up_iterating(self) -> None:
+        body = self._discretisation.body
+        fits = forward_bytes(body, self._degree, direct=True) < 0.8 * available_bytes(body.comm)
+        direct = fits or not self._definite
+        logger.info("The forward iteration stalled, so %s takes over.", "a factorisation" if direct else "PETSc's")
+        self.solver = LinearSolver(self._matrix, DIRECT if direct else ITERATIVE, self._prefix)
+
+    def _admittance(self, loads: sparse.csr_array, residual: np.ndarray | None) -> np.ndarray:
+        """Y from the present X. An inexact X needs room for its `residual` B − AX, which is written there."""
+        matrix, fields = self._matrix, self._fields
+        fields.update_ghosts()
+        coupling = loads.T @ fields.owned
+        if residual is not None:
+            algebra, entries = Algebra(matrix.comm, self._count, matrix.values.dtype), loads.tocoo()
+            for start in range(0, matrix.size, _BATCH):
+                rows = slice(start, min(start + _BATCH, matrix.size))
+                part, own = np.empty_like(fields.owned[rows]), slice(*loads.indptr[[rows.start, rows.stop]])
+                some = Rows(matrix.starts[rows], matrix.starts[1:][rows], matrix.columns, matrix.values)
+                algebra.apply(some, fields.local, part, -1.0)
+                part[entries.row[own] - start, entries.col[own]] += entries.data[own]
+                # Adding Xᵀ(B − AX) leaves an error of second order in the error of X.
+                coupling += fields.owned[rows].T @ part
+                residual[rows] = part
+        admittance = np.ascontiguousarray(-coupling)
+        matrix.comm.Allreduce(MPI.IN_PLACE, admittance)
         # The diagonal comes from Kirchhoff's law: computed directly it cancels digits when ζ is small.
         np.fill_diagonal(admittance, 0.0)
         np.fill_diagonal(admittance, -admittance.sum(axis=0))
-        return fields.copy(), admittance
-
-    def _assemble(self, admittances: Array) -> None:
-        self._matrix.zeroEntries()
-        fem_petsc.assemble_matrix(self._matrix, self._conduction)
-        for admittance, mass, (starts, columns, rows) in zip(
-            admittances, self.contacts.matrices, self._robin_rows, strict=True
-        ):
-            if len(rows):
-                self._matrix.setValuesLocalIJV(starts, columns, admittance * mass.data, addv=True, rowmap=rows)
-        self._matrix.assemble()
-        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return admittance

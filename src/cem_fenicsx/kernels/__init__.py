@@ -18,11 +18,16 @@ from mpi4py import MPI
 import numpy as np
 
 from cem_fenicsx.errors import SolverError
+from cem_fenicsx.form_cache import writable_cache
 from cem_fenicsx.parallel import collective_errors
 
 _FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast"]
 # Not every compiler knows these, so the first set that it takes is used.
-_TUNINGS: tuple[list[str], ...] = (["-march=native", "-fcx-limited-range"], ["-march=native"], [])
+_TUNINGS: tuple[list[str], ...] = (
+    ["-march=native", "-fcx-limited-range", "-fno-loop-unroll-and-jam"],
+    ["-march=native"],
+    [],
+)
 _C_TYPES = {
     "float": "float32",
     "double": "float64",
@@ -50,15 +55,12 @@ def _library(name: str, macros: tuple[tuple[str, str], ...]) -> ctypes.CDLL:
     text = Path(__file__).with_name(f"{name}.c").read_text(encoding="utf-8")
     source = "".join(f"#define {key} {value}\n" for key, value in macros) + text
     file = f"cem_{name}_{hashlib.sha256(repr((source, _FLAGS, _TUNINGS, _processor())).encode()).hexdigest()[:24]}.so"
-    kept = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "fenics" / file
+    kept = writable_cache(Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser(), "fenics")) / file
     try:
         library = ctypes.CDLL(str(kept))
     except OSError:
-        try:
-            kept.parent.mkdir(parents=True, exist_ok=True)
-            library = _build(source, file, kept.parent)
-        except OSError:
-            library = _build(source, file, None)
+        _build(source, kept)
+        library = ctypes.CDLL(str(kept))
     types = _C_TYPES | {key: _C_TYPES[value] for key, value in macros if value in _C_TYPES}
     for result, function, parameters in _FUNCTION.findall(text):
         getattr(library, function).restype = None if result == "void" else ctypes.c_double
@@ -68,7 +70,16 @@ def _library(name: str, macros: tuple[tuple[str, str], ...]) -> ctypes.CDLL:
 
 def _argument(declaration: str, types: dict[str, str]) -> type:
     dtype = np.dtype(next(types[word] for word in re.findall(r"\w+", declaration) if word in types))
-    return np.ctypeslib.ndpointer(dtype, flags="C") if "*" in declaration else np.ctypeslib.as_ctypes_type(dtype)
+    if "*" not in declaration:
+        return np.ctypeslib.as_ctypes_type(dtype)
+
+    # NumPy's own ndpointer takes several times as long, which counts in short loops.
+    def from_param(array: np.ndarray) -> ctypes.c_void_p:
+        if array.dtype != dtype or not array.flags.c_contiguous:
+            raise TypeError(f"`{declaration.strip()}` needs a contiguous array of {dtype}.")
+        return ctypes.c_void_p(array.ctypes.data)
+
+    return type("Pointer", (), {"from_param": staticmethod(from_param)})
 
 
 def _processor() -> str:
@@ -78,17 +89,19 @@ def _processor() -> str:
     return platform.machine() + (found[0] if found else platform.node())
 
 
-def _build(source: str, file: str, folder: Path | None) -> ctypes.CDLL:
-    """Compile and load, and keep the file in `folder`. It appears there whole or not at all, so no lock is needed."""
+def _build(source: str, target: Path) -> None:
+    """Compile a library. It appears whole or not at all, so no lock is needed."""
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     compiler = compiler if which(compiler[0]) else ["cc"]
     if not which(compiler[0]):
         raise SolverError("cem-fenicsx needs a C compiler, and found none. Install gcc, or name yours in CC.")
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        built = Path(scratch, file)
+    with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
+        code, built = Path(scratch, "kernel.c"), Path(scratch, target.name)
+        code.write_text(source, encoding="utf-8")
         for tuning in _TUNINGS:
-            command = [*compiler, *_FLAGS, *tuning, "-x", "c", "-", "-o", str(built), "-lm"]
-            done = subprocess.run(command, input=source, capture_output=True, encoding="utf-8", errors="replace")
+            command = [*compiler, *_FLAGS, *tuning, str(code), "-o", str(built), "-lm"]
+            done = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace")
             if done.returncode == 0:
-                return ctypes.CDLL(str(built.replace(folder / file) if folder else built))
+                built.replace(target)
+                return
     raise SolverError(f"The C compiler {compiler[0]} failed. Name one that works in CC. It said: {done.stderr.strip()}")

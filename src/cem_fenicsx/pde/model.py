@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from numpy.typing import ArrayLike
 
+from cem_fenicsx import form_cache
 from cem_fenicsx.errors import SolverError, require
 from cem_fenicsx.geometry.transfer import is_piecewise_linear
 from cem_fenicsx.parallel import Array, dense_matrix, global_sum, multiply_columns
@@ -19,6 +20,8 @@ from cem_fenicsx.pde.tangent import Tangent
 from cem_fenicsx.petsc import collect_garbage
 
 _NEWTON_STEPS, _TOLERANCE = 50, 1e-9
+
+form_cache.guard()
 
 
 class PDEModel:

@@ -1,0 +1,106 @@
+"""One level of a multigrid cycle, in single precision."""
+
+from typing import Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import common
+from scipy import sparse
+
+from cem_fenicsx.forward.blocks import Algebra, Block, Rows
+
+
+class Coarser(Protocol):
+    """What solves approximately on the next coarser level."""
+
+    def solve(self, loads: np.ndarray) -> np.ndarray: ...
+
+
+class Level:
+    """A sweep of Gauss–Seidel, a correction from a coarser level, and a sweep back. Together they are symmetric.
+
+    Args:
+        algebra: It has the width and the type of the blocks.
+        matrix: These are this rank's rows, with rising columns and the ghosts last. `update` reads their values.
+        index_map: It numbers the columns of `matrix`.
+        prolongation: This (owned dofs, local coarse dofs) matrix embeds the coarser level.
+        coarse_map: It numbers the columns of `prolongation`.
+    """
+
+    coarser: Coarser
+
+    def __init__(
+        self,
+        algebra: Algebra,
+        matrix: Rows,
+        index_map: common.IndexMap,
+        prolongation: sparse.csr_array,
+        coarse_map: common.IndexMap,
+    ) -> None:
+        self._algebra, self._matrix, self._index_map = algebra, matrix, index_map
+        self._correction = Block(coarse_map, algebra.width, algebra.dtype)
+        self._up, self._down = (Rows.of(m, algebra.dtype) for m in (prolongation, prolongation.T.tocsr()))
+        begins, ends, columns, size = matrix.begins, matrix.ends, matrix.columns, index_map.size_local
+        rows = np.arange(size, dtype=np.int32).repeat(ends - begins)
+        self._diagonal, self._remote = np.flatnonzero(columns == rows), np.flatnonzero(columns >= size)
+        self._remote_rows = rows[self._remote]
+        values = np.empty(len(columns), algebra.dtype)
+        self._whole = Rows(begins, ends, columns, values)
+        self._lower = Rows(begins, self._diagonal, columns, values)
+        self._upper = Rows(self._diagonal, ends, columns, values)
+        self._work: tuple[Block, np.ndarray] | None = None
+
+    def update(self, coarser: Coarser) -> None:
+        """Take the matrix's present values, and the solver of its Galerkin product."""
+        self.coarser, values, dtype = coarser, self._matrix.values, self._algebra.dtype
+        diagonal = values[self._diagonal]
+        # A sweep sees old values on other ranks. Larger pivots there keep it convergent (ℓ¹ Gauss–Seidel).
+        remote = np.bincount(self._remote_rows, np.abs(values[self._remote]), len(diagonal))
+        pivots = diagonal * np.maximum(1, 2 / 3 + remote / np.abs(2 * diagonal))
+        self._inverse = (1 / pivots).astype(dtype)
+        # The rows hold A less the pivots.
+        self._whole.values[:] = values
+        self._whole.values[self._diagonal] = diagonal - pivots
+        self._sums = np.add.reduceat(values, self._matrix.begins).astype(dtype)
+
+    def multiply(self, p: Block, out: np.ndarray) -> None:
+        """Set out = A p. Collective."""
+        p.update_ghosts()
+        self._algebra.multiply(self._whole, self._sums, p.local, out)
+
+    def cycle(self, r: np.ndarray, z: Block, scratch: np.ndarray) -> None:
+        """Set z ≈ A⁻¹ r. Collective."""
+        apply, correction, inverse = self._algebra.apply, self._correction, self._inverse
+        apply(self._lower, z.local, z.local, -inverse, inverse, r)
+        z.update_ghosts()
+        # After a sweep from zero, only the upper triangle leaves a residual.
+        apply(self._upper, z.local, scratch, -1.0)
+        apply(self._down, scratch, correction.local)
+        correction.add_ghosts()
+        correction.owned[:] = self.coarser.solve(correction.owned)
+        correction.update_ghosts()
+        apply(self._up, correction.local, z.local, keep=1.0)
+        z.update_ghosts()
+        apply(self._whole, z.local, z.local, -inverse, inverse, r, backward=True)
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """One cycle, as the coarser level of another. The result lasts until the next call. Collective."""
+        if self._work is None:
+            self._work = Block(self._index_map, self._algebra.width, self._algebra.dtype), np.empty_like(loads)
+        z, scratch = self._work
+        self.cycle(loads, z, scratch)
+        return z.owned
+
+
+class Coarsest:
+    """The dense inverse of a small matrix, of which each rank gives its rows. Collective."""
+
+    def __init__(self, comm: MPI.Comm, rows: sparse.csr_array) -> None:
+        self._comm, parts = comm, comm.allgather(rows)
+        first = sum(part.shape[0] for part in parts[: comm.rank])
+        self._inverse = np.linalg.inv(sparse.vstack(parts).toarray())[first : first + rows.shape[0]]
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """This rank's rows of the solution. Collective."""
+        return self._inverse @ (loads if self._comm.size == 1 else np.vstack(self._comm.allgather(loads)))

@@ -1,0 +1,105 @@
+"""The levels of the preconditioner: the quadratic space, the linear space inside it, and aggregates of vertices."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from cem_fenicsx.forward.blocks import Algebra, Rows, localised
+from cem_fenicsx.forward.level import Coarser, Coarsest, Level
+from cem_fenicsx.forward.matrix import Discretisation, Matrix, petsc_matrix
+
+# PETSc's smoothed aggregation only supplies the prolongations, so its own solvers are made trivial.
+_AGGREGATION = {
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": 300,
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_aggressive_coarsening": 0,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "none",
+    "mg_coarse_pc_type": "none",
+}
+
+
+class Multigrid:
+    """A symmetric approximation of A⁻¹. Collective.
+
+    The spaces are nested, so the linear space's own matrix is the Galerkin product PᵀAP. The aggregates
+    follow the conductivity, so they are found anew for each.
+
+    Attributes:
+        finest: It is the level of the given `matrix`, on the quadratic space.
+    """
+
+    def __init__(self, matrix: Matrix, algebra: Algebra) -> None:
+        fine, self._algebra = matrix.discretisation, algebra
+        self._linear = Matrix(Discretisation(fine.body, fine.vertex_space, fine.vertex_space), matrix.values.dtype)
+        rows = Rows(matrix.starts[:-1], matrix.starts[1:], matrix.columns, matrix.values)
+        self.finest = Level(algebra, rows, matrix.index_map, _embedding(fine), fine.vertex_space.dofmap.index_map)
+
+    def measure(self) -> None:
+        """Take up the mesh's present coordinates. Collective."""
+        self._linear.discretisation.measure()
+
+    def update(self, conductivity: np.ndarray, admittances: np.ndarray) -> None:
+        """Take the values of the matrix, which has just been assembled for these coefficients. Collective."""
+        comm, linear = self._algebra.comm, self._linear
+        linear.assemble(np.abs(conductivity), np.abs(admittances))
+        parts = [petsc_matrix(comm, linear.global_rows().real)]
+        prolongations = _aggregated(parts[0])
+        if np.iscomplexobj(linear.values):
+            linear.assemble(conductivity, admittances)
+            rows = linear.global_rows()
+            parts = [petsc_matrix(comm, rows.real), petsc_matrix(comm, rows.imag)]
+        self.finest.update(self._levels(comm, parts, prolongations))
+
+    def _levels(self, comm: MPI.Comm, parts: list[PETSc.Mat], prolongations: list[PETSc.Mat]) -> Coarser:
+        """The solver of the matrix with these real and imaginary parts, over the remaining coarser levels."""
+        rows = _rows(parts[0]) if len(parts) == 1 else _rows(parts[0]) + 1j * _rows(parts[1])
+        if not prolongations:
+            return Coarsest(comm, rows)
+        first, *others = prolongations
+        matrix, index_map = localised(comm, rows, rows.shape[0])
+        matrix.sort_indices()
+        embedding = localised(comm, _rows(first), first.getLocalSize()[1])
+        level = Level(self._algebra, Rows.of(matrix, matrix.dtype), index_map, *embedding)
+        level.update(self._levels(comm, [part.ptap(first) for part in parts], others))
+        return level
+
+
+def _rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
+
+
+def _aggregated(matrix: PETSc.Mat) -> list[PETSc.Mat]:
+    """The prolongations of algebraic multigrid, from the finest on."""
+    pc, options = PETSc.PC().create(matrix.comm), PETSc.Options("aggregation_for_cem_")
+    try:
+        for name, value in _AGGREGATION.items():
+            options[name] = value
+        pc.setOptionsPrefix(options.prefix)
+        pc.setOperators(matrix)
+        pc.setFromOptions()
+        pc.setUp()
+        return [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
+    finally:
+        pc.destroy()
+        for name in _AGGREGATION:
+            del options[name]
+
+
+def _embedding(fine: Discretisation) -> sparse.csr_array:
+    """The (owned dofs, local vertices) matrix that writes a linear function in the quadratic space."""
+    dofs, index_map, vertex_map = (
+        fine.space.dofmap.list,
+        fine.space.dofmap.index_map,
+        fine.vertex_space.dofmap.index_map,
+    )
+    shares = fine.vertex_space.element.basix_element.tabulate(0, fine.space.element.basix_element.points)[0, :, :, 0]
+    found = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
+    found[dofs.ravel()] = np.arange(dofs.size)
+    cell, node = np.divmod(found[: index_map.size_local], dofs.shape[1])
+    rows, corners = np.nonzero(shares[node] > 0.1)
+    entries = shares[node[rows], corners], (rows, fine.vertex_space.dofmap.list[cell[rows], corners])
+    return sparse.csr_array(entries, shape=(index_map.size_local, vertex_map.size_local + vertex_map.num_ghosts))

@@ -1,0 +1,87 @@
+"""Conjugate gradients against the factorisation."""
+
+import numpy as np
+import pytest
+from forward.bricks import IMPEDANCES, brick, bumpy, owned, protocol, relative_error, wavy
+
+import cem_fenicsx as cem
+from cem_fenicsx.forward import conjugate_gradients, system
+
+pytestmark = pytest.mark.mpi
+
+
+def model_that(iterates, cells, drive="voltage"):
+    model = cem.ForwardModel(brick(cells), protocol(drive), IMPEDANCES)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(system, "FEWEST_ITERATIVE", dict.fromkeys((2, 3), 0 if iterates else np.inf))
+        model._system(np.dtype(float))
+    return model
+
+
+def iterations(model, dtype=float):
+    """Those of the last solve. A model that has gone over to the factorisation has none."""
+    return model._system(np.dtype(dtype)).solver.iterations
+
+
+@pytest.fixture(scope="module", params=[(24, 16), (12, 8, 3)], ids=["2D", "3D"])
+def models(request):
+    return model_that(True, request.param), model_that(False, request.param)
+
+
+def block(value):
+    return lambda x: np.where((abs(x[0] - 0.14) < 0.06) & (abs(x[1] - 0.1) < 0.04), value, 1.0)
+
+
+@pytest.mark.parametrize("contrast", [1e-4, 1.0, 1e4])
+@pytest.mark.parametrize("impedance", [1e-7, IMPEDANCES, 10.0], ids=["ideal", "mixed", "poor"])
+def test_the_iteration_gives_the_factorisation_s_data_and_derivatives(models, contrast, impedance):
+    iterative, direct = models
+    found, expected = (m.solution(owned(m, block(contrast)), np.broadcast_to(impedance, 5)) for m in models)
+    assert iterations(iterative) < 30
+    assert relative_error(found.transfer, expected.transfer) < 1e-9
+    assert relative_error(found.transfer, found.transfer.T) < 1e-9
+    direction = owned(direct, wavy) * found.conductivity
+    slopes = (
+        m.comm.allreduce(direction @ m.transfer_derivative(s)) for m, s in zip(models, (found, expected), strict=True)
+    )
+    assert relative_error(*slopes) < 1e-4
+    assert relative_error(iterative.contact_derivative(found), direct.contact_derivative(expected)) < 1e-4
+
+
+def test_the_iteration_passes_the_taylor_test(models):
+    model = models[0]
+    sigma, direction, upper = owned(model, bumpy), owned(model, wavy), np.triu_indices(5, 1)
+    start = model.solution(sigma)
+    slope = model.comm.allreduce(direction @ model.transfer_derivative(start))
+    remainders = [
+        np.linalg.norm((model.solution(sigma + step * direction).transfer - start.transfer)[upper] - step * slope)
+        for step in 0.02 / 2 ** np.arange(4)
+    ]
+    assert -np.diff(np.log2(remainders)) == pytest.approx(2, abs=0.05)
+
+
+def test_a_solve_starts_from_the_last_one():
+    model = model_that(True, (12, 8, 3))
+    model.solution(owned(model, bumpy))
+    cold = iterations(model)
+    model.solution(owned(model, bumpy) + 1e-3 * owned(model, wavy))
+    assert 0 < iterations(model) <= cold / 2
+
+
+def test_the_factorisation_takes_over_from_an_iteration_that_stalls(monkeypatch):
+    monkeypatch.setattr(conjugate_gradients, "MOST_ITERATIONS", 2)
+    stalling, direct = model_that(True, (24, 16)), model_that(False, (24, 16))
+    for conductivity in (1.0, 2.0):
+        assert relative_error(stalling.solve(conductivity), direct.solve(conductivity)) < 1e-13
+
+
+def test_a_moved_mesh_gives_the_data_of_a_new_model_on_it(models):
+    for model in models:
+        points = model.body.mesh.geometry.x
+        before, old = model.solve(1.0), points.copy()
+        points[:, 0] += 2 * points[:, 0] ** 2 + 0.3 * points[:, 1]
+        model._mesh_moved()
+        found, expected = model.solve(1.0), cem.ForwardModel(model.body, model.protocol, IMPEDANCES).solve(1.0)
+        points[:] = old
+        model._mesh_moved()
+        assert relative_error(found, expected) < 1e-9 < 0.01 < relative_error(found, before)
