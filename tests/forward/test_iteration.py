@@ -38,8 +38,9 @@ def test_the_iteration_gives_the_factorisation_s_data_and_derivatives(models, co
     iterative, direct = models
     found, expected = (m.solution(owned(m, block(contrast)), np.broadcast_to(impedance, 5)) for m in models)
     assert iterations(iterative) < 30
-    assert relative_error(found.transfer, expected.transfer) < 1e-9
-    assert relative_error(found.transfer, found.transfer.T) < 1e-9
+    # Round-off alone reaches 1e-9 where a good conductor floats behind poor contacts.
+    assert relative_error(found.transfer, expected.transfer) < 1e-8
+    assert relative_error(found.transfer, found.transfer.T) < 1e-8
     direction = owned(direct, wavy) * found.conductivity
     slopes = (
         m.comm.allreduce(direction @ m.transfer_derivative(s)) for m, s in zip(models, (found, expected), strict=True)

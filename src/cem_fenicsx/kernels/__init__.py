@@ -74,10 +74,10 @@ def _argument(declaration: str, types: dict[str, str]) -> type:
         return np.ctypeslib.as_ctypes_type(dtype)
 
     # NumPy's own ndpointer takes several times as long, which counts in short loops.
-    def from_param(array: np.ndarray) -> ctypes.c_void_p:
+    def from_param(array: np.ndarray) -> object:
         if array.dtype != dtype or not array.flags.c_contiguous:
             raise TypeError(f"`{declaration.strip()}` needs a contiguous array of {dtype}.")
-        return ctypes.c_void_p(array.ctypes.data)
+        return array.ctypes
 
     return type("Pointer", (), {"from_param": staticmethod(from_param)})
 
