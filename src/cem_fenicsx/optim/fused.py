@@ -110,10 +110,11 @@ class FusedIteration:
 def _bound(name: str, comm: MPI.Comm, *arguments: Any) -> Callable[[], None]:
     """A call of a kernel whose arguments are checked and converted once, since that takes as long as an iteration."""
     library = load("splitting", comm, TILE=_TILE, BATCH=_BATCH)
-    converted = [
-        kind.from_param(value).data_as(ctypes.c_void_p) if isinstance(value, np.ndarray) else kind(value)
-        for kind, value in zip(getattr(library, name).argtypes, arguments, strict=True)
-    ]
+    converted = []
+    for kind, value in zip(getattr(library, name).argtypes, arguments, strict=True):
+        kind.from_param(value)
+        # A pointer from `data_as` keeps its array alive.
+        converted.append(value.ctypes.data_as(ctypes.c_void_p) if isinstance(value, np.ndarray) else kind(value))
     return partial(library[name], *converted)
 
 
