@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from cem_fenicsx import __version__
 from cem_fenicsx.errors import InputError
 
-_SETUP = "a TOML setup file, or one of kit4, ktc2023, act5, rpi-chest, tank, cylinder, skin"
+_SETUP = "a TOML setup file, or one of kit4, ktc2023, act5, rpi-chest, chest-16, chest-32, tank, cylinder, skin"
 _EPILOG = (
     "Exit status: 0 done; 2 bad input; 3 not converged or not to be trusted, with the image written. "
     "All commands run under mpirun."
@@ -68,6 +68,13 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--no-pictures", dest="pictures", action="store_false", help="write no PNG or GIF files")
     add("--resume", action="store_true", help="go on with an interrupted run")
+    add("--overwrite", action="store_true", help="replace earlier results")
+
+    add = command("monitor", "image the changes in recordings over time, and report their breaths")
+    add("data", type=Path, nargs="+", metavar="DATA", help="recordings: vendors' files, or any files of many frames")
+    add("--setup", required=True, help=_SETUP)
+    add("--reference", type=Path, metavar="FILE", help="the baseline (default: from each recording itself)")
+    add("--out", type=Path, required=True, metavar="DIR", help="each recording's result goes to DIR/<its stem>")
     add("--overwrite", action="store_true", help="replace earlier results")
 
     add = command("simulate", "write the data that a conductivity gives")

@@ -23,8 +23,8 @@ def run(options: Namespace, began: float) -> int:
 
     show_warnings(MPI.COMM_WORLD.rank)
     setup = on_root(MPI.COMM_WORLD, lambda: read_setup(getattr(options, "setup", "kit4")))
-    command = {"demo": _demo, "reconstruct": _reconstruct, "simulate": _simulate, "check": _check}[options.command]
-    return command(options, setup, began)
+    commands = {"demo": _demo, "reconstruct": _reconstruct, "monitor": _monitor, "simulate": _simulate, "check": _check}
+    return commands[options.command](options, setup, began)
 
 
 def _say(text: str) -> None:
@@ -52,6 +52,17 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     if failed:
         return _BAD_INPUT
     return 0 if set(statuses.values()) == {"converged"} else _NOT_CONVERGED
+
+
+def _monitor(options: Namespace, setup: Setup, began: float) -> int:
+    from cem_fenicsx.workflow.monitor.from_files import FAILED, monitor_files
+
+    statuses = monitor_files(
+        options.data, setup, options.reference, options.out, overwrite=options.overwrite, announce=_say
+    )
+    if any(status.startswith(FAILED) for status in statuses):
+        return _BAD_INPUT
+    return 0 if set(statuses) == {"converged"} else _NOT_CONVERGED
 
 
 def _demo(options: Namespace, setup: Setup, began: float) -> int:

@@ -36,17 +36,17 @@ def stated_frame_rate(variables: dict[str, np.ndarray]) -> float | None:
     return None
 
 
-def from_variables(variables: dict[str, np.ndarray], setup: Setup) -> Series | None:
+def from_variables(variables: dict[str, np.ndarray], setup: Setup, *, any_phase: bool = False) -> Series | None:
     """The frames of the only array, or of the one that the setup names, if they are those of a belt.
 
-    A setup with a protocol must have the same drive, and must name the part of complex values.
+    A setup with a protocol must have the same drive, and must name the part of complex values unless `any_phase`.
     """
     named = (setup.data.variable or "").lower()
     arrays = [a for k, a in variables.items() if a.dtype.kind in "iufc" and a.size > 1 and named in ("", k.lower())]
     electrodes, given = setup.count_electrodes(), setup.channel_protocol()
     if len(arrays) != 1 or arrays[0].ndim > 2 or not 8 <= electrodes <= _MOST_ELECTRODES:
         return None
-    if given and np.iscomplexobj(arrays[0]) and not setup.data.complex_part:
+    if given and np.iscomplexobj(arrays[0]) and not (setup.data.complex_part or any_phase):
         return None
     table = np.atleast_2d(arrays[0])
     fitting = [

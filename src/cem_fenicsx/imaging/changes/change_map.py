@@ -1,0 +1,97 @@
+"""The linear map from a frame to the image of its change."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cem_fenicsx.errors import require
+from cem_fenicsx.imaging.changes.faults import deaf_values, find_faults
+from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
+from cem_fenicsx.imaging.changes.spectrum import Spectrum
+from cem_fenicsx.parallel import Array
+
+# The share by which a uniform model misses a chest's values. Its changes err by as much, whatever their size,
+# so this and not the noise sets the weight of the prior.
+MODEL_ERROR = 0.4
+# No value of a working instrument changes by more than this factor, and larger ones would overflow.
+_WILDEST = 1e3
+_FEWEST_VALUES = 4
+
+
+class Reading(NamedTuple):
+    """Some frames as the model sees them.
+
+    Attributes:
+        amounts: (n, r) how much of each of the spectrum's patterns a frame's weighted change holds.
+        sizes: (n,) the norm of that change, or NaN if most values are missing.
+        rests: (n,) the norm of the part of it that no body makes.
+    """
+
+    amounts: np.ndarray
+    sizes: Array
+    rests: Array
+
+
+class ChangeMap:
+    """Images Δσ/σ as C Jᵀ W (G + e² I)⁻¹ W y, blurred, from the relative changes y = v / v₀ − 1.
+
+    `Spectrum` defines the matrices, and e is the model's error. Each value's unit, gain and sign cancel in y.
+
+    Args:
+        sensitivity: The linear model.
+        baseline: The (P, M) values v₀, with NaN or 0 for those that are not to be used.
+        sample: (n, P, M) frames in which to look for failing electrodes.
+
+    Attributes:
+        failing: The electrodes, from 0, whose values are left out as wrong.
+        silent: Those whose values are missing, zero or stuck.
+    """
+
+    def __init__(self, sensitivity: Sensitivity, baseline: Array, sample: Array | None = None) -> None:
+        self.sensitivity, involved = sensitivity, sensitivity.involved
+        self._baseline = np.where(baseline == 0, np.nan, baseline)[sensitivity.usable]
+        changes = np.zeros((1, len(self._baseline))) if sample is None else self._changes(sample)
+        known = np.isfinite(changes)
+        present = np.isfinite(self._baseline) & (known.sum(axis=0) >= known.sum(axis=0).max() / 2)
+        present &= ~deaf_values(changes, involved)
+        require(
+            known.any() and present.sum() >= _FEWEST_VALUES,
+            "The frames and their baseline have hardly a value in common that is not zero or missing. Check them.",
+        )
+        self.silent = np.flatnonzero(
+            involved.any(axis=1) & ((involved & present).sum(axis=1) < 0.1 * involved.sum(axis=1))
+        ).tolist()
+        self.failing: list[int] = []
+        self.spectrum = Spectrum.of(sensitivity, present * 1.0)
+        if sample is not None:
+            self.failing, trust = find_faults(self.spectrum, changes[known.any(axis=1)], involved)
+            if not np.array_equal(trust, present):
+                self.spectrum = Spectrum.of(sensitivity, trust)
+        images = self.spectrum.images / (self.spectrum.variances + MODEL_ERROR**2)
+        # The prior shrinks the image. One factor gives a uniform change its true size on average.
+        uniform = images @ (sensitivity.uniform * self.spectrum.weights @ self.spectrum.patterns)
+        self._images = images / np.average(uniform, weights=sensitivity.volumes)
+
+    def _changes(self, frames: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.clip(frames[:, self.sensitivity.usable] / self._baseline - 1, -_WILDEST, _WILDEST)
+
+    def weighted(self, frames: Array) -> Array:
+        """The (n, m) weighted relative changes of (n, P, M) frames; NaN for a frame that lacks most values."""
+        changes = self._changes(frames)
+        enough = np.isfinite(changes[:, self.spectrum.weights > 0]).mean(axis=1) >= 0.25
+        changes[~enough] = 0.0
+        weighted = self.spectrum.weighted(changes, MODEL_ERROR)
+        weighted[~enough] = np.nan
+        return weighted
+
+    def read(self, frames: Array) -> Reading:
+        """Reduce (n, P, M) frames to the few numbers from which their images follow."""
+        weighted = self.weighted(frames)
+        amounts, sizes = weighted @ self.spectrum.patterns, np.linalg.norm(weighted, axis=1)
+        rests = np.sqrt(np.maximum(sizes**2 - np.sum(amounts**2, axis=1), 0))
+        return Reading(amounts.astype(np.float32), sizes, rests)
+
+    def basis(self, points: Array) -> Array:
+        """The (r, n) images at (n, d) points, which a frame's `amounts` combine into its Δσ/σ."""
+        return self.sensitivity.blurred(points, self._images).T

@@ -1,0 +1,71 @@
+"""The patterns that a body's changes make in the data, from the strongest to the weakest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
+from cem_fenicsx.parallel import Array
+
+# A block's prior deviation is its sensitivity to the power of minus this, so that the wall does not outshine the core.
+_DEPTH = 0.6
+# The expected effect of the wall's motion on the data, relative to that of the conductivity.
+_MOTION = 0.1
+# Patterns with less than this share of the mean variance count as ones that no body makes.
+_FAINTEST = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The eigenvectors of G = W (J C Jᵀ + μ M Mᵀ) W, the prior covariance of the weighted relative changes.
+
+    J and M are the sensitivities to the blocks and to the motions, and the diagonal C is the blocks' prior.
+
+    Attributes:
+        weights: (m,) the diagonal of W, which is 0 for a value that is left out.
+        patterns: (m, r) the eigenvectors.
+        variances: (r,) their eigenvalues, scaled so that G has a mean diagonal of 1.
+        images: (b, r) C Jᵀ W times the patterns, on that scale.
+    """
+
+    weights: Array
+    patterns: Array
+    variances: Array
+    images: Array
+
+    @classmethod
+    def of(cls, sensitivity: Sensitivity, trust: Array) -> "Spectrum":
+        """The spectrum when each of the m values counts with some share, from 0 to 1, of its usual weight."""
+        # The model errs in proportion to a value's response. A value that nearly cancels has a large response,
+        # and errs once more by it, since the baseline that divides it is uncertain too.
+        response = np.sqrt(sensitivity.blocks**2 @ (1 / sensitivity.volumes))
+        response /= np.median(response)
+        weights = trust / (response * np.hypot(1, response))
+        blocks, motions = (part * weights[:, None] for part in (sensitivity.blocks, sensitivity.motions))
+        reach = np.linalg.norm(blocks, axis=0) / sensitivity.volumes
+        deviations = np.hypot(reach, 0.3 * np.median(reach)) ** -_DEPTH / np.sqrt(sensitivity.volumes)
+        blocks *= deviations
+        scale = np.sqrt(np.count_nonzero(trust)) / np.linalg.norm(blocks)
+        root = scale * np.hstack([blocks, motions * _MOTION * np.linalg.norm(blocks) / np.linalg.norm(motions)])
+        wide = len(root) <= root.shape[1]
+        gram = root @ root.T if wide else root.T @ root
+        variances, vectors = scipy.linalg.eigh(gram, subset_by_value=(_FAINTEST, np.inf))
+        patterns = vectors if wide else root @ vectors / np.sqrt(variances)
+        return cls(weights, patterns, variances, scale**2 * deviations[:, None] * (blocks.T @ patterns))
+
+    def weighted(self, changes: Array, error: float) -> Array:
+        """W times (n, m) relative changes. A missing one becomes what the others predict under this model error."""
+        weighted = np.where(self.weights > 0, changes, 0.0) * self.weights
+        missing = ~np.isfinite(weighted)
+        weighted[missing] = 0.0
+        groups: dict[bytes, list[int]] = {}
+        for frame in np.flatnonzero(missing.any(axis=1)):
+            groups.setdefault(missing[frame].tobytes(), []).append(int(frame))
+        passed = np.sqrt(self.variances / (self.variances + error**2))
+        for frames in groups.values():
+            lost = missing[frames[0]]
+            rows = self.patterns[lost] * passed
+            known = rows @ (weighted[frames] @ self.patterns * passed).T
+            weighted[np.ix_(frames, lost)] = np.linalg.solve(np.eye(len(rows)) - rows @ rows.T, known).T
+        return weighted

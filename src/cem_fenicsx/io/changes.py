@@ -1,0 +1,28 @@
+"""The files of a recording's changes. Serial."""
+
+import zipfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cem_fenicsx.io.atomic import atomic_path
+from cem_fenicsx.io.results import FORMAT_VERSION, SUMMARY
+
+CHANGES, TIDAL, PICTURE, PAGE = "changes.npz", "tidal.vtu", "report.png", "report.html"
+FILES = (SUMMARY, CHANGES, TIDAL, PICTURE, PAGE)
+
+
+def write_changes(
+    folder: Path, shape: tuple[int, ...], blocks: Iterable[np.ndarray], others: Mapping[str, ArrayLike]
+) -> None:
+    """Write the float32 array `change` of this shape from its blocks of frames, without ever holding all of it."""
+    with atomic_path(folder / CHANGES) as path, zipfile.ZipFile(path, "w") as archive:
+        for name, values in {"format_version": FORMAT_VERSION, **others}.items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.lib.format.write_array(member, np.asarray(values))
+        with archive.open("change.npy", "w", force_zip64=True) as member:
+            np.lib.format.write_array_header_1_0(member, {"descr": "<f4", "fortran_order": False, "shape": shape})
+            for block in blocks:
+                member.write(np.ascontiguousarray(block, "<f4").data.cast("B"))

@@ -1,0 +1,160 @@
+"""Changes over time from arrays: of a whole recording, or of one frame after another."""
+
+import logging
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cem_fenicsx.errors import require
+from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.imaging.changes.change_map import ChangeMap
+from cem_fenicsx.imaging.changes.places import Places
+from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
+from cem_fenicsx.instrument.frames import checked_frames
+from cem_fenicsx.io.data import Recording
+from cem_fenicsx.io.data.streaming import of_recording
+from cem_fenicsx.io.data.vendors.series import Series, spread_over
+from cem_fenicsx.parallel import Array, single_threaded_blas
+from cem_fenicsx.workflow.monitor.follow import electrode_warnings, follow, median_frame, sample_of
+from cem_fenicsx.workflow.monitor.result import Changes
+
+logger = logging.getLogger(__name__)
+
+# A live monitor looks for failing electrodes in this many of the last frames, and as often.
+_WATCHED = 256
+
+
+def monitor(
+    model: ForwardModel,
+    frames: ArrayLike | Iterable[ArrayLike] | Recording,
+    reference: ArrayLike | Recording | None = None,
+    frame_rate: float | None = None,
+) -> Changes:
+    """Image the changes in a recording, and find its breaths. It is collective: every rank passes the same frames.
+
+    Only relative changes are used, so the unit, the gain and the sign of each value do not matter.
+
+    Args:
+        model: The forward model holds the body and the protocol.
+        frames: These are values as [frame, pattern, measurement] with NaN for what is missing, or any iterable
+            of frames. A recording from `read_data` brings its own protocol and frame rate.
+        reference: This frame, or the median of these frames, is the baseline. By default the baseline is the
+            end of expiration, or without breaths the median frame.
+        frame_rate: The frames follow each other at this rate in 1/s.
+
+    Example:
+        >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.02)
+        >>> model = cem.ForwardModel(body, cem.named_protocol("adjacent", 8))
+        >>> frames = [model.solve(conductivity) for conductivity in (1.0, 1.01, 1.02)]
+        >>> changes = cem.monitor(model, frames, reference=frames[0], frame_rate=10)
+        >>> changes.change.shape, changes.waveform.round(2).tolist(), changes.breaths_per_minute
+        ((3, 64, 64), [0.0, 0.01, 0.02], None)
+    """
+    series = _series_of(frames, model.protocol, "frames", _checked_rate(frame_rate))
+    resting = None if reference is None else _reference_of(reference, series.protocol)
+    sensitivity = Sensitivity.of(model.body, series.protocol, model.contact_impedance, model.degree)
+    changes = replace(follow(sensitivity, series, resting), _comm=model.comm)
+    for warning in changes.warnings:
+        logger.warning("%s", warning)
+    return changes
+
+
+class Monitor:
+    """Images one frame after another, as they come from a live instrument.
+
+    It watches the last frames for failing electrodes, leaves those out, and takes them back when they recover.
+    Making it is collective. Calling it is not, and takes less than a millisecond for most frames.
+
+    Args:
+        model: The forward model holds the body and the protocol.
+        reference: This frame, or the median of these frames, is the baseline. By default it is the first frame.
+
+    Attributes:
+        warnings: These sentences say which electrodes are left out at present.
+
+    Example:
+        >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.02)
+        >>> model = cem.ForwardModel(body, cem.named_protocol("adjacent", 8))
+        >>> live = cem.Monitor(model)
+        >>> [round(float(np.nanmean(live(model.solve(conductivity)))), 2) for conductivity in (1.0, 1.02)]
+        [0.0, 0.02]
+    """
+
+    def __init__(self, model: ForwardModel, reference: ArrayLike | Recording | None = None) -> None:
+        self._baseline = None if reference is None else median_frame(_reference_of(reference, model.protocol))
+        self._sensitivity = Sensitivity.of(model.body, model.protocol, model.contact_impedance, model.degree)
+        self._places = Places.of(self._sensitivity.mesh)
+        self._recent: deque[Array] = deque(maxlen=_WATCHED)
+        self._count = 0
+        self.warnings: list[str] = []
+
+    def __call__(self, frame: ArrayLike) -> np.ndarray:
+        """Give the image of Δσ/σ, laid out as in `Changes`, for one frame of [pattern, measurement] values."""
+        values = checked_frames(frame, self._sensitivity.protocol, "frame's values")
+        require(len(values) == 1, f"These are {len(values)} frames. Pass one at a time, or all to `monitor`.")
+        count = self._count + 1
+        # While few frames are there, it looks again whenever their number has doubled.
+        if count % _WATCHED == 0 or count.bit_count() == 1:
+            baseline = values[0] if self._baseline is None else self._baseline
+            with single_threaded_blas():
+                self._examine(baseline, np.array([*self._recent, values[0]]))
+        self._recent.append(values[0])
+        self._count = count
+        return self._places.images(self._map.read(values).amounts[0] @ self._basis)
+
+    def _examine(self, baseline: Array, sample: Array) -> None:
+        self._map, self._baseline = ChangeMap(self._sensitivity, baseline, sample), baseline
+        self._basis = self._map.basis(self._places.points).astype(np.float32)
+        earlier, self.warnings = self.warnings, electrode_warnings(self._map)
+        for warning in self.warnings:
+            if warning not in earlier:
+                logger.warning("%s", warning)
+
+
+def _checked_rate(rate: float | None) -> float | None:
+    require(
+        rate is None or (isinstance(rate, Real) and 0 < rate < np.inf),
+        f"The frame rate must be a positive number in 1/s, not {rate!r}.",
+    )
+    return rate and float(rate)
+
+
+def _reference_of(reference: ArrayLike | Recording, protocol: Protocol) -> Array:
+    if isinstance(reference, Recording):
+        return reference.aligned_to(protocol)
+    return sample_of(_series_of(reference, protocol, "reference's values", None))
+
+
+def _series_of(frames: object, protocol: Protocol, name: str, rate: float | None) -> Series:
+    """The series of a recording, of an array or an iterable of frames, or of one frame."""
+    if isinstance(frames, Recording):
+        series = of_recording(frames)
+        return series if rate is None else replace(series, frame_rate=rate, times=None)
+    if not isinstance(frames, np.ndarray):
+        require(
+            isinstance(frames, Iterable) and not isinstance(frames, str),
+            f"The {name} are not an array. Read a file with read_data.",
+        )
+        # An instrument may hand over the same buffer each time.
+        frames = [np.ma.array(frame, copy=True) for frame in frames]  # type: ignore[attr-defined]
+        require(len({frame.shape for frame in frames}) == 1, f"The {name} are none, or differ in shape.")
+        frames = np.ma.stack(frames)
+    array = frames
+    if array.ndim == 2 and array.shape != protocol.shape and array.shape[1] == np.prod(protocol.shape):
+        array = array.reshape(len(array), *protocol.shape)
+    array = array if array.ndim >= 3 else array[None]
+    turn = 1.0
+    if np.iscomplexobj(array):
+        turn = np.exp(0.5j * np.angle(np.nansum(array[spread_over(len(array))] ** 2)))
+
+    def values(indices: np.ndarray) -> Array:
+        block = array[indices] if np.isreal(turn) and not np.iscomplexobj(array) else (array[indices] / turn).real
+        return checked_frames(block[0] if array.ndim == 2 else block, protocol, name)
+
+    values(spread_over(len(array)))
+    return Series("array", protocol, len(array), values, rate)
