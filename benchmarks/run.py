@@ -15,12 +15,14 @@ import psutil
 
 from accuracy import coverage, instruments, ktc
 from cem_fenicsx.parallel import single_threaded_blas
-from speed import commands, large, peers, solver
+from speed import commands, forward, large, peers, solver
 
 # Each takes the folder of the measurements, and yields rows of work, figure and target.
 BENCHMARKS = {
     "pyeit": peers.forward_and_jacobian,
     "pyeit-whole": peers.whole_reconstruction,
+    "kernel": forward.kernel,
+    "crossover": forward.crossover,
     "defaults": solver.defaults_against_paper,
     "iteration": solver.one_iteration,
     "linear": solver.linear_imaging,

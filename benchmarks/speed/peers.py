@@ -12,7 +12,7 @@ from paper.scenes import interpolated
 from speed.timing import best_of, timed
 
 
-def _theirs(body, protocol):
+def for_pyeit(body, protocol, conductivity=1.0):
     """pyEIT's mesh and protocol for a disc. It has point electrodes, and a conductivity in each cell."""
     points, cells = body.mesh.geometry.x, body.mesh.geometry.dofmaps[0]
     middles = points.max() * np.exp(2j * np.pi * np.arange(body.electrode_count) / body.electrode_count)
@@ -25,7 +25,7 @@ def _theirs(body, protocol):
 
     centre, used = int(np.abs(points).sum(1).argmin()), np.ones(np.prod(protocol.shape), dtype=bool)
     return (
-        PyEITMesh(node=points, element=anticlockwise, perm=1.0, el_pos=nodes, ref_node=centre),
+        PyEITMesh(node=points, element=anticlockwise, perm=conductivity, el_pos=nodes, ref_node=centre),
         PyEITProtocol(pairs(protocol.patterns), pairs(protocol.measurements_by_pattern), used),
     )
 
@@ -36,7 +36,7 @@ def forward_and_jacobian(_):
     body = cem.disc(
         0.115, electrodes=32, electrode_width=0.0113, mesh_size=0.0057, edge_size=0.0057, conductivity_size=0
     )
-    model, theirs = cem.ForwardModel(body, protocol, degree=1), EITForward(*_theirs(body, protocol))
+    model, theirs = cem.ForwardModel(body, protocol, degree=1), EITForward(*for_pyeit(body, protocol))
     cells = body.mesh.geometry.dofmaps[0]
     far = (protocol.patterns != 0) @ (protocol.measurements != 0).T == 0
     agreement = np.corrcoef(theirs.solve_eit().reshape(76, 31)[far], model.solve(1.0)[far])[0, 1]
@@ -70,7 +70,7 @@ def whole_reconstruction(_):
         return np.linalg.norm(np.log(np.maximum(values, 1e-3)) - true) / np.linalg.norm(true)
 
     def gauss_newton(weight):
-        solver = JAC(*_theirs(body, protocol))
+        solver = JAC(*for_pyeit(body, protocol))
         solver.setup(p=0.25, lamb=weight, method="kotre")
         # Dividing the reference out spares pyEIT the error of its point electrodes.
         return solver.gn((data / reference).ravel() * solver.v0, x0=np.ones(len(middles)), maxiter=5)

@@ -5,6 +5,8 @@ the electrode voltages U_k satisfy, for all v and V,
 
     ∫ σ ∇u·∇v dx + Σ_k ∫_{e_k} y_k (u − U_k)(v − V_k) ds = Σ_k I_k V_k.
 
+The same holds for a complex admittivity σ and complex y_k. The form has no conjugate, so its matrix is symmetric.
+
 The forms hold one generic electrode, so they are compiled once and then bound to the facets of each.
 """
 

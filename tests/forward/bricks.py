@@ -45,7 +45,7 @@ def protocol(drive, count=5):
 
 
 def field(model, formula):
-    function = fem.Function(model.conductivity_space)
+    function = fem.Function(model.conductivity_space, dtype=formula(np.zeros((3, 1))).dtype)
     function.interpolate(formula)
     return function
 

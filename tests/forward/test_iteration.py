@@ -10,11 +10,12 @@ from cem_fenicsx.forward import conjugate_gradients, system
 pytestmark = pytest.mark.mpi
 
 
-def model_that(iterates, cells, drive="voltage"):
-    model = cem.ForwardModel(brick(cells), protocol(drive), IMPEDANCES)
+def model_that(iterates, cells):
+    model = cem.ForwardModel(brick(cells), protocol("voltage"), IMPEDANCES)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(system, "FEWEST_ITERATIVE", dict.fromkeys((2, 3), 0 if iterates else np.inf))
-        model._system(np.dtype(float))
+        for dtype in (float, complex):
+            model._system(np.dtype(dtype))
     return model
 
 
@@ -47,6 +48,14 @@ def test_the_iteration_gives_the_factorisation_s_data_and_derivatives(models, co
     )
     assert relative_error(*slopes) < 1e-4
     assert relative_error(iterative.contact_derivative(found), direct.contact_derivative(expected)) < 1e-4
+
+
+@pytest.mark.parametrize("inside", [1 + 0.8j, 1e-4 + 0.01j, 1 + 1e4j])
+@pytest.mark.parametrize("impedance", [1e-7, IMPEDANCES * (0.05 - 1j)], ids=["ideal", "capacitive"])
+def test_the_iteration_solves_the_complex_system_too(models, inside, impedance):
+    found, expected = (m.solution(owned(m, block(inside)), np.broadcast_to(impedance, 5)) for m in models)
+    assert iterations(models[0], complex) < 30
+    assert relative_error(found.transfer, expected.transfer) < 1e-8
 
 
 def test_the_iteration_passes_the_taylor_test(models):

@@ -59,7 +59,7 @@ def test_the_vector_operations_agree_with_numpy(algebra):
 
 
 def test_an_array_of_the_wrong_type_is_refused(algebra):
-    with pytest.raises(ctypes.ArgumentError, match="contiguous array"):
+    with pytest.raises(ctypes.ArgumentError, match="data type"):
         algebra.dots(*np.ones((2, SIZE, WIDTH), dtype=int))
 
 

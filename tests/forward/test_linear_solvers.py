@@ -10,8 +10,8 @@ from cem_fenicsx.forward import memory
 pytestmark = pytest.mark.mpi
 
 
-def solve(cells, degree, **options):
-    model = cem.ForwardModel(brick(cells), protocol("current"), IMPEDANCES, degree=degree, **options)
+def solve(cells, degree, impedances=IMPEDANCES, **options):
+    model = cem.ForwardModel(brick(cells), protocol("current"), impedances, degree=degree, **options)
     return model.solve(field(model, bumpy))
 
 
@@ -23,11 +23,12 @@ def test_algebraic_multigrid_takes_over_large_linear_elements_and_agrees(monkeyp
 
 
 @pytest.mark.parametrize("present", [(), ("superlu_dist",)])
-def test_a_petsc_without_mumps_factorises_otherwise_and_says_so(monkeypatch, caplog, present):
-    expected, has_package = solve((20, 12), 2), petsc.has_package
+@pytest.mark.parametrize("phase", [1, 1 - 2j])
+def test_a_petsc_without_mumps_factorises_otherwise_and_says_so(monkeypatch, caplog, present, phase):
+    expected, has_package = solve((20, 12), 2, phase * IMPEDANCES), petsc.has_package
     monkeypatch.setattr(petsc, "has_package", lambda name: name in present and has_package(name))
     petsc._announce.cache_clear()
-    assert 0 < relative_error(solve((20, 12), 2), expected) < 1e-11
+    assert 0 < relative_error(solve((20, 12), 2, phase * IMPEDANCES), expected) < 1e-11
     assert "no MUMPS" in caplog.text
 
 

@@ -12,9 +12,8 @@ from cem_fenicsx.forward.matrix import Matrix, petsc_matrix
 from cem_fenicsx.parallel import solve_columns
 from cem_fenicsx.petsc import factorise_with_best
 
-DIRECT = {"pc_type": "cholesky"}
 # The data's error is about the square of this tolerance.
-ITERATIVE = {"ksp_type": "cg", "ksp_rtol": "1e-6", "ksp_max_it": "1000", "pc_type": "gamg"}
+_ITERATIVE = {"ksp_type": "cg", "ksp_rtol": "1e-6", "ksp_max_it": "1000"}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 _serial_numbers = itertools.count()
 
@@ -34,7 +33,7 @@ class LinearSolver:
 
     Args:
         matrix: Its values are read by `update`.
-        options: These are PETSc's options, without a prefix.
+        options: These are PETSc's options without a prefix, with a `pc_type` among them.
         prefix: It names the user's options in messages.
     """
 
@@ -49,7 +48,7 @@ class LinearSolver:
             self._options = {name: value for name, value in options.items() if name != "pc_type"}
             factorise_with_best(self._ksp, symmetric=options["pc_type"] == "cholesky")
         else:
-            self._options = ITERATIVE | options
+            self._options = _ITERATIVE | options
         self._configured = False
 
     def update(self) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
+from numbers import Complex, Real
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -33,12 +33,14 @@ _DEFAULT_IMPEDANCE = 1e-5
 class Solution:
     """The state of the body at one conductivity, from which all data and derivatives follow.
 
+    The arrays are complex if the conductivity or the contact impedance is.
+
     Attributes:
-        conductivity: This rank's conductivity dofs.
-        contact_impedance: (L,) in Ω·m².
-        transfer: The symmetric (L, L) matrix T from a pattern to its response: admittance or resistance.
-        voltages: (L, L) electrode voltages; column l belongs to the unit pattern e_l.
-        fields: (local dofs, L) potentials with one electrode at 1 V and the others at 0 V.
+        conductivity: These are this rank's conductivity dofs.
+        contact_impedance: These are the (L,) impedances in Ω·m².
+        transfer: The symmetric (L, L) matrix T maps a pattern to its response. It is an admittance or a resistance.
+        voltages: Column l of these (L, L) electrode voltages belongs to the unit pattern e_l.
+        fields: These (local dofs, L) potentials have one electrode at 1 V and the others at 0 V.
     """
 
     conductivity: Array
@@ -49,19 +51,32 @@ class Solution:
 
 
 class ForwardModel:
-    """The complete electrode model of a body under a protocol.
+    """The complete electrode model of a body under a protocol, which turns a conductivity into data.
 
-    One factorisation and L solves give the data of every pattern and the whole Jacobian.
+    One solve for each of the L electrodes gives the data of every pattern and the whole Jacobian. The
+    conductivity may be a complex admittivity γ = σ + iωε, and the contact impedances may be complex too.
+    The data are then complex amplitudes. All methods are collective.
 
     Args:
-        body: The mesh and its electrodes.
-        protocol: What is driven and measured.
-        contact_impedance: In Ω·m², one value or one an electrode. By default the body's, or 1e-5.
-        degree: Of the potential, 1 or 2.
-        options_prefix: PETSc options that start with it configure the linear solver.
+        body: It holds the mesh and its electrodes.
+        protocol: It says what is driven and what is measured.
+        contact_impedance: This is one value in Ω·m², or one for each electrode. By default it is the body's, or 1e-5.
+        degree: The potential is a polynomial of this degree on each cell, 1 or 2.
+        options_prefix: PETSc options that start with it replace the package's own choice of a linear solver.
 
     Attributes:
-        conductivity_space: The piecewise linear space of the conductivity.
+        conductivity_space: The conductivity is a function in this piecewise linear space.
+
+    Example:
+        >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.02)
+        >>> model = cem.ForwardModel(body, cem.named_protocol("adjacent", 8))
+        >>> model.solve(0.5).shape
+        (8, 8)
+
+        The voltages of a capacitive body lag behind the currents:
+
+        >>> round(float(np.angle(model.solve(0.5 + 0.5j)[0, 0], deg=True)))
+        -45
     """
 
     def __init__(
@@ -100,60 +115,72 @@ class ForwardModel:
 
     @property
     def comm(self) -> MPI.Intracomm:
-        """The communicator of the body."""
+        """The body is distributed over this communicator."""
         return self.body.comm
 
     @property
     def potential_space(self) -> fem.FunctionSpace:
-        """The space of the electric potential."""
+        """The electric potential is a function in this space."""
         return self._discretisation.space
 
     @property
     def electrode_areas(self) -> Array:
-        """(L,) areas of the meshed electrodes in m²."""
+        """The meshed electrodes have these (L,) areas in m²."""
         return self._discretisation.contacts.areas * self.body.depth
 
-    def solve(self, conductivity: fem.Function | float) -> Array:
-        """The [pattern, measurement] data for a conductivity in S/m, the same on every rank."""
+    def solve(self, conductivity: fem.Function | complex) -> Array:
+        """Compute the [pattern, measurement] data for a conductivity in S/m. They are the same on every rank.
+
+        A complex admittivity is a complex number, or a `fem.Function(model.conductivity_space, dtype=complex)`.
+        """
         with single_threaded_blas():
             return self.protocol.measure(self.solution(self.nodal_values(conductivity)).transfer)
 
-    def potential(self, conductivity: fem.Function | float, pattern: int) -> fem.Function:
-        """The potential in V inside the body under `protocol.patterns[pattern]`."""
+    def potential(self, conductivity: fem.Function | complex, pattern: int) -> fem.Function:
+        """Compute the potential in V inside the body under `protocol.patterns[pattern]`."""
         solution = self.solution(self.nodal_values(conductivity))
-        potential = fem.Function(self.potential_space, name="potential")
+        potential = fem.Function(self.potential_space, name="potential", dtype=solution.fields.dtype)
         potential.x.array[:] = solution.fields @ (solution.voltages @ self.protocol.patterns[pattern])
         return potential
 
-    def jacobian(self, conductivity: fem.Function | float) -> PETSc.Mat:
-        """The dense matrix ∂ data.ravel() / ∂ conductivity dofs. It costs no solve beyond those of `solve`."""
-        with single_threaded_blas():
-            columns = self.data_derivative(self.solution(self.nodal_values(conductivity)))
-        collect_garbage(self.comm)
-        return dense_matrix(self.comm, columns)
+    def jacobian(self, conductivity: fem.Function | complex) -> PETSc.Mat:
+        """Compute the dense matrix ∂ data.ravel() / ∂ conductivity dofs. It costs no solve beyond those of `solve`.
 
-    def nodal_values(self, conductivity: fem.Function | float) -> Array:
-        """This rank's dofs of a conductivity given as a number or a function, checked to be positive."""
+        The matrix is real. A complex datum takes two rows and a complex dof two columns, with the real part
+        first, as in NumPy's `view(float)`.
+        """
+        with single_threaded_blas():
+            values = self.nodal_values(conductivity)
+            columns = self.data_derivative(self.solution(values))
+        if np.iscomplexobj(values):
+            columns = np.stack([columns, 1j * columns], axis=1).reshape(-1, columns.shape[1])
+        collect_garbage(self.comm)
+        return dense_matrix(self.comm, columns.view(float))
+
+    def nodal_values(self, conductivity: fem.Function | complex) -> Array:
+        """Give this rank's dofs of a conductivity that is a number or a function, and check that they are positive."""
         owned = self.conductivity_space.dofmap.index_map.size_local
-        if isinstance(conductivity, Real):
-            values = np.full(owned, float(conductivity))
+        if isinstance(conductivity, Complex):
+            values = np.full(owned, conductivity, dtype=float if isinstance(conductivity, Real) else complex)
         elif not isinstance(conductivity, fem.Function) or not is_piecewise_linear(conductivity.function_space):
             raise InputError("The conductivity must be a number, or a Function on model.conductivity_space.")
         elif conductivity.function_space.mesh is self.conductivity_space.mesh:
             values = conductivity.x.array[:owned].copy()
         else:
-            values = evaluate(conductivity, self.conductivity_space.tabulate_dof_coordinates()[:owned])
-        bad = self.comm.allreduce(int(np.count_nonzero(~(np.isfinite(values) & (values > 0)))))
+            values = _evaluated(conductivity, self.conductivity_space.tabulate_dof_coordinates()[:owned])
+        bad = self.comm.allreduce(int(np.count_nonzero(~(np.isfinite(values) & (values.real > 0)))))
         if bad:
-            raise InputError(f"The conductivity must be positive and finite, but at {bad} nodes it is not.")
+            what = "real part of the admittivity" if np.iscomplexobj(values) else "conductivity"
+            raise InputError(f"The {what} must be positive and finite, but at {bad} nodes it is not.")
         return values
 
     def solution(self, conductivity: Array, contact_impedance: Array | None = None) -> Solution:
         """Solve for this rank's conductivity dofs. The last solution is kept, so asking again is free."""
         impedance = self.contact_impedance if contact_impedance is None else contact_impedance
-        last = self._last
+        last, dtype = self._last, np.result_type(conductivity, impedance, float)
         unchanged = (
             last is not None
+            and last.fields.dtype == dtype
             and np.array_equal(last.conductivity, conductivity)
             and np.allclose(last.contact_impedance, impedance, rtol=1e-15, atol=0.0)
         )
@@ -161,8 +188,7 @@ class ForwardModel:
             return last
         self._last = last = None
         collect_garbage(self.comm)
-        system = self._system(np.result_type(conductivity, impedance, float))
-        fields, admittance = system.solve(self._map.apply(conductivity), impedance)
+        fields, admittance = self._system(dtype).solve(self._map.apply(conductivity), impedance)
         if not np.isfinite(admittance).all():
             raise SolverError("The forward solve gave values that are not finite. Check the conductivity.")
         transfer = admittance * self.body.depth
@@ -174,7 +200,10 @@ class ForwardModel:
         return self._last
 
     def data_derivative(self, solution: Solution) -> Array:
-        """(owned dofs, P·M): this rank's columns of the Jacobian of the data."""
+        """Compute this rank's columns of the Jacobian of the data, as (owned dofs, P·M).
+
+        Complex data are holomorphic in γ, so this and the other derivatives are complex ones, with no conjugate.
+        """
         protocol, (patterns, measurements) = self.protocol, self.protocol.shape
         driven = solution.fields @ (self._sign * solution.voltages @ protocol.patterns.T)
         shared = protocol.measurements.ndim == 2
@@ -188,7 +217,7 @@ class ForwardModel:
         return self._sensitivity.contract(driven, solution.fields @ probes, pack, patterns * measurements)
 
     def transfer_derivative(self, solution: Solution) -> Array:
-        """(owned dofs, L(L−1)/2): ∂T_kl/∂σ_i for k < l, which by reciprocity and Kirchhoff is all of ∂T."""
+        """Compute ∂T_kl/∂σ_i for k < l, as (owned dofs, L(L−1)/2). By reciprocity and Kirchhoff that is all of ∂T."""
         count = self.body.electrode_count
         upper = np.ravel_multi_index(np.triu_indices(count, 1), (count, count))
         fields = solution.fields @ solution.voltages
@@ -197,11 +226,11 @@ class ForwardModel:
         )
 
     def transfer_operator(self, solution: Solution) -> TransferOperator:
-        """`transfer_derivative` as products, in memory that does not grow with L²."""
+        """Give `transfer_derivative` as products, in memory that does not grow with L²."""
         return TransferOperator(self._stiffness, self._map, solution.fields @ solution.voltages, self._sign)
 
     def contact_derivative(self, solution: Solution) -> Array:
-        """(L, L(L−1)/2): ∂T_kl/∂ log ζ_j for k < l, the same on every rank."""
+        """Compute ∂T_kl/∂ log ζ_j for k < l, as (L, L(L−1)/2). It is the same on every rank."""
         first, second = np.triu_indices(self.body.electrode_count, 1)
         shares = self._discretisation.contacts.contract(solution.fields @ solution.voltages, solution.voltages)
         by_admittance = self._sign * self.comm.allreduce(shares[:, first, second])
@@ -237,10 +266,20 @@ class ForwardModel:
         return StiffnessMap(self._discretisation)
 
 
+def _evaluated(function: fem.Function, points: Array) -> Array:
+    """The values of a real or complex function at each rank's points."""
+    if not np.iscomplexobj(function.x.array):
+        return evaluate(function, points)
+    parts = [fem.Function(function.function_space) for _ in range(2)]
+    parts[0].x.array[:], parts[1].x.array[:] = function.x.array.real, function.x.array.imag
+    return np.column_stack([evaluate(part, points) for part in parts]).view(complex)[:, 0]
+
+
 def _checked_impedance(contact_impedance: ArrayLike, count: int) -> Array:
     values = np.asarray(contact_impedance)
-    if values.dtype.kind not in "fiu" or values.shape not in ((), (1,), (count,)):
-        raise InputError(f"Give the contact impedance as one real number, or {count}: one an electrode.")
-    if not (np.isfinite(values) & (values > 0)).all():
-        raise InputError("The contact impedance must be positive and finite. For ideal contact use 1e-7 Ω·m².")
-    return np.full(count, values, dtype=float)
+    if values.dtype.kind not in "fiuc" or values.shape not in ((), (1,), (count,)):
+        raise InputError(f"Give the contact impedance as one number, or {count}: one an electrode.")
+    if not (np.isfinite(values) & (values.real > 0)).all():
+        what = "real part of the contact impedance" if np.iscomplexobj(values) else "contact impedance"
+        raise InputError(f"The {what} must be positive and finite. For ideal contact use 1e-7 Ω·m².")
+    return np.full(count, values, dtype=complex if np.iscomplexobj(values) else float)

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from cem_fenicsx.forward.blocks import Algebra, Block, Rows
 from cem_fenicsx.forward.conjugate_gradients import ConjugateGradients
-from cem_fenicsx.forward.linear_solver import DIRECT, ITERATIVE, LinearSolver
+from cem_fenicsx.forward.linear_solver import LinearSolver
 from cem_fenicsx.forward.matrix import Discretisation, Matrix
-from cem_fenicsx.forward.memory import available_bytes, forward_bytes
+from cem_fenicsx.forward.memory import available_bytes, forward_bytes, require_memory
 
 logger = logging.getLogger(__name__)
 
@@ -39,12 +39,9 @@ class ElectrodeSystem:
         self._matrix = Matrix(discretisation, dtype)
         self._fields, self._started = Block(self._matrix.index_map, self._count, dtype), False
         self._degree, dimension = space.element.basix_element.degree, body.mesh.topology.dim
-        # Algebraic multigrid needs a definite matrix.
-        self._definite = dtype.kind == "f"
         self.solver: ConjugateGradients | LinearSolver
         if given or self._degree == 1 or space.dofmap.index_map.size_global < FEWEST_ITERATIVE[dimension]:
-            kind = DIRECT if direct or not self._definite else {"pc_type": ITERATIVE["pc_type"]}
-            self.solver = LinearSolver(self._matrix, kind | given, prefix)
+            self.solver = self._petsc_solver(direct, given)
         else:
             self.solver = ConjugateGradients(self._matrix, self._count)
 
@@ -82,12 +79,19 @@ class ElectrodeSystem:
         owned[touching.row] = 0.0
         owned[touching.row, touching.col] = 1.0
 
+    def _petsc_solver(self, direct: bool, given: dict[str, str]) -> LinearSolver:
+        body = self._discretisation.body
+        if np.iscomplexobj(self._matrix.values):
+            # PETSc's multigrid needs a definite matrix. The factor has four entries for each one of the real system.
+            needed, direct = 4 * forward_bytes(body, self._degree, direct=True), True
+            require_memory(needed, available_bytes(body.comm), "Use a larger [mesh] size")
+        return LinearSolver(self._matrix, {"pc_type": "cholesky" if direct else "gamg"} | given, self._prefix)
+
     def _give_up_iterating(self) -> None:
         body = self._discretisation.body
-        fits = forward_bytes(body, self._degree, direct=True) < 0.8 * available_bytes(body.comm)
-        direct = fits or not self._definite
-        logger.info("The forward iteration stalled, so %s takes over.", "a factorisation" if direct else "PETSc's")
-        self.solver = LinearSolver(self._matrix, DIRECT if direct else ITERATIVE, self._prefix)
+        direct = forward_bytes(body, self._degree, direct=True) < 0.8 * available_bytes(body.comm)
+        logger.info("The forward iteration stalled, so %s takes over.", "a factorisation" if direct else "PETSc")
+        self.solver = self._petsc_solver(direct, {})
 
     def _admittance(self, loads: sparse.csr_array, residual: np.ndarray | None) -> np.ndarray:
         """Y from the present X. An inexact X needs room for its `residual` B − AX, which is written there."""

@@ -70,16 +70,7 @@ def _library(name: str, macros: tuple[tuple[str, str], ...]) -> ctypes.CDLL:
 
 def _argument(declaration: str, types: dict[str, str]) -> type:
     dtype = np.dtype(next(types[word] for word in re.findall(r"\w+", declaration) if word in types))
-    if "*" not in declaration:
-        return np.ctypeslib.as_ctypes_type(dtype)
-
-    # NumPy's own ndpointer takes several times as long, which counts in short loops.
-    def from_param(array: np.ndarray) -> object:
-        if array.dtype != dtype or not array.flags.c_contiguous:
-            raise TypeError(f"`{declaration.strip()}` needs a contiguous array of {dtype}.")
-        return array.ctypes
-
-    return type("Pointer", (), {"from_param": staticmethod(from_param)})
+    return np.ctypeslib.ndpointer(dtype, flags="C") if "*" in declaration else np.ctypeslib.as_ctypes_type(dtype)
 
 
 def _processor() -> str:

@@ -25,18 +25,33 @@ form_cache.guard()
 
 
 class PDEModel:
-    """A PDE with a parameter to recover. Its methods are collective, and overwrite `state` and `parameter`.
+    """A PDE in UFL, which turns a parameter into data.
 
     The Jacobian is ∂g/∂m − (∂F/∂m)* λ with (∂F/∂u)* λ = ∂g/∂u. A linear PDE is factorised once for all sources.
+    The methods are collective, and overwrite `state` and `parameter`.
 
     Args:
-        residual: The form F(u, m; v), linear in u or not.
-        state: u. For a nonlinear PDE its values are the first guess of Newton's method.
-        parameter: m, continuous and piecewise linear on the same mesh.
-        observations: Scalar forms of u and m, or (n, d) points at which u is read.
-        sources: A linear form f_s(v) for each experiment. By default there is one, with f = 0.
-        bcs: Dirichlet conditions on u.
+        residual: This is the form F(u, m; v), which may be nonlinear in u.
+        state: This is u. For a nonlinear PDE its values are the first guess of Newton's method.
+        parameter: This is m, which is continuous and piecewise linear on the same mesh.
+        observations: These are scalar forms of u and m, or (n, d) points at which u is read.
+        sources: Each experiment has a linear form f_s(v). By default there is one experiment, with f = 0.
+        bcs: These Dirichlet conditions hold u.
         options_prefix: PETSc options that start with it configure the linear solvers.
+
+    Example:
+        The solution of −Δu + m u = 1 with m = 2 and no flux through the boundary is u = 1/2:
+
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> space = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), ("Lagrange", 1))
+        >>> u, m, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
+        >>> residual = (ufl.inner(ufl.grad(u), ufl.grad(v)) + m * u * v - v) * ufl.dx
+        >>> model = cem.PDEModel(residual, u, m, observations=[(0.3, 0.6)])
+        >>> m.x.array[:] = 2.0
+        >>> model.solve(m).round(6)
+        array([[0.5]])
     """
 
     def __init__(
@@ -78,16 +93,16 @@ class PDEModel:
 
     @property
     def comm(self) -> MPI.Intracomm:
-        """The communicator of the mesh."""
+        """The mesh is distributed over this communicator."""
         return self.state.function_space.mesh.comm
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the data: [source, observation]."""
+        """The data have this shape, which is [source, observation]."""
         return len(self._residuals), self._observed.count
 
     def solve(self, parameter: fem.Function) -> Array:
-        """The [source, observation] data for a parameter, the same on every rank."""
+        """Compute the [source, observation] data for a parameter. They are the same on every rank."""
         self._solve_all(parameter)
         data = np.empty(self.shape)
         for row, values in zip(data, self._states, strict=True):
@@ -96,11 +111,11 @@ class PDEModel:
         return data
 
     def jacobian(self, parameter: fem.Function) -> PETSc.Mat:
-        """The dense matrix ∂ data.ravel() / ∂ parameter dofs."""
+        """Compute the dense matrix ∂ data.ravel() / ∂ parameter dofs."""
         return dense_matrix(self.comm, self.jacobian_columns(parameter))
 
     def jacobian_columns(self, parameter: fem.Function) -> Array:
-        """This rank's columns of `jacobian`, as (its dofs, data)."""
+        """Compute this rank's columns of `jacobian`, as (its dofs, data)."""
         self._solve_all(parameter)
         columns, last = [], None
         for values, coupling in zip(self._states, self._couplings, strict=True):
