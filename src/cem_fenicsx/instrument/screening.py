@@ -106,7 +106,7 @@ class Screen:
         breach = self.breach(values)
         if reference is None:
             broken = breach.each > _BROKEN and breach.norm > _HARMFUL
-        else:
+        elif broken := breach.each > _BROKEN_CHANGE:
             usual, change = self.breach(reference).each, self.breach(values, reference)
             broken = min(breach.each, change.each) > max(_BROKEN_CHANGE, 2 * usual) and change.norm > _HARMFUL
         if not broken:

@@ -7,6 +7,7 @@ small change at one place. The instrument's has not, once the contacts and the t
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.instrument.diagnosis import misfit, unit_solution
@@ -16,12 +17,15 @@ from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 
 _MOST_ENTRIES = 2e7
-# The share of the nodes that are looked at. The others lie so near the electrodes that they mimic their errors.
-_INNER = 0.65
-# The strength of water is up to 0.007 on eight instruments, and that of their objects 0.03 and more.
+# A best match within this share of the greatest depth from the wall is an error of the electrodes or of the wall.
+_RIM = 0.12
+# A match's strength is its relative size, times the share of the misfit that it explains. In real tanks
+# it is up to 0.006 for water, and 0.026 and more for solid objects.
 _OBJECT = 0.025
 # A fainter object counts if one place explains this share of the misfit.
 _CLEAR, _FAINT = 0.85, 0.006
+# One place explains less than this share of what a chest leaves on a disc, and more of what four objects leave.
+_SOME = 0.28
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,29 +35,30 @@ class Sensitivities:
     Attributes:
         transfer: (L, L) the matrix T itself.
         points: (n, dimension) the conductivity's nodes, in m.
+        on_wall: (n,) which of those lie on the boundary.
         by_node: (n, pairs) the derivative by the conductivity at each node.
         by_contact: (L, pairs) the derivative by each contact impedance.
     """
 
     transfer: Array
     points: Array
+    on_wall: np.ndarray
     by_node: Array
     by_contact: Array
 
     @classmethod
     def of(cls, model: ForwardModel) -> "Sensitivities | None":
-        """Gather them on rank 0, by unit of volume. It gives None on the others, and for a large model. Collective."""
+        """Gather them on rank 0. It gives None on the others, and for a large model. Collective."""
         space, pairs = model.conductivity_space, model.body.electrode_count**2 / 2
         if pairs * max(space.dofmap.index_map.size_global, np.prod(model.protocol.shape)) > _MOST_ENTRIES:
             return None
-        solution, volumes = unit_solution(model), Field(space).volumes
-        points = space.tabulate_dof_coordinates()[: len(volumes), : space.mesh.topology.dim]
+        solution, field = unit_solution(model), Field(space)
         by_contact = model.contact_derivative(solution)
-        parts = model.comm.gather((points, model.transfer_derivative(solution) / volumes[:, None]))
+        parts = model.comm.gather((field.points, field.areas > 1e-14, model.transfer_derivative(solution)))
         if parts is None:
             return None
-        points, by_node = map(np.concatenate, zip(*parts, strict=True))
-        return cls(solution.transfer, points, by_node, by_contact)
+        points, on_wall, by_node = map(np.concatenate, zip(*parts, strict=True))
+        return cls(solution.transfer, points, on_wall, by_node, by_contact)
 
 
 class Unevenness:
@@ -68,11 +73,11 @@ class Unevenness:
         nearness = (entries - entries.min()) / (np.ptp(entries) or 1.0)
         harmless = np.vstack([entries, body.by_contact, *(nearness**power for power in (0.5, 1, 2, 3))])
         self._harmless, _ = thin_factors(factor @ harmless.T)
-        sizes = np.linalg.norm(body.by_node, axis=1)
-        inner = sizes <= np.quantile(sizes, _INNER)
-        patterns = self._beyond_harmless(body.by_node[inner] @ factor.T)
+        depths = KDTree(body.points[body.on_wall]).query(body.points)[0]
+        self._inner = depths >= _RIM * depths.max()
+        patterns = self._beyond_harmless(body.by_node @ factor.T)
         self._patterns = patterns / np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1e-300)
-        self._points = body.points[inner]
+        self._points = body.points
 
     def _beyond_harmless(self, rows: Array) -> Array:
         return rows - rows @ self._harmless @ self._harmless.T
@@ -86,7 +91,8 @@ class Unevenness:
         matches = np.abs(self._patterns @ left)
         share = matches.max() ** 2 / max(left @ left, 1e-300)
         strength = share * matches.max()
-        return self._points[matches.argmax()] if strength > (_FAINT if share > _CLEAR else least) else None
+        plain = self._inner[matches.argmax()] and share > _SOME and strength > (_FAINT if share > _CLEAR else least)
+        return self._points[matches.argmax()] if plain else None
 
     def object_in(self, values: Array) -> Array | None:
         """A point in m near the plainest object that (P, M) values show, or None."""

@@ -20,6 +20,8 @@ from cem_fenicsx.parallel import Array
 _SIMPLEX = {2: 5, 3: 10}
 # VTK's linear, quadratic and Lagrange simplices, all of which list their corners first.
 _DIMENSIONS = {1: 0, 2: 0, 3: 1, 4: 1, 21: 1, 68: 1, 5: 2, 22: 2, 69: 2, 10: 3, 24: 3, 71: 3}
+# The length in Base64 of the four numbers that stand before an array.
+_HEADER_LETTERS = 44
 _TYPE_NAMES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 
 
@@ -75,6 +77,12 @@ def _write(path: str | Path, root: xml.Element) -> None:
     xml.indent(root)
     with atomic_path(path) as temporary:
         temporary.write_bytes(xml.tostring(root, encoding="utf-8", xml_declaration=True))
+
+
+def read_own_array(path: Path, name: str) -> Array:
+    """One point array of a file that `write_vtu` has just written, many times faster than `read_vtu` gives it."""
+    text = xml.parse(path).findtext(f".//PointData/DataArray[@Name='{name}']", "")
+    return np.frombuffer(zlib.decompress(base64.b64decode(text[_HEADER_LETTERS:])), "<f8")
 
 
 def read_vtu(path: str | Path) -> tuple[MeshArrays, dict[str, Array]]:

@@ -1,6 +1,6 @@
-"""Pictures and animations of a nodal field, through PyVista. Serial."""
+"""Pictures of a nodal field, through PyVista. Serial."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +13,6 @@ from PIL import Image
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.parallel import Array
-
-# Pillow holds every frame of a GIF in memory.
-_ANIMATION_PIXELS = 4e8
-_FRAME_MILLISECONDS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +38,7 @@ class FieldView:
     def plot(self, values: Array, path: str | Path | None = None, title: str | None = None) -> None:
         """Draw one value a point into a PNG file, which needs no display, or without a path onto the screen."""
         if path is None:
-            with self._scene(values[None], interactive=True) as scene:
+            with self.scene(values[None], interactive=True) as scene:
                 _update(scene, values, title).show()
             return
         require(Path(path).suffix.lower() == ".png", f"{path}: A field is drawn as a PNG file. End the name in .png.")
@@ -50,25 +46,12 @@ class FieldView:
 
     def render(self, values: Array, title: str | None = None) -> NDArray[np.uint8]:
         """The picture of `plot` as a (rows, columns, 3) RGB array."""
-        with self._scene(values[None]) as scene:
-            return _pixels(_update(scene, values, title))
-
-    def animate(self, frames: Array, path: str | Path, titles: Sequence[str]) -> None:
-        """Write [frame, point] values as a GIF on one colour scale, with a title for each frame."""
-        with self._scene(frames) as scene:
-            shrink = min(0.6, np.sqrt(_ANIMATION_PIXELS / len(frames) / np.prod(scene.canvas.size)))
-            width, height = (round(shrink * side) for side in scene.canvas.size)
-            images: list[Image.Image] = []
-            for values, name in zip(frames, titles, strict=True):
-                image = Image.fromarray(_pixels(_update(scene, values, name)))
-                image = image.resize((width, height), Image.Resampling.HAMMING)
-                images.append(image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE))
-        images[0].save(
-            path, format="GIF", save_all=True, append_images=images[1:], duration=_FRAME_MILLISECONDS, loop=0
-        )
+        with self.scene(values[None]) as scene:
+            return pixels(_update(scene, values, title))
 
     @contextmanager
-    def _scene(self, frames: Array, *, interactive: bool = False) -> Iterator[Any]:
+    def scene(self, frames: Array, *, interactive: bool = False) -> Iterator[Any]:
+        """The layout of the picture, on a colour scale that covers all [frame, point] values."""
         # VTK is slow to import, so only a caller who draws pays for it.
         from cem_fenicsx.viz.colours import ColourScale
         from cem_fenicsx.viz.scenes import Plan, Solid
@@ -89,11 +72,11 @@ class FieldView:
 
 def _update(scene: Any, values: Array, title: str | None) -> Any:
     scene.show(values)
-    scene.canvas.title.SetInput(title or "")
+    scene.canvas.set_title(title or "")
     return scene.canvas.plotter
 
 
-def _pixels(plotter: Any) -> NDArray[np.uint8]:
+def pixels(plotter: Any) -> NDArray[np.uint8]:
     """Render once; PyVista's screenshot renders several times."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkCommonCore import vtkUnsignedCharArray

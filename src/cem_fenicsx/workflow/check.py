@@ -51,7 +51,8 @@ def check_file(path: Path, setup: Setup, picture: Path | None, comm: MPI.Intraco
         admitted = judge.admit_reference(recording.frames[sound if repeats else sound[:1]], path)
         data = Frame.of(admitted.frames, model.protocol, "data").values
         nearest = judge.expected * ratio(np.abs(data), np.abs(judge.expected))
-        fit = fit_homogeneous(model, data) if misfit(data, nearest) < POOR_WITH_OBJECTS else None
+        near = misfit(data, nearest) < POOR_WITH_OBJECTS and ratio(data, nearest) > 0
+        fit = fit_homogeneous(model, data) if near else None
         error = reciprocity_error(model.protocol, data)
 
     faults = [f.text for f in admitted.findings if f is not judge.object_in_reference]

@@ -68,10 +68,6 @@ def reconstruct_files(
         logger.warning("%s", warning)
     with clock.stage("mesh"):
         body = setup.build_body(comm)
-    flat = (body.conductivity_mesh or body.mesh).topology.dim == 2
-    require(
-        flat or not options.segment, f"{setup.source}: the image is 3D, and --segment needs a 2D one. Leave it out."
-    )
     if options.pictures:
         on_root(comm, check_offscreen)
     on_root(comm, lambda: files.make_folder(out))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,15 +12,15 @@ import numpy as np
 from cem_fenicsx.errors import require
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.vtu import write_pvd
+from cem_fenicsx.io.vtu import read_own_array, write_pvd
+from cem_fenicsx.viz.animation import animate, most_frames
+from cem_fenicsx.viz.studio import draw
 from cem_fenicsx.workflow.pictures import conductivity_view
 from cem_fenicsx.workflow.reconstruct.plan import FAILED, DataFile
 from cem_fenicsx.workflow.result import load_result
 from cem_fenicsx.workflow.verdict import UNTRUSTED
 
 logger = logging.getLogger(__name__)
-
-_MOST_ANIMATED = 150
 
 
 def write_series(file: DataFile, statuses: Mapping[Path, str], *, pictures: bool) -> str:
@@ -46,11 +47,11 @@ def write_series(file: DataFile, statuses: Mapping[Path, str], *, pictures: bool
     times = dict(zip(file.frame_names, file.times, strict=True))
     write_pvd(file.folder / files.SERIES, [(times[name], Path(name, files.FIELDS)) for name in kept])
     if pictures:
-        shown = kept[:: -(-len(kept) // _MOST_ANIMATED)]
-        stored = [files.read_arrays(file.folder / name) for name in shown]
+        view = conductivity_view(last._stored, last.summary)
+        shown = kept[:: -(-len(kept) // most_frames(view))]
+        values = np.array([read_own_array(file.folder / name / files.FIELDS, "conductivity") for name in shown])
         with atomic_path(file.folder / files.ANIMATION) as path:
-            values = np.array([frame.fields["conductivity"] for frame in stored])
-            conductivity_view(stored[0], last.summary).animate(values, path, shown)
+            draw(partial(animate, view, values, path, shown))
     labels = last.segmentation() if (file.folder / kept[-1] / files.SEGMENTATION).exists() else None
     last._write(file.folder, labels, pictures=pictures)
     return status

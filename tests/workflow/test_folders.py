@@ -1,0 +1,126 @@
+"""A result folder is whole and of one run, or plainly unfinished; and one file's failure spares the others."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tank_files
+from PIL import Image
+from scenes import METAL, PLASTIC
+
+from cem_fenicsx.cli import main
+from cem_fenicsx.io import atomic, results
+from cem_fenicsx.viz.lettering import legible
+
+OPTIONS = ["--reference", "water.csv", "--setup", "tank.toml", "--out", "out", "--linear"]
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    tank_files.write(tmp_path, [PLASTIC])
+    monkeypatch.chdir(tmp_path)
+    for day, count, scene in (("old", 4, PLASTIC), ("new", 2, METAL), ("one", 1, METAL)):
+        (tmp_path / day).mkdir()
+        np.save(f"{day}/run.npy", np.tile(tank_files.values(scene).ravel(), (count, 1)))
+    return tmp_path
+
+
+def run(day, *flags):
+    return main(["reconstruct", f"{day}/run.npy", *OPTIONS, "--no-pictures", *flags])
+
+
+def sources():
+    return {path.parent.name: json.loads(path.read_text())["source"][:3] for path in Path("out").rglob("summary.json")}
+
+
+@pytest.mark.parametrize(("day", "folders"), [("new", ["run", "run_1", "run_2"]), ("one", ["run"])])
+def test_overwriting_removes_the_old_frames_and_nothing_of_the_users(here, day, folders):
+    assert run("old") == 0
+    own = [here / "out/run/notes.txt", here / "out/run/run_4/notes.txt", here / "out/run/mine/summary.json"]
+    shutil.copytree("out/run/run_1", "out/run/mine")
+    for path in own[:2]:
+        path.write_text("mine")
+    assert run(day) == run(day, "--resume") == 2
+    assert run(day, "--overwrite") == 0
+    assert sources() == dict.fromkeys(folders, day) | {"mine": "old"}
+    assert all(path.exists() for path in own) and not (here / "out/run/run_3").exists()
+    assert not list(here.rglob("unfinished.json")) and (here / "out/run/series.pvd").exists() == (day == "new")
+
+
+@pytest.mark.parametrize("day", ["new", "one"])
+def test_an_overwrite_that_is_stopped_at_any_write_resumes(here, monkeypatch, day):
+    assert run("old") == 0
+    shutil.copytree("out", "before")
+    sync, stopped = atomic._sync, 0
+    for step in range(5, 100, 10):
+        shutil.rmtree("out")
+        shutil.copytree("before", "out")
+        calls = iter(range(1000))
+
+        def interrupted(path, calls=calls, step=step):
+            if next(calls) == step:
+                raise KeyboardInterrupt
+            sync(path)
+
+        monkeypatch.setattr(atomic, "_sync", interrupted)
+        if run(day, "--overwrite") == 0:
+            break
+        stopped += 1
+        whole = sources()
+        assert "run" not in whole or len(set(whole.values())) == 1
+        assert run(day, "--resume") == 0 and set(sources().values()) == {day}
+    assert stopped
+
+
+def test_a_series_writes_its_summary_last_and_animates_its_frames(here):
+    np.save("run.npy", [tank_files.values(scene).ravel() for scene in (PLASTIC, METAL)])
+    assert main(["reconstruct", "run.npy", *OPTIONS]) == 0
+    files = [path for path in (here / "out/run").iterdir() if path.is_file()]
+    assert (here / "out/run/summary.json").stat().st_mtime_ns == max(path.stat().st_mtime_ns for path in files)
+    with Image.open("out/run/series.gif") as animation, Image.open("out/run/conductivity.png") as last:
+        animation.seek(1)
+        places = []
+        for picture in (animation.convert("RGB"), last):
+            red, _, blue = np.asarray(picture, int)[:, : int(0.8 * picture.width)].transpose(2, 0, 1)
+            places.append(np.argwhere(red - blue > 0.7 * (red - blue).max()).mean(axis=0) / picture.width)
+    assert places[0] == pytest.approx(places[1], abs=0.02)
+
+
+def test_names_stay_text_in_pictures(here):
+    names = ["a|b", "ab", r"$\bad$", "水槽"]
+    for name in names:
+        shutil.copy("objects.csv", f"{name}.csv")
+    assert main(["reconstruct", *(f"{name}.csv" for name in names), *OPTIONS]) == 0
+    widths = []
+    for name in names:
+        title = np.asarray(Image.open(f"out/{name}/conductivity.png").convert("L"))[:70] < 128
+        widths.append(np.ptp(np.flatnonzero(title.any(axis=0))))
+    assert widths[1] < widths[0] < widths[2] and widths[3] > widths[1]
+    assert legible("a\U0010fffd")[0] == "a<U+10FFFD>"
+
+
+def test_a_failing_file_does_not_end_the_batch(here, capsys, monkeypatch):
+    shutil.copy("objects.csv", "unlucky.csv")
+    (here / "short.csv").write_text("1,2,3\n")
+    write = results.write_arrays
+
+    def failing(folder, stored):
+        if folder.name == "unlucky":
+            raise ValueError("something unforeseen")
+        write(folder, stored)
+
+    monkeypatch.setattr(results, "write_arrays", failing)
+    assert main(["reconstruct", "short.csv", "unlucky.csv", "objects.csv", *OPTIONS, "--no-pictures"]) == 2
+    told = capsys.readouterr().out
+    assert sources() == {"objects": "obj"} and "out/short: failed" in told and "something unforeseen" in told
+
+
+def test_a_failed_write_names_its_file(capsys, monkeypatch):
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np, "savez_compressed", full)
+    assert run("one") == 2
+    assert "out/run/arrays.npz cannot be written: No space left" in capsys.readouterr().err
