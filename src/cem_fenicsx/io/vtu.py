@@ -48,6 +48,21 @@ def write_vtu(path: str | Path, mesh: MeshArrays, point_arrays: Mapping[str, Arr
     _write(path, root)
 
 
+def write_vtp(path: str | Path, points: Array, facets: NDArray, cell_arrays: Mapping[str, ArrayLike]) -> None:
+    """Write (f, 2) segments of 2D points or (f, 3) triangles of 3D ones, with arrays of one value a facet."""
+    root = _root("PolyData", header_type="UInt64", compressor="vtkZLibDataCompressor")
+    (count, corners), kind = facets.shape, "Lines" if facets.shape[1] == 2 else "Polys"
+    piece = xml.SubElement(root[0], "Piece", {"NumberOfPoints": str(len(points)), f"NumberOf{kind}": str(count)})
+    if count:
+        _add_array(xml.SubElement(piece, "Points"), "Points", np.pad(points, ((0, 0), (0, 3 - corners))), "<f8")
+        cells, data = xml.SubElement(piece, kind), xml.SubElement(piece, "CellData")
+        _add_array(cells, "connectivity", facets.ravel(), "<i8")
+        _add_array(cells, "offsets", corners * np.arange(1, count + 1), "<i8")
+        for name, values in cell_arrays.items():
+            _add_array(data, name, np.asarray(values), "<f8")
+    _write(path, root)
+
+
 def write_pvd(path: str | Path, frames: Iterable[tuple[float, str | Path]]) -> None:
     """Write a ParaView time series of (time, file relative to `path`'s folder), atomically."""
     root = _root("Collection")
