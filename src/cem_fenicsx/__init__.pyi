@@ -43,6 +43,9 @@ from .optim.problem import Penalty as Penalty
 from .optim.ripgn import RIPGN as RIPGN
 from .optim.stopping import Stopping as Stopping
 from .pde.model import PDEModel as PDEModel
+from .workflow.monitor.from_arrays import Monitor as Monitor
+from .workflow.monitor.from_arrays import monitor as monitor
+from .workflow.monitor.result import Changes as Changes
 from .workflow.reconstruct.from_arrays import Reconstructor as Reconstructor
 from .workflow.reconstruct.from_arrays import reconstruct as reconstruct
 from .workflow.result import Result as Result
