@@ -136,7 +136,7 @@ class Screen:
         """
         if len(frames) < 3:
             return {}
-        middle = np.ma.median(np.ma.masked_invalid(frames[:: -(-len(frames) // 200)]), axis=0).filled(np.nan)
+        middle = _middle(frames)
         tests = [([self.breach(frame, middle).each for frame in frames], "are much noisier than the other frames'")]
         if repeats:
             tests.append(([distance(frame, middle) for frame in frames], "differ from the other frames'"))
@@ -145,6 +145,16 @@ class Screen:
             for errors, words in tests
             for index in np.flatnonzero(np.array(errors) > max(_FLOOR, _STANDS_OUT * float(np.median(errors))))
         }
+
+
+def _middle(frames: Array) -> Array:
+    return np.ma.median(np.ma.masked_invalid(frames[:: -(-len(frames) // 200)]), axis=0).filled(np.nan)
+
+
+def all_alike(frames: Array) -> bool:
+    """Whether none of (n, P, M) frames differs from their median by enough to matter, or to be examined alone."""
+    middle = _middle(frames)
+    return bool(np.nanmax(np.abs(frames - middle) / (np.abs(middle) + 0.3 * typical(middle) + 1e-300)) < _FLOOR)
 
 
 def distance(values: Array, base: Array) -> float:
@@ -158,7 +168,9 @@ def distance(values: Array, base: Array) -> float:
 
 def _clipping(values: Array) -> str | None:
     # A ground or an amplitude of its own moves each pattern's limit.
-    by_pattern = [_at_limit(row, 3) for row in values]
+    ends = np.fmin.reduce(values, axis=1, keepdims=True), np.fmax.reduce(values, axis=1, keepdims=True)
+    tied = np.maximum(*((values == end).sum(axis=1) for end in ends)) >= 3
+    by_pattern = [_at_limit(row, 3) for row in values[tied]]
     count = _at_limit(values.ravel(), 4) or (sum(by_pattern) if np.count_nonzero(by_pattern) >= 3 else 0)
     if not count:
         return None

@@ -59,7 +59,7 @@ def _painted(scene: Any, frames: Array, titles: Sequence[str], size: tuple[int, 
     white = np.asarray(plain).min(axis=2) == 255
     for values, title in zip(frames, titles, strict=True):
         # Pillow's search of the palette is too coarse to find pure white.
-        indices = np.where(white, np.uint8(255), base)
+        indices = np.where(white, np.uint8(255), np.asarray(base))
         indices.flat[inside] = np.rint((_SHADES - 1) * (interpolation @ np.clip(scene.scale.position(values), 0, 1)))
         image = base.copy()
         image.frombytes(indices.tobytes())

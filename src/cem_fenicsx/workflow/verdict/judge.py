@@ -14,7 +14,7 @@ from cem_fenicsx.instrument.diagnosis import POOR, POOR_WITH_OBJECTS, misfit
 from cem_fenicsx.instrument.frames import Frame, checked_frames
 from cem_fenicsx.instrument.homogeneous import drive_exponent
 from cem_fenicsx.instrument.noise import Noise
-from cem_fenicsx.instrument.screening import Screen, distance
+from cem_fenicsx.instrument.screening import Screen, all_alike, distance
 from cem_fenicsx.instrument.unevenness import Sensitivities, Unevenness
 from cem_fenicsx.inverse.robust import ratio
 from cem_fenicsx.io.setup import Setup
@@ -51,6 +51,8 @@ class Judge:
         self._rest: Array | None = None
         self._rest_error: float | None = None
         self._unevenness: Unevenness | None = None
+        # Hashes of the frames of a series in which nothing was found, which spares them a second examination.
+        self._sound: set[int] = set()
         self._orders: dict[Path, str | None] = {}
         with single_threaded_blas():
             self._transfer = diagnosis.unit_solution(model).transfer
@@ -85,6 +87,7 @@ class Judge:
         with single_threaded_blas():
             found = on_root(self._model.comm, find_object)
             self._rest_error = on_root(self._model.comm, lambda: self._screen.breach(rest).norm)
+        self._sound = set()
         self.object_in_reference = found[0] if found else None
         self.reference = replace(admitted, findings=(*admitted.findings, *found))
         return self.reference
@@ -130,15 +133,15 @@ class Judge:
         return Admitted(frames[kept], (*inherited, *findings), str(path or ""), self._noise.given, self._rest_error)
 
     def _spoilt(self, frames: Array, *, repeats: bool) -> dict[int, str]:
-        if len(frames) == 1:
+        if len(frames) == 1 or all_alike(frames):
             return {}
         if repeats and len(frames) > 2:
             # The comparison with the others shows a loose cable too, and costs much less than naming it.
             faults = [self._screen.fault(frame, self._rest, noisy=self._noise.given) for frame in frames]
         else:
-            faults = [
-                next((f.text for f in self._faults(frame, None, objects=True) if f.fault), None) for frame in frames
-            ]
+            first = [next(self._faults(frame, None, objects=True), None) for frame in frames]
+            faults = [finding.text if finding and finding.fault else None for finding in first]
+            self._sound = {hash(frame.tobytes()) for frame, finding in zip(frames, first, strict=True) if not finding}
         sound = [k for k, fault in enumerate(faults) if fault is None]
         if not sound:
             return {}
@@ -146,7 +149,8 @@ class Judge:
         return {k: fault for k, fault in enumerate(faults) if fault} | {sound[k]: why for k, why in outsiders.items()}
 
     def _findings(self, values: Array, path: Path | None, *, objects: bool) -> list[Finding]:
-        findings, setup = list(self._faults(values, path, objects=objects)), self._setup
+        sound = objects and hash(values.tobytes()) in self._sound
+        findings, setup = [] if sound else list(self._faults(values, path, objects=objects)), self._setup
         gain = ratio(values, self.expected)
         if setup is None or self._rest is not None or not gain > 0:
             return findings
