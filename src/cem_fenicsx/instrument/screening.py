@@ -129,41 +129,41 @@ class Screen:
             "Leave such values empty, or write NaN, to mark them as missing."
         )
 
-    def outsiders(self, frames: Array, *, repeats: bool) -> dict[int, str]:
-        """Why some of (n, P, M) frames do not belong with the others, by their index.
-
-        The frames of a series may show any body. `repeats` must also show the same one.
-        """
-        if len(frames) < 3:
-            return {}
+    def noisier(self, frames: Array) -> dict[int, str]:
+        """Why some of the (n, P, M) frames of a series do not belong with the others, by their index."""
         middle = _middle(frames)
-        tests = [([self.breach(frame, middle).each for frame in frames], "are much noisier than the other frames'")]
-        if repeats:
-            tests.append(([distance(frame, middle) for frame in frames], "differ from the other frames'"))
-        return {
-            int(index): f"The values {words}, by {100 * errors[index]:.0f} % each. {_MEASURE_AGAIN}"
-            for errors, words in tests
-            for index in np.flatnonzero(np.array(errors) > max(_FLOOR, _STANDS_OUT * float(np.median(errors))))
-        }
+        errors = np.array([self.breach(frame, middle).each for frame in frames])
+        return _outsiders(errors, "are much noisier than the other frames'")
+
+    def different(self, frames: Array, *, noisy: bool = False) -> dict[int, str]:
+        """Why some of (n, P, M) repeats of one scene do not belong with the others, by their index."""
+        distances = distance(frames, _middle(frames))
+        suspects = np.flatnonzero(distances > min(2 * np.median(distances), _FLOOR))
+        faults = {int(k): why for k in suspects if (why := self.fault(frames[k], noisy=noisy))}
+        sound = np.setdiff1d(np.arange(len(frames)), list(faults))
+        if not len(sound):
+            return {}
+        others = _outsiders(distance(frames[sound], _middle(frames[sound])), "differ from the other frames'")
+        return faults | {int(sound[k]): why for k, why in others.items()}
 
 
 def _middle(frames: Array) -> Array:
     return np.ma.median(np.ma.masked_invalid(frames[:: -(-len(frames) // 200)]), axis=0).filled(np.nan)
 
 
-def all_alike(frames: Array) -> bool:
-    """Whether none of (n, P, M) frames differs from their median by enough to matter, or to be examined alone."""
-    middle = _middle(frames)
-    return bool(np.nanmax(np.abs(frames - middle) / (np.abs(middle) + 0.3 * typical(middle) + 1e-300)) < _FLOOR)
+def _outsiders(errors: Array, words: str) -> dict[int, str]:
+    outside = errors > max(_FLOOR, _STANDS_OUT * float(np.median(errors)))
+    return {
+        int(k): f"The values {words}, by {100 * errors[k]:.0f} % each. {_MEASURE_AGAIN}"
+        for k in np.flatnonzero(outside)
+    }
 
 
-def distance(values: Array, base: Array) -> float:
-    """The mean difference of (P, M) values from a base, relative to the base's sizes and at most 1 a value."""
-    known = np.isfinite(values + base)
-    if not base[known].any():
-        return 1.0
-    sizes = np.abs(base[known]) + 0.1 * typical(base[known])
-    return float(np.minimum(np.abs(values - base)[known] / np.maximum(sizes, 1e-300), 1.0).mean())
+def distance(values: Array, base: Array) -> Array:
+    """The mean difference of each (…, P, M) frame from a base, relative to the base's sizes and at most 1 a value."""
+    sizes = np.maximum(np.abs(base) + 0.1 * typical(base), 1e-300)
+    shares = np.minimum(np.abs(values - base) / sizes, 1.0)
+    return np.nansum(shares, axis=(-2, -1)) / np.maximum(np.isfinite(shares).sum(axis=(-2, -1)), 1)
 
 
 def _clipping(values: Array) -> str | None:

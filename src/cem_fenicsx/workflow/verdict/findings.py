@@ -82,7 +82,7 @@ class Admitted:
         relative, over_noise = report["relative_misfit"], report["misfit_over_noise"]
         limit = _UNEXPLAINED if error is None else np.clip(3 * error, _UNEXPLAINED_CHANGE, _NEVER_EXPLAINED)
         # The norm overlooks the small values, and those that were left out as gross errors.
-        each = distance(estimate.data, estimate.fit)
+        each = float(distance(estimate.data, estimate.fit))
         unexplained = not relative <= limit or (each > _UNEXPLAINED + limit / 2 and relative > limit / 2)
         if unexplained and not (self.noise_stated and over_noise < 2):
             text = f"The image leaves {100 * max(relative, each):.0f} % of the data unexplained. {_REMEDY}"

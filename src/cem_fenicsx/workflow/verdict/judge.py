@@ -14,7 +14,7 @@ from cem_fenicsx.instrument.diagnosis import POOR, POOR_WITH_OBJECTS, misfit
 from cem_fenicsx.instrument.frames import Frame, checked_frames
 from cem_fenicsx.instrument.homogeneous import drive_exponent
 from cem_fenicsx.instrument.noise import Noise
-from cem_fenicsx.instrument.screening import Screen, all_alike, distance
+from cem_fenicsx.instrument.screening import Screen, distance
 from cem_fenicsx.instrument.unevenness import Sensitivities, Unevenness
 from cem_fenicsx.inverse.robust import ratio
 from cem_fenicsx.io.setup import Setup
@@ -133,20 +133,16 @@ class Judge:
         return Admitted(frames[kept], (*inherited, *findings), str(path or ""), self._noise.given, self._rest_error)
 
     def _spoilt(self, frames: Array, *, repeats: bool) -> dict[int, str]:
-        if len(frames) == 1 or all_alike(frames):
+        if len(frames) == 1:
             return {}
         if repeats and len(frames) > 2:
             # The comparison with the others shows a loose cable too, and costs much less than naming it.
-            faults = [self._screen.fault(frame, self._rest, noisy=self._noise.given) for frame in frames]
-        else:
-            first = [next(self._faults(frame, None, objects=True), None) for frame in frames]
-            faults = [finding.text if finding and finding.fault else None for finding in first]
-            self._sound = {hash(frame.tobytes()) for frame, finding in zip(frames, first, strict=True) if not finding}
-        sound = [k for k, fault in enumerate(faults) if fault is None]
-        if not sound:
-            return {}
-        outsiders = self._screen.outsiders(frames[sound], repeats=repeats)
-        return {k: fault for k, fault in enumerate(faults) if fault} | {sound[k]: why for k, why in outsiders.items()}
+            return self._screen.different(frames, noisy=self._noise.given)
+        first = [next(self._faults(frame, None, objects=True), None) for frame in frames]
+        self._sound = {hash(frame.tobytes()) for frame, finding in zip(frames, first, strict=True) if not finding}
+        faults = {k: finding.text for k, finding in enumerate(first) if finding and finding.fault}
+        sound = [k for k in range(len(frames)) if k not in faults]
+        return faults | {sound[k]: why for k, why in self._screen.noisier(frames[sound]).items()} if sound else {}
 
     def _findings(self, values: Array, path: Path | None, *, objects: bool) -> list[Finding]:
         sound = objects and hash(values.tobytes()) in self._sound
