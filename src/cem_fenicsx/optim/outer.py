@@ -111,8 +111,8 @@ class Solver(ABC):
             logger.info("iterate %d: objective %.8g", len(state.objective) - 1, objective)
 
         if not state.objective:
-            state.x.array[:] = problems[0].bounds.prox(state.x.array_r.copy(), 1.0)
-            record(problems[0].objective(state.x))
+            state.x.array[:] = problems[state.stage].bounds.prox(state.x.array_r.copy(), 1.0)
+            record(problems[state.stage].objective(state.x))
         while state.status is Status.RUNNING:
             last = state.stage == len(problems) - 1
             rule = self.stopping

@@ -16,6 +16,12 @@ from cem_fenicsx.parallel import Array, global_sum
 _MARGIN = 0.01
 _OVER_RELAXATION = 1.8
 _CHECK_EVERY = 20
+# A solve that is not done after so many iterations goes on in sweeps, each of at least this length.
+_LONG, _SWEEP = 160, 160
+# The steps of a sweep relative to t, and the data's dual step in it relative to a penalty's.
+_SWEEP_STEPS, _DATA_SHARE = (3.0, 1.0, 0.3, 0.06), 0.3
+# A sweep is dear, so it counts the caller's floor so many times.
+_SWEEP_FLOORS = 4
 # The step's first guess, and its range, as the share of its scale that an unknown moves in one iteration.
 _FIRST_MOVE, _LEAST_MOVE, _MOST_MOVE = 0.03, 1e-3, 1e4
 
@@ -61,21 +67,49 @@ class PDPS:
         """
         memory = memory if memory is not None and self.warm_start else Memory()
         splitting = Splitting(subproblem, self.step, self.balance, memory)
+        limit = _LONG if splitting.can_sweep and self.iterations >= _LONG + _SWEEP else None
+        done, solved = self._settle(splitting, limit or self.iterations, floor)
+        best = splitting.proposal
+        if limit and not solved:
+            best, done = self._sweep(splitting, done, floor)
+        splitting.remember(memory)
+        return best, done
+
+    def _close_enough(self, gap: float, decrease: float, floor: float) -> bool:
+        return gap <= self.tolerance * max(decrease, floor) and (decrease > 0 or -decrease < 0.1 * floor)
+
+    def _settle(self, splitting: "Splitting", limit: int, floor: float) -> tuple[int, bool]:
+        """Iterate while t adapts. Returns the number of iterations, and whether they met the tolerance."""
         done, decrease = 0, np.inf
-        while done < self.iterations:
-            count = min(_CHECK_EVERY, self.iterations - done)
+        while done < limit:
+            count = min(_CHECK_EVERY, limit - done)
             splitting.advance(count - 1)
             gap, done = splitting.checked_advance(), done + count
             doubled = (done // _CHECK_EVERY).bit_count() == 1
             # The decrease costs several iterations and changes slowly, so it is only evaluated when it may decide.
-            if self.tolerance and (doubled or gap <= 1.2 * self.tolerance * max(abs(decrease), floor)):
-                decrease = subproblem.decrease(splitting.proposal)
-                if gap <= self.tolerance * max(decrease, floor) and (decrease > 0 or -decrease < 0.1 * floor):
-                    break
+            if self.tolerance and (doubled or self._close_enough(gap, 1.2 * abs(decrease), floor)):
+                decrease = splitting.subproblem.decrease(splitting.proposal)
+                if self._close_enough(gap, decrease, floor):
+                    return done, True
             if self.step is None and doubled:
                 splitting.adapt()
-        splitting.remember(memory)
-        return splitting.proposal, done
+        return done, False
+
+    def _sweep(self, splitting: "Splitting", done: int, floor: float) -> tuple[Array, int]:
+        """Sweep until that gains little. Returns the best point, and the number of all iterations."""
+        best, most = splitting.proposal.copy(), splitting.subproblem.decrease(splitting.proposal)
+        while done < self.iterations:
+            count = max(_SWEEP, done // 2)
+            count = count if done + count + _SWEEP <= self.iterations else self.iterations - done
+            splitting.sweep(count)
+            decrease, done = splitting.subproblem.decrease(splitting.proposal), done + count
+            # A sweep closes about three quarters of the gap.
+            gap = abs(decrease - most) / 3
+            if decrease > most:
+                best, most = splitting.proposal.copy(), decrease
+            if self.tolerance and self._close_enough(gap, most, _SWEEP_FLOORS * floor):
+                break
+        return best, done
 
 
 class Splitting:
@@ -101,12 +135,13 @@ class Splitting:
         else:
             data = DataBlock(subproblem, jacobian.squared_norm(self.metric))
         self.blocks = [data, *penalties]
+        self.can_sweep = step is None and not curvature and isinstance(data, SpectralDataBlock)
         if balance == "none":
             # ‖K‖² is at most the sum over the blocks, and near the largest of them when their scales differ.
             shared = len(self.blocks) / sum(1.0 / block.weights for block in self.blocks)
             for block in self.blocks:
                 block.weights = shared
-        self.proposal = self.x
+        self.proposal, self._shares = self.x, np.ones(len(self.blocks))
         self.fused = FusedIteration.of(subproblem, self.blocks, self.over_relaxation)
         if self.fused:
             self.x, self.proposal = self.fused.x, self.fused.proposal
@@ -122,7 +157,8 @@ class Splitting:
     def set_steps(self) -> None:
         """Derive all step lengths from t and the blocks' weights."""
         self._primal = self.t * self.metric
-        self._dual = [(1 - _MARGIN) / (self.t * len(self.blocks)) * block.weights for block in self.blocks]
+        budget = (1 - _MARGIN) / (self.t * self._shares.sum())
+        self._dual = [budget * share * block.weights for share, block in zip(self._shares, self.blocks, strict=True)]
         self._prox = self.subproblem.prox(self._primal)
         if self.fused:
             self.fused.set_steps(self._primal, self._dual)
@@ -167,6 +203,20 @@ class Splitting:
             move = _FIRST_MOVE * self.t / self._guess * np.clip((primal / dual) ** 0.25, 0.3, 3.0)
             self.t = min(np.clip(move, _LEAST_MOVE, _MOST_MOVE) / _FIRST_MOVE * self._guess, self._longest)
             self.set_steps()
+
+    def sweep(self, iterations: int) -> None:
+        """Iterate with steps that fall from long to short, and then restore t.
+
+        No one step suits a fine mesh: long ones move whole plateaus, and short ones flatten them. The data settle
+        sooner than the penalties, whose duals cross one cell an iteration, and so get less of the step condition.
+        """
+        adapted, self._shares[0] = self.t, _DATA_SHARE
+        middle = np.clip(self._guess, adapted / 3, 3 * adapted)
+        for part, factor in enumerate(_SWEEP_STEPS):
+            self.t = factor * middle
+            self.set_steps()
+            self.advance((iterations + part) // len(_SWEEP_STEPS))
+        self.t = adapted
 
     def remember(self, memory: Memory) -> None:
         """Store what a next solve can start from."""
