@@ -11,6 +11,7 @@ from cem_fenicsx.errors import SolverError
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.problem import Problem
 from cem_fenicsx.parallel import Array, global_sum, solve_columns
+from cem_fenicsx.petsc import factorise_with_best
 
 # A regulariser may be blind to constants. This share of its diagonal makes it definite.
 _SHIFT = 1e-9
@@ -56,9 +57,7 @@ class Hessian:
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOperators(self._matrix)
-        self._ksp.setType("preonly")
-        self._ksp.pc.setType("cholesky")
-        self._ksp.pc.setFactorSolverType("mumps")
+        factorise_with_best(self._ksp, symmetric=True)
         self._gains = self._sparse_solve(jacobian.columns)
         small = global_sum(self._comm, jacobian.columns.T @ self._gains)
         self._small = scipy.linalg.lu_factor((small + small.T) / 2 + np.eye(len(small)))
