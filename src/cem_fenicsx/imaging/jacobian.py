@@ -1,4 +1,4 @@
-"""The three ways to hold the Jacobian of the whitened data, and the choice among them."""
+"""The ways to hold the Jacobian of the whitened data, and the choice among them."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,14 +11,14 @@ from scipy import sparse
 from cem_fenicsx.forward.memory import available_bytes, require_memory
 from cem_fenicsx.forward.model import ForwardModel, Solution
 from cem_fenicsx.instrument.noise import Whitening
-from cem_fenicsx.instrument.reciprocity import from_pairs, pair_adjoint, pair_map, thin_factors
-from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian, FreeJacobian
+from cem_fenicsx.instrument.reciprocity import measure_pairs, pair_adjoint, pair_map, thin_factors
+from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian, FactoredJacobian, FreeJacobian
 from cem_fenicsx.optim.problem import Linearisation
 from cem_fenicsx.parallel import Array
 
 # The Jacobian, its reduction and its rotation.
 _COPIES = 3
-_CHUNK = 2048
+_CHUNK, _BAND = 2048, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,20 @@ class Storage(ABC):
     @abstractmethod
     def linearise(self, tangent: Tangent) -> Linearisation:
         """The rows of the data, followed by those of the side unknowns' priors. Collective."""
+
+    @cached_property
+    def bands(self) -> list[tuple[slice, slice, Array]]:
+        """The whitening as dense blocks, each with its rows and its columns among all P·M values.
+
+        It couples only the values of one pattern as a rule, and BLAS is ten times as fast as a sparse product.
+        """
+        matrix, places, bands = sparse.csr_array(self.whitening.matrix), np.flatnonzero(self.whitening.used), []
+        for start in range(0, len(places), _BAND):
+            rows = matrix[start : start + _BAND].tocoo()
+            first, columns = places[rows.col.min()], places[rows.col]
+            band = sparse.coo_array((rows.data, (rows.row, columns - first))).toarray()
+            bands.append((slice(start, start + len(band)), slice(first, first + band.shape[1]), band))
+        return bands
 
     def _own_sides(self, tangent: Tangent) -> int:
         """How many side unknowns this rank holds: the last rank has them all."""
@@ -101,42 +115,84 @@ class Whole(Storage):
         return self._dense(tangent, by_image, mixing, roots * np.vstack([tangent.misfit, tangent.by_sides]))
 
 
+class Mixing:
+    """The map from changes of the transfer matrix's pairs and of the side unknowns to the rows of a linearisation.
+
+    Its products take a vector, or several as columns, and keep their precision.
+    """
+
+    def __init__(self, storage: Storage, tangent: Tangent) -> None:
+        self._protocol, self._bands, roots = storage.model.protocol, storage.bands, np.sqrt(tangent.weights)
+        self._on_sides = np.vstack([(roots * tangent.by_sides).T, np.diag(1 / tangent.spreads)])
+        self._roots, self.residual = roots[:, None], np.concatenate([roots * tangent.misfit, tangent.priors])
+
+    def apply(self, changes: Array) -> Array:
+        """The rows for these changes."""
+        if changes.ndim == 1:
+            return self.apply(changes[:, None])[:, 0]
+        kind, (pairs, sides) = changes.dtype, np.split(changes, [len(changes) - self._on_sides.shape[1]])
+        values = measure_pairs(self._protocol, pairs).reshape(np.prod(self._protocol.shape), -1)
+        rows = self._on_sides.astype(kind) @ sides
+        for these, those, band in self._bands:
+            rows[these] += (self._roots[these] * band).astype(kind) @ values[those]
+        return rows
+
+    def adjoint(self, rows: Array) -> Array:
+        """The transpose of `apply`."""
+        if rows.ndim == 1:
+            return self.adjoint(rows[:, None])[:, 0]
+        kind, values = rows.dtype, np.zeros((*self._protocol.shape, rows.shape[1]), rows.dtype)
+        for these, those, band in self._bands:
+            values.reshape(-1, rows.shape[1])[those] += (self._roots[these] * band).astype(kind).T @ rows[these]
+        return np.vstack([pair_adjoint(self._protocol, values), self._on_sides.astype(kind).T @ rows])
+
+
+class Factored(Storage):
+    """The derivative of the transfer matrix, from which the rows of the values follow when they are needed."""
+
+    def linearise(self, tangent: Tangent) -> Linearisation:
+        by_pairs, mixing = self.model.transfer_derivative(tangent.solution), Mixing(self, tangent)
+        (size, pairs), sides = by_pairs.shape, len(tangent.priors)
+        factor = np.zeros((size + self._own_sides(tangent), pairs + sides))
+        np.multiply(by_pairs, tangent.slopes[:, None], out=factor[:size, :pairs])
+        np.fill_diagonal(factor[size:, pairs:], 1.0)
+        return Linearisation(mixing.residual, FactoredJacobian(self.model.comm, factor, mixing.apply, mixing.adjoint))
+
+
 class MatrixFree(Storage):
     """No matrix, but products with it, which need no memory beyond the potentials."""
 
     def linearise(self, tangent: Tangent) -> Linearisation:
-        comm, protocol, whitening = self.model.comm, self.model.protocol, self.whitening
-        operator, roots = self.model.transfer_operator(tangent.solution), np.sqrt(tangent.weights)
-        size, count = len(tangent.slopes), len(roots)
+        comm, size, mixing = self.model.comm, len(tangent.slopes), Mixing(self, tangent)
+        operator = self.model.transfer_operator(tangent.solution)
 
         def apply(x: Array) -> Array:
             sides = comm.bcast(x[size:], root=comm.size - 1)
-            change = protocol.measure(from_pairs(operator.apply(tangent.slopes * x[:size]), protocol.electrode_count))
-            whitened = whitening.matrix @ change[whitening.used] + sides @ tangent.by_sides
-            return np.concatenate([roots * whitened, sides / tangent.spreads])
+            return mixing.apply(np.concatenate([operator.apply(tangent.slopes * x[:size]), sides]))
 
         def adjoint(y: Array) -> Array:
-            values = np.zeros(protocol.shape)
-            values[whitening.used] = (roots * y[:count]) @ whitening.matrix
-            sides = tangent.by_sides @ (roots * y[:count]) + y[count:] / tangent.spreads
-            image = tangent.slopes * operator.adjoint(pair_adjoint(protocol, values))
-            return np.concatenate([image, sides[: self._own_sides(tangent)]])
+            changes = mixing.adjoint(y)
+            pairs, sides = np.split(changes, [len(changes) - len(tangent.priors)])
+            return np.concatenate([tangent.slopes * operator.adjoint(pairs), sides[: self._own_sides(tangent)]])
 
-        residual = np.concatenate([roots * tangent.misfit, tangent.priors])
-        return Linearisation(residual, FreeJacobian(comm, len(residual), apply, adjoint))
+        return Linearisation(mixing.residual, FreeJacobian(comm, len(mixing.residual), apply, adjoint))
 
 
 def choose_storage(model: ForwardModel, dense: bool | None, *, squares: bool) -> type[Storage]:
     """A dense storage if `dense` says so or, by default, if it fits in memory; else `MatrixFree`. Collective."""
     count = model.body.electrode_count
     data, pairs = int(np.prod(model.protocol.shape)), count * (count - 1) // 2
-    # The reduction's cost grows with the cube of the pairs, and it keeps only a sum of squares unchanged.
-    reduced = pairs <= MANY_ROWS and squares
     nodes = _COPIES * model.conductivity_space.dofmap.index_map.size_global
     nodes += model.body.mesh.topology.index_map(0).size_global
-    needed, free = 8.0 * (pairs * (nodes + 3 * data) if reduced else data * nodes), available_bytes(model.comm)
+    storage: type[Storage]
+    # The reduction's cost grows with the cube of the pairs, and it keeps only a sum of squares unchanged.
+    if squares and pairs <= MANY_ROWS:
+        storage, numbers = Reduced, pairs * (nodes + 3 * data)
+    elif squares and pairs < data:
+        storage, numbers = Factored, pairs * nodes + data * MANY_ROWS
+    else:
+        storage, numbers = Whole, data * nodes
+    needed, free = 8.0 * numbers, available_bytes(model.comm)
     if dense:
         require_memory(needed, free, "Leave out dense_jacobian, or use a larger conductivity_size")
-    if dense is False or (dense is None and needed > 0.7 * free):
-        return MatrixFree
-    return Reduced if reduced else Whole
+    return MatrixFree if dense is False or (dense is None and needed > 0.7 * free) else storage

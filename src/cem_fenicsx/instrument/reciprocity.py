@@ -9,23 +9,42 @@ from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.parallel import Array
 
 _RANK_TOLERANCE = 1e-11
+# With a smaller share of nonzero entries, as under pair drive, sparse products are the quicker ones.
+_SPARSE = 0.02
 
 
 def pair_map(protocol: Protocol, used: np.ndarray) -> Array:
     """The matrix Π with data[used] = Π T[k < l], for any symmetric transfer matrix T whose rows sum to zero."""
     first, second = np.triu_indices(protocol.electrode_count, 1)
-    patterns = protocol.patterns[:, first] - protocol.patterns[:, second]
-    weights = protocol.measurements_by_pattern[used]
-    rows = weights[:, second] - weights[:, first]
-    rows *= patterns[np.nonzero(used)[0]]
+    rows, ends = np.zeros((used.sum(), len(first))), np.cumsum(used.sum(axis=1))
+    for pattern, weights, kept, end in zip(
+        protocol.patterns, protocol.measurements_by_pattern, used, ends, strict=True
+    ):
+        # A pattern that drives two electrodes involves few of the pairs.
+        pairs = np.flatnonzero(pattern[first] != pattern[second])
+        one, other, weights = first[pairs], second[pairs], weights[kept]
+        rows[end - len(weights) : end, pairs] = (weights[:, other] - weights[:, one]) * (pattern[one] - pattern[other])
     return rows
 
 
+def measure_pairs(protocol: Protocol, entries: Array) -> Array:
+    """Apply `pair_map` to (pairs, k) entries without forming it. The (P, M, k) values keep their precision."""
+    count, kind = protocol.electrode_count, entries.dtype
+    table, (first, second) = np.zeros((count, count, entries.shape[1]), kind), np.triu_indices(count, 1)
+    table[first, second] = table[second, first] = entries
+    table[np.diag_indices(count)] = -table.sum(axis=0)
+    responses = protocol.patterns.astype(kind) @ table.reshape(count, -1)
+    return protocol.measurements.astype(kind) @ responses.reshape(len(responses), count, -1)
+
+
 def pair_adjoint(protocol: Protocol, values: Array) -> Array:
-    """Apply the transpose of `pair_map` to (P, M) values, without forming it."""
-    table = np.einsum("pm,pml->lp", values, protocol.measurements_by_pattern) @ protocol.patterns
-    first, second = np.triu_indices(len(table), 1)
-    return table[first, second] + table[second, first] - table[first, first] - table[second, second]
+    """Apply the transpose of `measure_pairs` to (P, M, k) values."""
+    count, kind = protocol.electrode_count, values.dtype
+    responses = protocol.measurements.astype(kind).mT @ values
+    table = (protocol.patterns.astype(kind).T @ responses.reshape(len(values), -1)).reshape(count, count, -1)
+    table -= table[np.diag_indices(count)]
+    first, second = np.triu_indices(count, 1)
+    return table[first, second] + table[second, first]
 
 
 def from_pairs(entries: Array, count: int) -> Array:
@@ -36,15 +55,21 @@ def from_pairs(entries: Array, count: int) -> Array:
     return matrix - np.diag(matrix.sum(axis=1))
 
 
-def thin_factors(matrix: Array | sparse.csr_array) -> tuple[Array, Array]:
+def thin_factors(matrix: Array) -> tuple[Array, Array]:
     """Factor a matrix as Q B, where Q has orthonormal columns, and as few as the rank allows.
 
     A pivoted Cholesky factor of the Gram matrix is several times faster than Householder's QR.
     """
-    gram = matrix.T @ matrix
+    few = sparse.csc_array(matrix) if np.count_nonzero(matrix) < _SPARSE * matrix.size else None
+    gram = matrix.T @ matrix if few is None else (few.T @ few).toarray()
     sizes = np.sqrt(gram.diagonal())
     sizes = np.where(sizes > 1e-12 * sizes.max(), sizes, np.inf)
-    factor, pivots, rank, _ = lapack.dpstrf(gram / sizes / sizes[:, None], tol=_RANK_TOLERANCE)
+    gram /= sizes
+    gram /= sizes[:, None]
+    factor, pivots, rank, _ = lapack.dpstrf(gram, tol=_RANK_TOLERANCE, overwrite_a=True)
     factor, chosen = np.triu(factor[:rank]), pivots[:rank] - 1
-    basis = scipy.linalg.solve_triangular(factor[:, :rank], (matrix[:, chosen] / sizes[chosen]).T, trans="T").T
-    return basis, factor[:, np.argsort(pivots)] * np.where(np.isfinite(sizes), sizes, 0.0)
+    if few is None or not rank:
+        basis = scipy.linalg.solve_triangular(factor[:, :rank], (matrix[:, chosen] / sizes[chosen]).T, trans="T").T
+    else:
+        basis = few[:, chosen].tocsr() @ (lapack.dtrtri(factor[:, :rank].T, lower=True)[0].T / sizes[chosen, None])
+    return basis, factor.take(np.argsort(pivots), axis=1) * np.where(np.isfinite(sizes), sizes, 0.0)

@@ -48,15 +48,22 @@ def check_redundancy(protocol: Protocol, values: Array, sizes: Array) -> Redunda
     bias = _channel_bias(scaled, basis, channels)
     scaled, weights = scaled - channels @ bias, np.ones_like(scaled)
     for _ in range(_REFITS):
-        low = np.flatnonzero(weights < 1)
-        normal = np.eye(basis.shape[1]) - basis[low].T @ ((1 - weights[low, None]) * basis[low])
-        misfit = scaled - basis @ np.linalg.solve(normal, (weights * scaled) @ basis)
+        misfit = scaled - basis @ _weighted_fit(basis, weights, scaled)
         errors[used] = np.where(checked, misfit / np.sqrt(np.maximum(freedom, 1e-3)), np.nan)
         scores = np.nan_to_num(np.abs(errors) / _levels(errors))
         weights = np.maximum(np.minimum(1.0, 4.0 / np.maximum(scores[used], 1e-3)) ** 2, 1e-8)
         if scores.max() < _OUTLIER:
             break
     return Redundancy(errors * sizes, scores > _OUTLIER, bias)
+
+
+def _weighted_fit(basis: Array, weights: Array, values: Array) -> Array:
+    """The weighted least-squares fit in an orthonormal basis, by Woodbury's identity if few weights are below 1."""
+    low, plain = np.flatnonzero(weights < 1), (weights * values) @ basis
+    lost = np.sqrt(1 - weights[low, None]) * basis[low]
+    if len(low) > basis.shape[1]:
+        return np.linalg.solve(np.eye(len(plain)) - lost.T @ lost, plain)
+    return plain + np.linalg.solve(np.eye(len(low)) - lost @ lost.T, lost @ plain) @ lost
 
 
 def _channel_bias(values: Array, basis: Array, channels: Array) -> Array:
@@ -100,7 +107,7 @@ def unexplained_level(model: Linearisation, volumes: Array, scalars: int) -> flo
     assert isinstance(model.jacobian, DenseJacobian)
     data = len(model.residual) - scalars
     chosen = np.sort(np.random.default_rng(0).permutation(data)[:MANY_ROWS])
-    on_field, rows = DenseJacobian(model.jacobian.comm, model.jacobian.columns[: len(volumes), chosen]), len(chosen)
+    on_field, rows = DenseJacobian(model.jacobian.comm, model.jacobian.some_rows(chosen)[: len(volumes)]), len(chosen)
     norms = np.maximum(on_field.column_norms(), np.finfo(float).tiny ** 0.25)
     weakest = np.linalg.eigh(on_field.gram(volumes / norms**2))[1][:, : rows // 3]
     return float(spread(model.residual[chosen] @ weakest)) if rows >= 30 else 0.0

@@ -1,7 +1,8 @@
 """Derivatives of the residual: few rows, held by every rank, and many columns, held by their owners."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -15,6 +16,10 @@ _SKETCH_SIZE = 96
 _CHUNK = 4096
 # With more rows, finding the strong directions alone is quicker than finding all.
 MANY_ROWS = 1300
+# So many vectors are multiplied at once, which keeps BLAS near its peak and the work arrays small.
+_BLOCK = 128
+# What a sketch misses is spread over many directions. Their curvatures may add up to so many negligible ones.
+_MISSED = 100.0
 
 
 @dataclass(frozen=True)
@@ -30,23 +35,37 @@ class Rotation:
     curvatures: Array
 
 
-@dataclass(frozen=True)
 class DenseJacobian:
-    """The m × n matrix K, of which this rank holds `columns`, with shape (its unknowns, m)."""
+    """The m × n matrix K, of which this rank holds `columns`, with shape (its unknowns, m).
 
-    comm: MPI.Comm
-    columns: Array
+    Its products take a vector, or several as the columns of an array.
+    """
+
+    # The precision in which a sketch of the strong directions multiplies.
+    _sketch_type: type = np.float64
+
+    def __init__(self, comm: MPI.Comm, columns: Array) -> None:
+        self.comm, self._stored = comm, columns
+
+    @property
+    def columns(self) -> Array:
+        """This rank's columns of K, as rows."""
+        return self._stored
 
     def apply(self, x: Array) -> Array:
         """K x, the same on every rank, from this rank's entries of x."""
-        product = x @ self.columns
+        product = self._stored.T @ x
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, product)
         return product
 
     def adjoint(self, y: Array) -> Array:
         """This rank's entries of Kᵀ y."""
-        return self.columns @ y
+        return self._stored @ y
+
+    def some_rows(self, chosen: np.ndarray) -> Array:
+        """`columns[:, chosen]`."""
+        return self.columns[:, chosen]
 
     def column_norms(self) -> Array:
         """The Euclidean norm of each of this rank's columns."""
@@ -68,27 +87,90 @@ class DenseJacobian:
     def rotated(self, residual: Array, metric: Array, negligible: float) -> Rotation:
         """Rotate to the eigenvectors of `gram`. Those with a `negligible` eigenvalue keep only their slope."""
         if len(residual) > MANY_ROWS:
-            values, vectors = self._strong_directions(metric, negligible)
-        else:
-            values, vectors = _spectrum(self.comm, self.gram(metric))
-        rank = max(1, int(np.count_nonzero(values > max(negligible, 1e-14 * values[0]))))
-        basis = np.ascontiguousarray(vectors[:, :rank])
-        return Rotation(residual @ basis, DenseJacobian(self.comm, self.columns @ basis), values[:rank])
+            return self._rotated_sketch(residual, metric, negligible)
+        values, vectors = _strong_pairs(self.comm, self.gram(metric), negligible)
+        return Rotation(residual @ vectors, DenseJacobian(self.comm, self.columns @ vectors), values)
 
-    def _strong_directions(self, metric: Array, negligible: float) -> tuple[Array, Array]:
-        """Ritz pairs of `gram` on a random sketch of its range, which grows until the weakest is negligible."""
-        rows, random = self.columns.shape[1], np.random.default_rng(0)
-        basis, images = np.empty((rows, 0)), np.empty((len(metric), 0))
-        while True:
-            block = random.standard_normal((rows, min(max(256, basis.shape[1] // 2), rows - basis.shape[1])))
-            block = self.columns @ (block - basis @ (basis.T @ block))
-            block = global_sum(self.comm, self.columns.T @ (metric[:, None] * block))
-            for _ in range(2):
-                block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
-            basis, images = np.hstack([basis, block]), np.hstack([images, self.columns @ block])
-            values, vectors = _spectrum(self.comm, DenseJacobian(self.comm, images).gram(metric))
-            if values[-1] <= max(negligible, 1e-14 * values[0]) or basis.shape[1] == rows:
-                return values, basis @ vectors
+    def _rotated_sketch(self, residual: Array, metric: Array, negligible: float) -> Rotation:
+        """The same for K restricted to the unknowns' strong directions V, which takes two passes over K."""
+        root = np.sqrt(metric)[:, None]
+        basis = self._strong_directions(len(residual), root, negligible)
+        images: np.ndarray = np.empty((len(residual), basis.shape[1]), self._sketch_type)
+        for part in _blocks(basis.shape[1]):
+            images[:, part] = self.apply((root * basis[:, part]).astype(self._sketch_type))
+        # The columns of K V fall in size, so even in single precision their products keep the weak directions.
+        values, vectors = _strong_pairs(self.comm, (images.T @ images).astype(float), negligible)
+        sizes, columns = np.sqrt(values), basis @ vectors
+        columns *= sizes
+        columns /= root
+        rotated = residual.astype(self._sketch_type) @ images @ vectors / np.maximum(sizes, np.finfo(float).tiny)
+        return Rotation(rotated, DenseJacobian(self.comm, columns), values)
+
+    def _strong_directions(self, rows: int, root: Array, negligible: float) -> Array:
+        """This rank's rows of an orthonormal basis outside which K diag(root) is negligible.
+
+        It spans random sums of the rows. What a new sum adds to the earlier ones measures all that those miss.
+        """
+        random, basis, floor = np.random.default_rng(0), np.empty((len(root), 0)), 0.0
+        for _ in _blocks(rows):
+            signs = np.unpackbits(random.integers(256, size=(rows, _BLOCK // 8), dtype=np.uint8), axis=1)
+            block = root * self.adjoint(2 * signs.astype(self._sketch_type) - 1)
+            block -= basis @ global_sum(self.comm, basis.T @ block)
+            gram = global_sum(self.comm, block.T @ block)
+            missed = float(gram.diagonal().mean())
+            floor = floor or max(_MISSED * negligible, 1e-10 * missed)
+            if basis.shape[1] and missed < floor:
+                break
+            values, vectors = _strong_pairs(self.comm, gram, floor)
+            block = block @ (vectors / np.sqrt(np.maximum(values, np.finfo(float).tiny)))
+            basis = np.hstack([basis, block])
+            if len(values) < _BLOCK - 16:
+                break
+        return basis
+
+
+class FactoredJacobian(DenseJacobian):
+    """K = B D for a stored D with fewer rows, and a map B that is cheap to apply. K is formed only on demand.
+
+    Args:
+        factor: This rank's columns of D, as rows.
+        mix: Multiplies by B, in the precision of its argument.
+        mix_adjoint: Multiplies by Bᵀ.
+    """
+
+    _sketch_type = np.float32
+
+    def __init__(
+        self, comm: MPI.Comm, factor: Array, mix: Callable[[Array], Array], mix_adjoint: Callable[[Array], Array]
+    ) -> None:
+        super().__init__(comm, factor)
+        self._mix, self._mix_adjoint = mix, mix_adjoint
+
+    @cached_property
+    def _single(self) -> DenseJacobian:
+        return DenseJacobian(self.comm, self._stored.astype(np.float32))  # type: ignore[arg-type]
+
+    def _pieces(self, kind: type = np.float64) -> Iterator[Array]:
+        for part in _blocks(max(len(self._stored), 1)):
+            yield self._mix(np.ascontiguousarray(self._stored[part].T, kind)).T
+
+    @cached_property
+    def columns(self) -> Array:
+        return np.concatenate(list(self._pieces()))
+
+    def apply(self, x: Array) -> Array:
+        return self._mix(self._single.apply(x) if x.dtype == np.float32 else super().apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        mixed = self._mix_adjoint(y)
+        return self._single.adjoint(mixed) if y.dtype == np.float32 else super().adjoint(mixed)
+
+    def some_rows(self, chosen: np.ndarray) -> Array:
+        return np.concatenate([piece[:, chosen] for piece in self._pieces()])
+
+    def column_norms(self) -> Array:
+        squares = (np.einsum("nm,nm->n", piece, piece, dtype=float) for piece in self._pieces(np.float32))
+        return np.sqrt(np.concatenate(list(squares)))
 
 
 @dataclass(frozen=True)
@@ -157,3 +239,14 @@ def _spectrum(comm: MPI.Comm, matrix: Array) -> tuple[Array, Array]:
     # One rank decides, since LAPACK on different processors may choose different eigenvectors.
     values, vectors = on_root(comm, lambda: scipy.linalg.eigh(matrix, driver="evd", overwrite_a=True))
     return values[::-1], vectors[:, ::-1]
+
+
+def _strong_pairs(comm: MPI.Comm, matrix: Array, negligible: float) -> tuple[Array, Array]:
+    """`_spectrum` without the negligible eigenvalues, but with one at least."""
+    values, vectors = _spectrum(comm, matrix)
+    rank = max(1, int(np.count_nonzero(values > max(negligible, 1e-14 * values[0]))))
+    return values[:rank], np.ascontiguousarray(vectors[:, :rank])
+
+
+def _blocks(count: int) -> Iterator[slice]:
+    return (slice(start, start + _BLOCK) for start in range(0, count, _BLOCK))
