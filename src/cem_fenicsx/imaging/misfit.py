@@ -1,11 +1,14 @@
 """The whitened difference between the electrode model and one frame, as an operator for the solvers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.imaging.jacobian import Storage, Tangent
 from cem_fenicsx.imaging.side_unknowns.base import Conditions, Prediction, SideUnknown
 from cem_fenicsx.instrument.homogeneous import HomogeneousFit, drive_exponent
@@ -40,15 +43,29 @@ class Misfit:
         *,
         robust: bool,
     ) -> None:
+        storage = replace(storage, model=fit.moved or storage.model)
         self.storage, self.model, self.whitening, self.data = storage, storage.model, storage.whitening, data
-        self._fit, self._parametrisation, self._sides, self._robust = fit, parametrisation, sides, robust
+        self._fit, self._parametrisation, self._robust = fit, parametrisation, robust
+        self._sides = [replace(side, model=self.model) for side in sides]
         self._size = self.model.conductivity_space.dofmap.index_map.size_local
         rows = (np.broadcast_arrays(side.start, side.spread, side.lower, side.upper) for side in sides)
         start, self._spreads, lower, upper = np.hstack([np.empty((4, 0)), *rows])
         self.scalars = Scalars(start, lower, upper)
         self._linearised: tuple[Array, Linearisation] | None = None
 
-    def _side_values(self, x: PETSc.Vec) -> list[Array]:
+    def changed(
+        self,
+        *,
+        model: ForwardModel | None = None,
+        parametrisation: Parametrisation | None = None,
+        side: SideUnknown | None = None,
+    ) -> "Misfit":
+        """The same misfit on a copy of the model, for another kind of unknown, or with one more side unknown."""
+        storage, sides = replace(self.storage, model=model or self.model), [*self._sides, *([side] if side else [])]
+        parametrisation = parametrisation or self._parametrisation
+        return Misfit(storage, self.data, self._fit, parametrisation, sides, robust=self._robust)
+
+    def side_values(self, x: PETSc.Vec) -> list[Array]:
         """The values of each side unknown, on every rank."""
         values = self.model.comm.bcast(x.array_r[self._size :].copy(), root=self.model.comm.size - 1)
         return np.split(values, np.cumsum([len(side.start) for side in self._sides], dtype=int))[:-1]
@@ -56,23 +73,29 @@ class Misfit:
     def predict(self, x: PETSc.Vec) -> Prediction:
         """Solve the forward problem for the image and the side unknowns in x. Collective."""
         fit, exponent = self._fit, drive_exponent(self.model)
-        conditions = Conditions(fit.conductivity, fit.contact_impedance * fit.conductivity)
-        for side, values in zip(self._sides, self._side_values(x), strict=True):
+        conditions = Conditions(fit.conductivity, fit.contact_impedance * fit.conductivity, fit.motion)
+        for side, values in zip(self._sides, self.side_values(x), strict=True):
             conditions = side.apply(values, conditions)
+        if isinstance(self.model, MovingModel):
+            self.model.move(np.broadcast_to(conditions.motion, self.model.amounts.shape))
         # Solving relative to the background lets the first iterate reuse the fit's own solution.
         relative = self._parametrisation.coefficient(x.array_r[: self._size]) / fit.conductivity
         solution, gain = self.model.solution(relative, conditions.contact_lengths), conditions.background**exponent
         data = self.model.protocol.measure(solution.transfer) + self.storage.offset / fit.conductivity**exponent
         return Prediction(conditions, solution, gain, gain * data)
 
-    def _parts(self, x: PETSc.Vec, prediction: Prediction) -> tuple[Array, Array]:
-        """The whitened misfit of the data, and that of the side unknowns' priors."""
-        priors = (np.concatenate([[], *self._side_values(x)]) - self.scalars.start) / self._spreads
-        return self.whitening.matrix @ (prediction.data - self.data)[self.whitening.used], priors
+    def _parts(self, x: PETSc.Vec, prediction: Prediction) -> tuple[Array, Array, Array]:
+        """The whitened misfit of the data, that of the side unknowns' priors, and the weights of the latter."""
+        values = self.side_values(x)
+        priors = (np.concatenate([[], *values]) - self.scalars.start) / self._spreads
+        weights = (np.full(len(v), side.prior_weight(v)) for side, v in zip(self._sides, values, strict=True))
+        misfit = self.whitening.matrix @ (prediction.data - self.data)[self.whitening.used]
+        return misfit, priors, np.concatenate([[], *weights])
 
     def residual(self, x: PETSc.Vec) -> Array:
         """The vector A(x). Under the Huber loss, half its square is the Huber function. Collective."""
-        misfit, priors = self._parts(x, self.predict(x))
+        misfit, priors, weights = self._parts(x, self.predict(x))
+        priors = priors * np.sqrt(weights * (2 - weights))
         return np.concatenate([huber_root(misfit) if self._robust else misfit, priors])
 
     def linearise(self, x: PETSc.Vec) -> Linearisation:
@@ -86,9 +109,10 @@ class Misfit:
     def tangent(self, x: PETSc.Vec) -> Tangent:
         """The parts of the linear model at x. Collective."""
         prediction, used = self.predict(x), self.whitening.used
-        misfit, priors = self._parts(x, prediction)
+        misfit, priors, prior_weights = self._parts(x, prediction)
         weights = huber_weights(misfit) if self._robust else np.ones_like(misfit)
         slopes = prediction.gain / self._fit.conductivity * self._parametrisation.slope(x.array_r[: self._size])
-        rows = (s.derivative(v, prediction)[:, used] for s, v in zip(self._sides, self._side_values(x), strict=True))
+        rows = (s.derivative(v, prediction)[:, used] for s, v in zip(self._sides, self.side_values(x), strict=True))
         by_sides = np.vstack([np.empty((0, len(misfit))), *rows]) @ self.whitening.matrix.T
-        return Tangent(prediction.solution, slopes, misfit, weights, by_sides, priors, self._spreads)
+        roots = np.sqrt(prior_weights)
+        return Tangent(prediction.solution, slopes, misfit, weights, by_sides, roots * priors, self._spreads / roots)

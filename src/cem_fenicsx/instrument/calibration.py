@@ -7,10 +7,15 @@ import numpy as np
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.instrument.homogeneous import HomogeneousFit, fit_homogeneous
+from cem_fenicsx.instrument.redundancy import reciprocity_error
 from cem_fenicsx.inverse.robust import ratio
 from cem_fenicsx.parallel import Array
+
+# A reference that the fixed electrodes explain to this share corrects the model well enough.
+_GOOD_FIT = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +48,9 @@ class Calibration:
             It applies under `FewObjects` without given bounds. Under other priors the image takes up a drift.
         correction: How the reference corrects the model: by its `"difference"` from the homogeneous fit, by
             its `"ratio"` to it, which suits an uneven layer of paint, or `"none"`.
+        electrodes: `"fitted"` lets the electrodes slide along the wall and change their size, first to fit the
+            reference, if there is one, and then with the image. `"fixed"` keeps them where the body has them.
+            `"auto"` fits them if the data show that they are out of place: to the reference, or else with the image.
 
     Example:
         Trust the model's contact impedances, and divide the reference out:
@@ -54,14 +62,31 @@ class Calibration:
     contacts: Literal["joint", "homogeneous", "fixed"] = "joint"
     drift: bool = True
     correction: Literal["difference", "ratio", "none"] = "difference"
+    electrodes: Literal["auto", "fitted", "fixed"] = "auto"
 
     def __post_init__(self) -> None:
         require(self.contacts in ("joint", "homogeneous", "fixed"), f"contacts cannot be {self.contacts!r}.")
         require(self.correction in ("difference", "ratio", "none"), f"correction cannot be {self.correction!r}.")
+        require(
+            self.electrodes in ("auto", "fitted", "fixed"),
+            f'electrodes must be "auto", "fitted" or "fixed", not {self.electrodes!r}.',
+        )
 
     def fit(self, model: ForwardModel, frame: Array) -> HomogeneousFit:
         """Fit a homogeneous body to the (P, M) values of a frame. Collective."""
         return fit_homogeneous(model, frame, fit_contacts=self.contacts != "fixed")
+
+    def fit_reference(self, model: ForwardModel, reference: Array) -> HomogeneousFit:
+        """Fit a homogeneous body to the (P, M) values of a reference, whose electrodes may move too. Collective."""
+        if self.electrodes == "fitted":
+            return self.fit(MovingModel(model), reference)
+        fixed = self.fit(model, reference)
+        if self.electrodes == "fixed" or fixed.residual < _GOOD_FIT:
+            return fixed
+        # No place of an electrode explains what breaks reciprocity.
+        if fixed.residual < 3 * (reciprocity_error(model.protocol, reference) or 0.0):
+            return fixed
+        return fit_homogeneous(MovingModel(model), reference, fit_contacts=self.contacts != "fixed", rival=fixed)
 
     def correct(self, fit: HomogeneousFit, frame: Frame, rest: Frame | None) -> Correction:
         """The correction for a frame, given the fit to the reference `rest` or, without one, to the frame."""

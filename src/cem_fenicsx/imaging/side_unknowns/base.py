@@ -18,10 +18,12 @@ class Conditions:
     Attributes:
         background: The conductivity σ₀ in S/m, to which the image is relative.
         contact_lengths: (L,) σ₀ζ in m: the thickness of background that resists as much as each contact.
+        motion: The amounts in m by which a `MovingModel` is asked to move its electrodes, or 0.
     """
 
     background: float
     contact_lengths: Array
+    motion: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +50,13 @@ class SideUnknown(ABC):
     upper: Array | float = np.inf
 
     @classmethod
-    @abstractmethod
     def of(cls, model: ForwardModel, calibration: Calibration, correction: Correction) -> Self | None:
-        """The unknown for one frame, or None if the calibration does not fit it."""
+        """The unknown for one frame, or None if the calibration alone does not call for it."""
+        return None
+
+    def prior_weight(self, values: Array) -> float:
+        """The weight w ≤ 1 of the prior's squares at v. Below 1 the prior is a Huber function of their norm."""
+        return 1.0
 
     @abstractmethod
     def apply(self, values: Array, conditions: Conditions) -> Conditions:

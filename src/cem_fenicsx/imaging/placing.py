@@ -1,0 +1,67 @@
+"""Decides whether the electrodes' places are fitted with the image, and where that fit starts."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from cem_fenicsx.forward.moving import MovingModel
+from cem_fenicsx.imaging.misfit import Misfit
+from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.imaging.side_unknowns.places import ElectrodePlaces
+from cem_fenicsx.instrument.calibration import Correction
+from cem_fenicsx.inverse.field import Field, Parametrisation
+from cem_fenicsx.inverse.posing import pose, start_vector
+from cem_fenicsx.inverse.priors import FewObjects
+from cem_fenicsx.optim.pdps import PDPS
+from cem_fenicsx.optim.ripgn import RIPGN
+from cem_fenicsx.optim.stopping import Stopping
+from cem_fenicsx.optim.subproblem import Subproblem
+
+logger = logging.getLogger(__name__)
+
+# The prior against which the places' own is weighed.
+_RIVAL = FewObjects(reweight=False)
+_ROUGHLY = RIPGN(stopping=Stopping(relative=0.02, iterations=10))
+
+
+def with_places(misfit: Misfit, field: Field, settings: Settings, correction: Correction) -> Misfit:
+    """The misfit with the electrodes' places as further unknowns, or as it is if they are to stay. Collective.
+
+    One linearised step of an image of few objects decides. If it leaves the places within the quadratic part
+    of their prior, objects explain the data at a lower price than the places could.
+    """
+    calibration, prior = settings.calibration, settings.prior
+    automatic = calibration.electrodes == "auto"
+    if calibration.electrodes == "fixed" or (automatic and correction.referenced):
+        return misfit
+    model = misfit.model if isinstance(misfit.model, MovingModel) else MovingModel(misfit.model)
+    if not len(model.amounts):
+        return misfit
+    contrast = Parametrisation(_RIVAL.unknown, correction.fit.conductivity)
+    trial = misfit.changed(model=model, parametrisation=contrast)
+    at_rest = trial.predict(start_vector(field, contrast, _RIVAL, None, trial.scalars)[0])
+    changes = at_rest.gain * model.motion_derivative(at_rest.solution)[:, misfit.whitening.used]
+    places = ElectrodePlaces.seen_as(model, changes @ misfit.whitening.matrix.T)
+    trial = trial.changed(side=places)
+    (problem,), x, _ = pose(trial, field, contrast, _RIVAL, scalars=trial.scalars)
+    if automatic:
+        step = x.copy()
+        step.array[:], _ = PDPS().solve(Subproblem(problem, trial.linearise(x), x.array_r.copy()))
+        if places.prior_weight(trial.side_values(step)[-1]) == 1:
+            return misfit
+    if not isinstance(prior, FewObjects) or prior.weight is not None:
+        # Other priors charge little for false objects at the wall, and would leave the places where they are.
+        found = trial.side_values(_ROUGHLY.solve(problem, x).x)[-1]
+        if automatic and places.prior_weight(found) == 1:
+            return misfit
+        places = replace(places, start=found)
+    logger.info("The electrodes' places are fitted with the image.")
+    return misfit.changed(model=model, side=places)
+
+
+def electrode_shifts(misfit: Misfit) -> list[list[float]]:
+    """The vector in m by which each electrode had shifted in the misfit's last prediction."""
+    model = misfit.model
+    at_rest = np.zeros((model.body.electrode_count, model.body.mesh.topology.dim))
+    return (model.shifts if isinstance(model, MovingModel) else at_rest).tolist()

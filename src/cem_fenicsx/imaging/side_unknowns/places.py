@@ -1,0 +1,47 @@
+"""The electrodes' places and sizes as unknowns."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from cem_fenicsx.forward.moving import MovingModel
+from cem_fenicsx.imaging.side_unknowns.base import Conditions, Prediction, SideUnknown
+from cem_fenicsx.inverse.robust import HUBER_THRESHOLD, huber_weights
+from cem_fenicsx.parallel import Array
+
+# What the prior charges for each standard deviation by which the motions change the data.
+_PRICE = 1.0
+# A shift, and a growth, that the data hardly show still counts as this share of a typical shift's change.
+_LEAST_CHANGE = 0.2, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class ElectrodePlaces(SideUnknown):
+    """The unknowns v stand for the amounts `basis @ v` of the electrodes' motions.
+
+    The length of v is about the norm of the change that those make in the whitened data, and the prior grows in
+    proportion to it. The image's priors charge an object in that way too, and at a similar price. So the places
+    stay where an object explains the data as well, and move where only a crowd of false objects would.
+    """
+
+    basis: Array = field(kw_only=True)
+
+    @classmethod
+    def seen_as(cls, model: MovingModel, changes: Array) -> Self:
+        """The unknowns for motions that change the whitened data at these (K, n) rates."""
+        grows, gram = model.motions.grows, changes @ changes.T
+        typical = np.mean(gram.diagonal()[~grows])
+        values, vectors = np.linalg.eigh(gram + np.diag(typical * np.take(_LEAST_CHANGE, grows) ** 2))
+        basis = model.comm.bcast(vectors / np.sqrt(values) @ vectors.T)
+        return cls(model, np.zeros(len(gram)), HUBER_THRESHOLD / _PRICE, basis=basis)
+
+    def prior_weight(self, values: Array) -> float:
+        return huber_weights(np.linalg.norm((values - self.start) / self.spread, keepdims=True)).item()
+
+    def apply(self, values: Array, conditions: Conditions) -> Conditions:
+        return replace(conditions, motion=conditions.motion + self.basis @ values)
+
+    def derivative(self, values: Array, prediction: Prediction) -> Array:
+        assert isinstance(self.model, MovingModel)
+        return np.tensordot(prediction.gain * self.basis, self.model.motion_derivative(prediction.solution), 1)
