@@ -33,4 +33,5 @@ $(BIN)/pip:
 # A stamp for each extra of pyproject.toml that is installed.
 .venv/.%: pyproject.toml | $(BIN)/pip system
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[binary,$*]"
+	$(BIN)/python -m compileall -q src forms
 	@touch $@
