@@ -10,6 +10,7 @@ import pytest
 import scipy.io
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from lab_files import lab_file
 
 import cem_fenicsx as cem
 from cem_fenicsx.io.setup import builtin_text
@@ -172,6 +173,7 @@ def damage(draw, originals):
     return bytes(content)
 
 
+LAB_FILES = [lab_file(seed).content for seed in range(12)]
 SCIOSPEC = "\n".join(
     [
         "18",
@@ -203,8 +205,20 @@ def test_sciospec_frame_leaves_out_the_driven_electrodes(tmp_path, setup):
     assert np.isnan(recording.frames[0, 0, :2]).all() and np.diff(recording.frames[0, 0, 2:]) == pytest.approx(0.1)
 
 
+@pytest.mark.parametrize(("boundary", "partners"), [(1, [0, 16]), (2, [16, 0])])
+def test_sciospec_pairs_stay_within_a_group_of_channels_if_the_boundary_is_internal(
+    tmp_path, setup, boundary, partners
+):
+    header = SCIOSPEC.split("\n")[:16]
+    header[13:15] = "2", str(boundary)
+    header += [f"{name}: {','.join(map(str, range(1, 33)))}" for name in ("MeasurementChannels", "Independent")]
+    setup = replace(setup, electrodes=replace(setup.electrodes, count=32, width=0.01))
+    recording = read(tmp_path, setup, "\n".join([*header, "3 4", "0.1\t0\t" * 32]))
+    assert recording.protocol.measurements[[15, 31]].argmin(axis=1).tolist() == partners
+
+
 @scratch
-@given(content=damage([text(VALUES).encode(), SCIOSPEC.encode(), *BINARY.values()]))
+@given(content=damage([text(VALUES).encode(), SCIOSPEC.encode(), *BINARY.values(), *LAB_FILES]))
 def test_damaged_data_give_values_or_an_input_error(tmp_path, setup, content):
     try:
         recording = read(tmp_path, setup, content)

@@ -7,8 +7,8 @@ import openpyxl
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data import notation
-from cem_fenicsx.io.data.cells import Cell, tabulate
 from cem_fenicsx.io.data.table import Table
+from cem_fenicsx.io.data.tables.cells import Row, tabulate
 from cem_fenicsx.io.setup.tables.data import DataTable
 
 
@@ -44,10 +44,12 @@ def _table(sheet: Any, options: DataTable) -> Table:
     style = notation.detect(texts, stated=options.decimal, natural=".")
     width = max(map(len, rows), default=0)
     cells = ([_cell(value, style) for value in row] + [None] * (width - len(row)) for row in rows)
-    return tabulate(list(enumerate(cells, start=1)), place="row")
+    lines = (" ".join(str(value) for value in row[:20] if value is not None) for row in rows)
+    numbered = enumerate(zip(cells, lines, strict=True), start=1)
+    return tabulate([Row(number, row, text=line) for number, (row, line) in numbered], place="row")
 
 
-def _cell(value: Any, style: notation.Notation) -> Cell:
+def _cell(value: Any, style: notation.Notation) -> notation.Cell:
     if isinstance(value, str):
         return style.cell(value)
     if isinstance(value, int | float) and not isinstance(value, bool):

@@ -11,10 +11,11 @@ from typing import Literal
 import numpy as np
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.io.data import delimited, matlab, numpy_files
+from cem_fenicsx.io.data import matlab, numpy_files
+from cem_fenicsx.io.data.plain_text import delimited
 from cem_fenicsx.io.data.table import Table, numeric
 from cem_fenicsx.io.setup.tables.data import DataTable
-from cem_fenicsx.io.text import decode, read_bytes
+from cem_fenicsx.io.text import decode_log, read_bytes
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 
 _REMEDY = "Export the measurements as CSV, .xlsx, .mat, .npy or .npz."
@@ -46,7 +47,7 @@ def load(path: Path, options: DataTable) -> Table | dict[str, np.ndarray] | str:
         raise
     except Exception as error:  # The libraries raise nearly anything on a damaged file.
         raise InputError(f"the file is damaged or cut short ({error}). Copy or save it again.") from None
-    text = decode(content)
+    text = decode_log(content)
     if text is None:
         raise InputError(f"{_foreign(path, content)}. {_REMEDY}")
     return text
@@ -64,7 +65,7 @@ def read_table(path: Path, *, decimal: Literal[".", ","] | None) -> Table:
         table = delimited.read(content, options) if isinstance(content, str) else content
         if table.faults:
             raise InputError(next(iter(table.faults.values())))
-        return table
+        return table.numbers()
 
 
 def _load_archive(content: bytes, options: DataTable) -> Table | dict[str, np.ndarray]:
@@ -84,13 +85,10 @@ def _load_archive(content: bytes, options: DataTable) -> Table | dict[str, np.nd
 
 def _foreign(path: Path, content: bytes) -> str:
     """What a binary file is that no reader takes."""
-    head = content[:4096].lower()
-    vendors = {b"draeger": "Dräger", b"swisstom": "Swisstom", b"sentec": "Sentec", b"carefusion": "Carefusion"}
-    for mark, vendor in vendors.items():
-        if mark in head:
-            return f"this is a binary {vendor} recording, and of .eit files only Sciospec's text is read"
+    if b"<eit_file>" in content[:4096].lower().replace(b"\0", b""):
+        return "this is a CareFusion recording, which is not read"
     if path.suffix.lower() == ".eit":
-        return "this is another vendor's binary .eit file (Dräger, Swisstom or Carefusion), not Sciospec's text"
+        return "this .eit file is in none of the formats of Sciospec, Dräger and Sentec that are read"
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         return "this is an old .xls workbook, or one with a password"
     if content.startswith(b"\x1f\x8b"):

@@ -3,10 +3,25 @@
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.io.data.cells import Cell
+from cem_fenicsx.io.data.units import unit_named
+
+
+class Tagged(NamedTuple):
+    """A number that shares its cell with a name or a unit, as in `ch3: 0.5` and `12 mV`."""
+
+    number: float | complex
+    name: str
+    unit: str
+    text: str
+
+
+# None is an empty cell, and NaN one that says that its value is missing.
+type Cell = float | complex | Tagged | str | None
 
 _MISSING = {"na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "null", "none", "missing", "-", "--", "—", "?"}
 _PLAIN = str.maketrans("−–\u00a0\u202f\u2009’", "--   '")
@@ -16,6 +31,10 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+([{mark}]\d*)?") for mark, other in _OTHER.items()
 }
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_TAGGED = re.compile(
+    r"(?:([^\W\d][^:=]{0,40}?)\s*[:=]\s*|([^\W\d][^:=]{0,40}?) +(?=[-+]\d|\d+[.,]\d{3}))?"
+    r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?(?:[-+][\d.,]+(?:[eE][-+]?\d+)?[ij])?|(?i:nan)) ?([^\W\d]+|°|%)?"
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +43,15 @@ class Notation:
 
     decimal: str = "."
     grouped: bool = False
+
+    def row(self, texts: list[str]) -> list[Cell]:
+        """The cells of one row."""
+        joined = "".join(texts)
+        if "_" not in joined and _OTHER[self.decimal] not in joined:
+            # Nearly every row holds plain numbers alone, and this is several times faster.
+            with suppress(ValueError):
+                return list(map(float, texts if self.decimal == "." else (text.replace(",", ".") for text in texts)))
+        return list(map(self.cell, texts))
 
     def cell(self, text: str) -> Cell:
         """The number that `text` spells, or else the text itself."""
@@ -37,19 +65,27 @@ class Notation:
             return None
         if text.lower() in _MISSING:
             return math.nan
+        if (number := self._number(text)) is not None:
+            return number
+        name, digits, unit = _untagged(text)
+        if (name or unit) and (number := self._number(digits)) is not None:
+            return Tagged(number, name, unit, text)
+        return text
+
+    def _number(self, text: str) -> float | complex | None:
         digits = text
         if _GROUPED[self.decimal].fullmatch(text) and (self.grouped or not _EITHER.fullmatch(text)):
             digits = re.sub(f"[{_OTHER[self.decimal]} ']", "", text)
         if _OTHER[self.decimal] in digits or "_" in digits:
-            return text
-        # Fortran writes 1D-3, and MATLAB 1+2i.
+            return None
+        # Fortran writes 1D-3, MATLAB 1+2i, and LabVIEW 1 +2 i.
         digits = re.sub(r"(?<=\d)[dD](?=[+-]\d)", "e", digits.replace(",", "."))
         try:
-            if re.search(r"\d[ij]\)?$", digits):
+            if re.search(r"\d ?[ij]\)?$", digits):
                 return complex(re.sub(r"i(?=\)?$)", "j", digits.replace(" ", "")).replace("+-", "-"))
             return float(digits)
         except ValueError:
-            return text
+            return None
 
 
 def detect(texts: Iterable[str], *, stated: str | None, natural: str | None) -> Notation:
@@ -62,7 +98,9 @@ def detect(texts: Iterable[str], *, stated: str | None, natural: str | None) -> 
     """
     votes = dict.fromkeys(_OTHER, 0)
     undecided, grouped = None, False
-    for text in map(_tidy, texts):
+    for text in (_untagged(_tidy(text))[1] for text in texts):
+        if text.endswith(("i", "j", "j)")) and (part := re.search(r"\d+[.,]\d+", text)):
+            text = part[0] + "e0"
         if _EITHER.fullmatch(text):
             undecided = text
             continue
@@ -72,7 +110,7 @@ def detect(texts: Iterable[str], *, stated: str | None, natural: str | None) -> 
                 grouped = True
             elif _UNGROUPED[mark].fullmatch(text) or (mark in text and _GROUPED[mark].fullmatch(text)):
                 votes[mark] += 1
-        if sum(votes.values()) > 10_000:
+        if sum(votes.values()) > 2000:
             break
     if stated:
         return Notation(stated, grouped or not any(votes.values()))
@@ -89,3 +127,11 @@ def detect(texts: Iterable[str], *, stated: str | None, natural: str | None) -> 
 def _tidy(text: str) -> str:
     # A spreadsheet marks a number kept as text with a leading apostrophe.
     return text.translate(_PLAIN).strip().strip("\"'\u200b").strip()
+
+
+def _untagged(text: str) -> tuple[str, str, str]:
+    """A cell's name, number and unit."""
+    match = _TAGGED.fullmatch(text)
+    if not match or (match[4] and not unit_named(match[4])):
+        return "", text, ""
+    return match[1] or match[2] or "", match[3], match[4] or ""

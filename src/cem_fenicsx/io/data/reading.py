@@ -8,10 +8,12 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.data import delimited, sciospec, vendors
+from cem_fenicsx.io.data import sciospec, vendors
 from cem_fenicsx.io.data.formats import load, naming
-from cem_fenicsx.io.data.layout import from_table
+from cem_fenicsx.io.data.plain_text import delimited
 from cem_fenicsx.io.data.recording import Recording
+from cem_fenicsx.io.data.table import real_values
+from cem_fenicsx.io.data.tables.frames import from_table
 from cem_fenicsx.io.data.variables import from_variables
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import excluded, rewire
@@ -29,7 +31,7 @@ def checked(stored: Recording, path: Path, setup: Setup) -> Recording:
     """The frames that a file stores, or a block of them, on the setup's electrodes and without what is unusable."""
     with naming(path):
         protocol = rewire(stored.protocol, setup)
-        frames = np.ascontiguousarray(setup.data.sign * stored.frames)
+        frames = np.ascontiguousarray(setup.data.sign * real_values(stored.frames, setup.data, stored.reading))
         frames[:, _left_out(protocol, setup)] = np.nan
         problems = _find_problems(frames) | stored.problems
         frames[list(problems)] = np.nan
@@ -39,6 +41,11 @@ def checked(stored: Recording, path: Path, setup: Setup) -> Recording:
     numbered = tuple(f"{path.stem}_{k + 1:0{len(str(len(frames)))}}" for k in range(len(frames)))
     names = stored.frame_names or ((path.stem,) if len(frames) == 1 else numbered)
     times, frame_rate = _clock(stored, setup.data.frame_rate)
+    part = (
+        f'; complex_part is "{setup.data.complex_part}"'
+        if np.iscomplexobj(stored.frames) and setup.data.complex_part
+        else ""
+    )
     size = f"{len(frames)} frame{'s' * (len(frames) > 1)} of {np.isfinite(frames).any(axis=0).sum()} values"
     return replace(
         stored,
@@ -47,7 +54,7 @@ def checked(stored: Recording, path: Path, setup: Setup) -> Recording:
         source=str(path),
         frame_names=names,
         problems=dict(sorted(problems.items())),
-        reading=f"{size}: {stored.reading}" if stored.reading else size,
+        reading=f"{size}: {stored.reading}{part}" if stored.reading else size,
         times=times,
         frame_rate=frame_rate,
     )

@@ -3,16 +3,16 @@
 import logging
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows, touches_driven
+from cem_fenicsx.io.data.clocks import advancing, times_in_labels
 from cem_fenicsx.io.data.formats import naming
 from cem_fenicsx.io.data.recording import Recording
-from cem_fenicsx.io.data.table import real_values
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.text import decode, read_bytes
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
@@ -20,7 +20,9 @@ from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 _log = logging.getLogger(__name__)
 
 _DATE = re.compile(r"\d{1,4}[./-]\d{1,2}[./-]\d{1,4}\.?[ T]+\d{1,2}:\d\d")
-_MEASUREMENTS = {1: "electrodes", 2: "adjacent"}
+_SINGLE_ENDED, _DIFFERENTIAL = 1, 2
+_INTERNAL_BOUNDARY = 1
+_CHANNELS_A_GROUP = 16
 _REMEDY = "Copy or export the file again."
 
 
@@ -30,8 +32,11 @@ class _Acquisition:
 
     pairs: tuple[tuple[int, int], ...]
     amplitude: float
-    mode: int
+    measurement_pairs: tuple[tuple[int, int], ...] | None
     electrodes: int
+    frequency: float
+    frame_rate: float = field(compare=False)
+    clock: str = field(compare=False)
 
 
 def recognises(text: str) -> bool:
@@ -68,8 +73,13 @@ def read_folder(folder: Path, setup: Setup) -> Recording:
             frames[index] = values
         else:
             problems[index] = f"{paths[index]}: its injections differ from the other frames'. Read it on its own."
-    recording = _recording(usual, frames, setup)
-    return Recording(recording.protocol, recording.frames, "", tuple(path.stem for path in paths), problems)
+    times = times_in_labels([parsed[index][0].clock if index in parsed else "" for index in range(len(paths))])
+    return replace(
+        _recording(usual, frames, setup),
+        frame_names=tuple(path.stem for path in paths),
+        problems=problems,
+        times=None if times is None else advancing(times),
+    )
 
 
 def _frame_files(folder: Path) -> list[Path]:
@@ -108,19 +118,20 @@ def _parse(text: str, setup: Setup) -> tuple[_Acquisition, np.ndarray]:
     length = int(lines[0][1])
     header, body = lines[:length], lines[length:]
     after_time = 3 if _DATE.match(lines[2][1]) else 4
-    settings = [_numbers(line) for line in header[after_time : after_time + 10] if ":" not in line[1]]
+    settings = [_numbers(line) for line in header[after_time : after_time + 11] if ":" not in line[1]]
     if len(settings) < 5 or any(len(setting) != 1 for setting in settings) or not np.isfinite(settings).all():
         raise InputError(f"the Sciospec header is incomplete. {_REMEDY}")
     lowest, highest, logarithmic, sweep, amplitude = (setting[0] for setting in settings[:5])
     mode = int(settings[9][0]) if len(settings) > 9 else 1
-    if mode not in _MEASUREMENTS:
+    if mode not in (_SINGLE_ENDED, _DIFFERENTIAL):
         raise InputError(f"measure mode {mode} is not read. Record in single-ended mode.")
     block = int(sweep) + 1
     if min(lowest, highest, amplitude) <= 0 or block < 2 or not body or len(body) % block:
         raise InputError(f"the lines do not fit the Sciospec header: the file may be cut short. {_REMEDY}")
     frequencies = (np.geomspace if logarithmic else np.linspace)(lowest, highest, block - 1)
     pairs = [_numbers(line) for line in body[::block]]
-    rows = [_numbers(line) for line in body[1 + _choose(frequencies, setup.data.frequency) :: block]]
+    chosen = _choose(frequencies, setup.data.frequency)
+    rows = [_numbers(line) for line in body[1 + chosen :: block]]
     if any(len(pair) != 2 for pair in pairs) or len(set(map(len, rows))) != 1 or len(rows[0]) % 2:
         raise InputError(f"the rows of voltages differ in length: the file may be cut short. {_REMEDY}")
     channels = _channels(header, setup)
@@ -128,7 +139,17 @@ def _parse(text: str, setup: Setup) -> tuple[_Acquisition, np.ndarray]:
         raise InputError(f"its channels do not fit the setup's {len(channels)} electrodes. Check [electrodes] count.")
     electrodes = tuple((channels.index(int(a)) + 1, channels.index(int(b)) + 1) for a, b in pairs)
     values = np.array(rows).view(np.complex128)[:, np.array(channels) - 1]
-    return _Acquisition(electrodes, amplitude, mode, len(channels)), values
+    internal = len(settings) > 10 and settings[10][0] == _INTERNAL_BOUNDARY
+    measured = _neighbours(channels, internal=internal) if mode == _DIFFERENTIAL else None
+    rate, clock = settings[5][0] if len(settings) > 5 else 0.0, header[after_time - 1][1]
+    return _Acquisition(electrodes, amplitude, measured, len(channels), frequencies[chosen], rate, clock), values
+
+
+def _neighbours(channels: list[int], *, internal: bool) -> tuple[tuple[int, int], ...]:
+    """Each electrode and the next. With an internal boundary, the last of a group of channels has the group's first."""
+    groups = [(channel - 1) // _CHANNELS_A_GROUP if internal else 0 for channel in channels]
+    following = [*groups[1:], None]
+    return tuple((k + 1, k + 2 if following[k] == group else groups.index(group) + 1) for k, group in enumerate(groups))
 
 
 def _choose(frequencies: np.ndarray, wanted: float | None) -> int:
@@ -161,14 +182,16 @@ def _recording(acquisition: _Acquisition, values: np.ndarray, setup: Setup) -> R
     protocol = named_protocol(
         pair_rows(acquisition.pairs, count),
         count,
-        measurements=_MEASUREMENTS[acquisition.mode],
+        measurements=pair_rows(pairs, count) if (pairs := acquisition.measurement_pairs) else "electrodes",
         amplitude=acquisition.amplitude,
     )
     if setup.data.complex_part is None:
         _log.warning('Using the real part of the Sciospec voltages. [data] complex_part = "real" confirms that.')
         values = values.real
-    frames = real_values(values, setup.data)
     # The driven channels saturate.
     if not setup.protocol_table.include_driven:
-        frames[:, touches_driven(protocol)] = np.nan
-    return Recording(protocol, frames)
+        values[:, touches_driven(protocol)] = np.nan
+    reading = f"Sciospec's {'differential' if pairs else 'single-ended'} voltages at {acquisition.frequency:.6g} Hz"
+    return Recording(
+        protocol, values, reading=reading, frame_rate=acquisition.frame_rate if acquisition.frame_rate > 0 else None
+    )

@@ -1,62 +1,84 @@
-"""An array of numbers from a file, before its rows and columns have a meaning."""
+"""An array of numbers from a file with all that stands around them, before its rows and columns have a role."""
 
-import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.io.setup.tables.data import UNITS, DataTable, UnitsTable
-
-_UNIT = re.compile(r"(?:[(\[/_]|\bin )\s*([mnuµμ]?[AV])\s*[)\]]?$")
-_INDEX_HEADING = re.compile(r"(?i)(time\w*|t|frame|index|idx|pattern|injection|measurement|no|nr|#|)(\W.*)?")
+from cem_fenicsx.io.data.headings import COUNTERS, meaning_of
+from cem_fenicsx.io.setup.tables.data import DataTable
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Real or complex values of two or more dimensions.
+    """Real or complex values of two or more dimensions. Rows and columns are indexed as in `values`.
 
     Attributes:
-        values: NaN stands for an empty cell.
-        headings: The text above each column, if there is any.
-        faults: Why a row is damaged, by its index. That spoils only its frame if each row is one.
-        alternatives: The same table with empty rows or columns kept, as values that are missing.
+        values: NaN stands for a cell without a number.
+        filled: Which cells hold a number, or a word for a missing one. None stands for all.
+        headings: The text above each column, with its unit, if there is any.
+        labels: The text before and among each row's numbers, if there is any.
+        places: Each row's name in messages, such as "line 7".
+        texts: An example from each column that holds text and no values.
+        faults: Why a row is damaged. That spoils the frames that it is part of.
+        markers: The line of text that stands just above a row.
+        breaks: The rows whose marker must lie between frames or patterns, as a comment need not.
+        notes: The titles and comments.
+        warnings: Sentences on what was doubtful in the text.
     """
 
     values: np.ndarray
+    filled: np.ndarray | None = None
     headings: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    places: tuple[str, ...] = ()
+    texts: dict[int, str] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)
-    alternatives: tuple["Table", ...] = ()
+    markers: dict[int, str] = field(default_factory=dict)
+    breaks: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
-    def map(self, change: Callable[["Table"], "Table"]) -> "Table":
-        """The table and its alternatives, each changed."""
-        return replace(change(self), alternatives=tuple(map(change, self.alternatives)))
+    def used(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows, and which columns, are not empty."""
+        if self.filled is None:
+            return np.ones(self.values.shape[0], dtype=bool), np.ones(self.values.shape[1], dtype=bool)
+        rows = self.filled.any(axis=1)
+        rows[list(self.faults)] = True
+        return rows, self.filled.any(axis=0)
 
-    def without(self, *, rows: int = 0, columns: int = 0) -> "Table":
-        """The table without its first rows and columns, and without alternatives."""
-        faults = {row - rows: fault for row, fault in self.faults.items() if row >= rows}
-        return Table(self.values[rows:, columns:], self.headings[columns:], faults)
+    def place(self, row: int) -> str:
+        """A row's name in messages."""
+        return self.places[row] if self.places else f"row {row + 1}"
+
+    def column_name(self, column: int) -> str:
+        """A column's name in messages."""
+        heading = self.headings[column] if self.headings else ""
+        return f'column {column + 1} "{heading[:40]}"' if heading else f"column {column + 1}"
+
+    def numbers(self) -> "Table":
+        """The table without its empty rows and margins and its columns of text."""
+        if self.filled is None:
+            return self
+        rows, used = map(np.flatnonzero, self.used())
+        columns = [k for k in range(used[0], used[-1] + 1) if k not in self.texts]
+        headings = tuple(self.headings[k] for k in columns) if self.headings else ()
+        return Table(self.values[np.ix_(rows, columns)], headings=headings)
 
     def readings(self) -> Iterator["Table"]:
-        """The ways to take the table, likeliest first: without a first row and columns that only count."""
-        if self.values.ndim != 2 or self.values.size == 0:
+        """The ways to take a table of settings, likeliest first: without a first row and columns that only count."""
+        if self.values.ndim != 2:
             yield self
             return
+        indices = [meaning_of(heading).role in COUNTERS for heading in self.headings[:2]] + [False] * 2
         for rows, columns in product((1, 0), (2, 1, 0)):
             body = self.values[rows:]
-            if rows and not (len(body) and counts_up(self.values[0, columns:])):
+            if columns >= body.shape[1] or (rows and not (len(body) and counts_up(self.values[0, columns:]))):
                 continue
-            if columns < body.shape[1] and all(self._is_index(body, k) for k in range(columns)):
-                yield self.without(rows=rows, columns=columns)
-        for alternative in self.alternatives:
-            yield from alternative.readings()
-
-    def _is_index(self, body: np.ndarray, column: int) -> bool:
-        if counts_up(body[:, column]):
-            return True
-        return bool(self.headings and _INDEX_HEADING.fullmatch(self.headings[column]))
+            if all(indices[k] or counts_up(body[:, k]) for k in range(columns)):
+                yield Table(body[:, columns:], headings=self.headings[columns:])
 
 
 def counts_up(values: np.ndarray) -> bool:
@@ -73,30 +95,15 @@ def numeric(values: np.ndarray, name: str = "the array") -> np.ndarray:
     return values.reshape(-1, 1) if values.ndim < 2 else values
 
 
-def real_values(values: np.ndarray, options: DataTable) -> np.ndarray:
-    """The part of complex values that the setup chooses."""
+def real_values(values: np.ndarray, options: DataTable, reading: str = "") -> np.ndarray:
+    """The part of complex values that the setup chooses. `reading` tells a refusal where they came from."""
     if not np.iscomplexobj(values):
         return values
-    if options.complex_part is None and np.nan_to_num(values.imag).any():
+    part = options.complex_part or ("magnitude" if options.magnitudes else None)
+    if part is None and np.nan_to_num(values.imag).any():
         raise InputError(
-            'the values are complex, and the model is real. Set [data] complex_part = "real", '
-            '"imaginary", "magnitude" or "signed-magnitude".'
+            f"the values are complex{f' ({reading})' if reading else ''}, and the model is real. "
+            'Set [data] complex_part = "real", "imaginary", "magnitude" or "signed-magnitude".'
         )
     parts = {"imaginary": np.imag, "magnitude": np.abs, "signed-magnitude": lambda z: np.copysign(np.abs(z), z.real)}
-    return np.where(np.isnan(values), np.nan, parts.get(options.complex_part or "real", np.real)(values))  # type: ignore[operator]
-
-
-def unit_of(headings: tuple[str, ...], quantity: str, units: UnitsTable) -> float:
-    """The size in SI of the unit that the columns' headings, as in `U (mV)`, or the setup give a quantity."""
-    stated = {match[1] for heading in headings if (match := _UNIT.search(heading))} & set(UNITS[quantity])
-    if len(stated) > 1:
-        raise InputError(f"the columns are in {' and '.join(sorted(stated))}. Give all of them one unit.")
-    for unit in stated:
-        size = UNITS[quantity][unit]
-        if units.factor(quantity, size) != size:
-            raise InputError(
-                f"a heading gives the unit {unit}, but the setup gives {getattr(units, quantity)}. "
-                f'Set [units] {quantity} = "{unit}", or correct the heading.'
-            )
-        return size
-    return units.factor(quantity)
+    return np.where(np.isnan(values), np.nan, parts.get(part or "real", np.real)(values))  # type: ignore[operator]

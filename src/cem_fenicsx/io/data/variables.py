@@ -7,9 +7,13 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.data.layout import arrange, from_table, measured_quantity
+from cem_fenicsx.io.data.clocks import times_in_numbers
+from cem_fenicsx.io.data.headings import meaning_of
 from cem_fenicsx.io.data.recording import Recording, pattern_factors
-from cem_fenicsx.io.data.table import Table, numeric, real_values
+from cem_fenicsx.io.data.table import Table, numeric
+from cem_fenicsx.io.data.tables.frames import from_table
+from cem_fenicsx.io.data.tables.layout import arrange
+from cem_fenicsx.io.data.tables.quantities import measured_quantity
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.tables.data import UnitsTable
 from cem_fenicsx.parallel import Array
@@ -45,7 +49,7 @@ def from_variables(variables: Variables, setup: Setup) -> Recording:
     chosen = setup.data.variable
     families = [names for names in _FAMILIES if names.patterns in folded]
     if not families:
-        return from_table(Table(numeric(variables[choose(variables, chosen)], "the variable")), setup)
+        return _from_bare_array(variables, choose(variables, chosen), setup)
     names = next((names for names in families if names.values == (chosen or "").lower()), families[0])
     if _text(folded, "units") == "si":
         if _text(folded, "format_version") not in (None, f"{FORMAT_VERSION}", f"{FORMAT_VERSION}.0"):
@@ -57,7 +61,24 @@ def from_variables(variables: Variables, setup: Setup) -> Recording:
     else:
         rest = {k: v for k, v in variables.items() if k.lower() not in (names.patterns, names.measurements)}
         values = variables[choose(rest, chosen)]
-    return _with_patterns(folded, names, real_values(numeric(values, "the data variable"), setup.data), setup)
+    return _with_patterns(folded, names, numeric(values, "the data variable"), setup)
+
+
+def _from_bare_array(variables: Variables, name: str, setup: Setup) -> Recording:
+    """The frames of one array, whose name or whose neighbours may give its unit and its times."""
+    ends = {key: key.rpartition(".")[2].lower() for key in variables}
+    units = [f"({unit})" for key in variables if ends[key] in ("unit", "units") and (unit := _text(variables, key))]
+    recording = from_table(Table(numeric(variables[name], "the variable"), notes=(name, *units)), setup)
+    for key, array in variables.items():
+        if _holds_times(key, array) and array.size == len(recording.frames) and recording.times is None:
+            times = times_in_numbers(array.ravel().astype(float), meaning_of(key).unit)
+            recording = replace(recording, times=times)
+    return replace(recording, reading=f'the variable "{name}", {recording.reading}')
+
+
+def _holds_times(name: str, array: np.ndarray) -> bool:
+    vector = array.dtype.kind in "iuf" and array.squeeze().ndim == 1
+    return vector and meaning_of(name.rpartition(".")[2]).role == "time" and bool((np.diff(array.ravel()) > 0).all())
 
 
 def choose(variables: Variables, name: str | None) -> str:
@@ -67,6 +88,7 @@ def choose(variables: Variables, name: str | None) -> str:
         raise InputError("the file holds no array of measurements. Save them as a numeric array.")
     listed = ", ".join(f"{key} ({' × '.join(map(str, variables[key].shape))})" for key in arrays[:12])
     if name is None:
+        arrays = [key for key in arrays if not _holds_times(key, variables[key])] or arrays
         if len(arrays) > 1:
             raise InputError(f'the file holds {listed}. Name one with [data] variable = "{arrays[0]}".')
         return arrays[0]
@@ -82,7 +104,7 @@ def _text(variables: Variables, name: str) -> str | None:
     return None if array is None or array.size != 1 else str(array.item()).strip().lower()
 
 
-def _with_patterns(variables: Variables, names: _Names, values: Array, setup: Setup) -> Recording:
+def _with_patterns(variables: Variables, names: _Names, values: np.ndarray, setup: Setup) -> Recording:
     default_drive = "current" if names.pattern_columns else setup.protocol_table.drive
     drive = _text(variables, "drive") or default_drive
     if drive not in ("current", "voltage"):
@@ -96,9 +118,10 @@ def _with_patterns(variables: Variables, names: _Names, values: Array, setup: Se
     layout = setup.data.layout or ("pattern-columns" if names.pattern_columns else None)
     # Only the shape matters here: the patterns are checked once the unmeasured ones are known.
     outline = Protocol("voltage", np.ones_like(patterns), np.ones_like(weights))
-    frames, _ = arrange(Table(values), outline, layout)
+    frames = arrange(values, outline, layout)
     protocol = _mended(drive, patterns, weights, frames, setup)
-    return Recording(protocol, frames * setup.units.factor(measured_quantity(drive)))
+    frames *= setup.units.factor(measured_quantity(drive))
+    return Recording(protocol, frames, reading="arrays with their own patterns")
 
 
 def _rows(array: np.ndarray, what: str, names: _Names, count: int | None) -> Array:

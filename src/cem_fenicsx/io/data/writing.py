@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.data.layout import measured_quantity
+from cem_fenicsx.io.data.tables.quantities import measured_quantity
 from cem_fenicsx.io.data.variables import FORMAT_VERSION
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import rewire
@@ -27,7 +27,8 @@ def check_writable(path: str | os.PathLike[str], setup: Setup) -> None:
     endings = (*_WITH_PATTERNS, ".npy", *_DELIMITERS)
     if suffix not in endings:
         raise InputError(f"{path}: data cannot be written with this ending. Use {', '.join(endings)}.")
-    if suffix not in _WITH_PATTERNS and (options.layout == "abmn" or options.skip_rows or options.skip_columns):
+    dressed = options.layout == "abmn" or options.skip_rows or options.skip_columns or len(options.columns or ()) > 1
+    if suffix not in _WITH_PATTERNS and dressed:
         raise InputError(f"{path}: a plain table would not fit [data] in {setup.source}. Write .npz or .mat.")
 
 

@@ -1,5 +1,6 @@
 """The tables `[units]` and `[data]`, which say how a data file is read."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,6 +13,16 @@ UNITS = {
     "voltage": {prefix + "V": factor for prefix, factor in _PREFIXES.items()},
     "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "in": 0.0254},
 }
+_COLUMN_ROLES = (
+    *("value", "real", "imaginary", "magnitude", "phase", "resistance", "current", "voltage", "time", "frequency"),
+    *("frame", "pattern", "counter", "error", "label", "ignore", "A", "B", "M", "N", "..."),
+)
+
+
+def column_role(entry: str) -> tuple[str, str]:
+    """The role in an entry of `[data] columns`, in lower case, and the unit that may follow it in brackets."""
+    role, _, unit = re.sub(r"[)\]]\s*$", "", entry).replace("[", "(").partition("(")
+    return role.strip().lower(), unit.strip()
 
 
 @dataclass(frozen=True)
@@ -57,10 +68,14 @@ class DataTable:
     frames: Literal["series", "repeats"] = "series"
     channels: tuple[int, ...] | None = None
     frame_rate: float | None = None
+    columns: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         check_numbers(self, positive=("frequency", "frame_rate"))
         if min(self.skip_rows, self.skip_columns) < 0:
             raise InputError("skip_rows and skip_columns must be zero or more.")
+        for entry in self.columns or ():
+            if column_role(entry)[0] not in map(str.lower, _COLUMN_ROLES):
+                raise InputError(f'columns has no role "{entry}". Choose from {", ".join(_COLUMN_ROLES)}.')
         if self.channels and sorted(self.channels) != list(range(1, len(self.channels) + 1)):
             raise InputError(f"channels must hold each number from 1 to {len(self.channels)} once.")

@@ -1,0 +1,61 @@
+"""Text tables and logs, with commas, semicolons, tabs, bars or spaces between their cells."""
+
+import csv
+import re
+from dataclasses import replace
+from itertools import chain
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.io.data import notation
+from cem_fenicsx.io.data.plain_text import labview
+from cem_fenicsx.io.data.plain_text.cuts import blank_cut_numbers
+from cem_fenicsx.io.data.plain_text.prefixes import peel
+from cem_fenicsx.io.data.plain_text.separators import find_delimiter, is_numeric, split
+from cem_fenicsx.io.data.table import Table
+from cem_fenicsx.io.data.tables.cells import Row, tabulate
+from cem_fenicsx.io.setup.tables.data import DataTable
+
+_COMMENT = re.compile(r"\s*(#(?![A-Z/]+[!?]?(\W|$))|%|//)\s*")
+
+
+def read(text: str, options: DataTable) -> Table:
+    """The table in a file's text."""
+    if labview.recognises(text):
+        text = labview.as_plain_table(text)
+    lines, comments = _lines(text)
+    peeled = [peel(line) for _, line in lines]
+    delimiter = find_delimiter([rest for _, rest in peeled], options.decimal)
+    try:
+        words = [split(rest, delimiter) for _, rest in peeled]
+    except csv.Error as error:
+        raise InputError(f"the text is not a table ({error}). Save it as CSV.") from None
+    natural = "," if delimiter == ";" else "."
+    style = notation.detect(chain.from_iterable(words), stated=options.decimal, natural=natural)
+    # What the setup says of the first cell outweighs its looks.
+    unexplained = not (options.leading_amplitude or options.skip_rows or options.skip_columns)
+    warnings = blank_cut_numbers(
+        [(number, row) for (number, _), row in zip(lines, words, strict=True)],
+        start=unexplained and not peeled[0][0] and lines[0][0] == 1 if lines else False,
+        end=not text.endswith("\n") and text.endswith(peeled[-1][1]) if lines else False,
+    )
+    rows = [
+        Row(number, style.row(row), label, line)
+        for (number, line), (label, _), row in zip(lines, peeled, words, strict=True)
+    ]
+    return replace(tabulate(rows, comments), warnings=warnings)
+
+
+def _lines(text: str) -> tuple[list[tuple[int, str]], dict[int, str]]:
+    """The numbered lines, and the comments apart. One just above the numbers may hold headings, so it is a line."""
+    lines: list[tuple[int, str]] = []
+    comments = {}
+    begun = False
+    for number, line in enumerate(text.removesuffix("\n").split("\n"), start=1):
+        if mark := _COMMENT.match(line):
+            comments[number] = comment = line[mark.end() :]
+            if not begun and not is_numeric(comment) and not any(kept for _, kept in lines[:-1]):
+                lines = [(number, comment)]
+            continue
+        begun = begun or is_numeric(line)
+        lines.append((number, line.partition(" #")[0] if " # " in line else line))
+    return lines, comments

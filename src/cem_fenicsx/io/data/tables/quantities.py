@@ -1,0 +1,188 @@
+"""The measured values in SI units, from columns or rows that hold their parts, their units and their currents."""
+
+from dataclasses import dataclass
+from typing import Protocol as Interface
+
+import numpy as np
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.io.data.headings import MEASURED, Meaning
+from cem_fenicsx.io.data.units import ELECTRICAL, Unit
+from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.parallel import Array
+
+
+class Names(Interface):
+    """How messages speak of the columns, or of the rows."""
+
+    def name(self, index: int) -> str:
+        """The name of one."""
+
+    def remedy(self, changes: dict[int, str]) -> str:
+        """How the user can give some of them other roles."""
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """Real or complex values, one array for each column of values or pair of parts.
+
+    Attributes:
+        values: (rows, n), in V or A, or if `per_drive`, for a drive of one A or V.
+        places: The column from which each of the n came.
+        per_drive: Whether the values were resistances, or were divided by the drive that was stored beside them.
+        drives: That drive, in A or V.
+        units: The symbols of the units that the values were in.
+    """
+
+    values: np.ndarray
+    places: list[int]
+    per_drive: bool
+    drives: Array | None
+    units: str
+
+
+def measured_quantity(drive: str) -> str:
+    """What is measured under a drive."""
+    return "voltage" if drive == "current" else "current"
+
+
+def combine(
+    values: np.ndarray, meanings: dict[int, Meaning], elsewhere: set[Unit], names: Names, setup: Setup, drive: str
+) -> Quantities:
+    """The values of the columns in `meanings`. `elsewhere` are the units that titles and labels state."""
+    quantity = measured_quantity(drive)
+    groups: dict[str | None, dict[int, Meaning]] = {name: {} for name in (None, *ELECTRICAL)}
+    phases: dict[int, Meaning] = {}
+    last = None
+    for k, meaning in meanings.items():
+        if meaning.role == "phase" and not meaning.quantity:
+            # A second phase that follows the drive is the drive's.
+            (groups[drive] if last == drive and phases else phases)[k] = meaning
+        elif meaning.role in MEASURED:
+            groups[last := meaning.quantity][k] = meaning
+    if groups[quantity] and groups["resistance"] and drive == "current":
+        # The phase of U / I is that of U, as the current is the reference.
+        groups["resistance"] = {}
+    own = groups[quantity] | groups["resistance"] | groups[None]
+    if not own:
+        _refuse_no_values(meanings, groups[drive], names, quantity)
+    own = dict(sorted((own | phases).items()))
+    unit = _common_unit(own, elsewhere, quantity, setup)
+    ohms = bool(groups["resistance"]) or (unit is not None and unit.quantity == "resistance")
+    if ohms and drive != "current":
+        raise InputError('the values are resistances, which describe currents. Set [protocol] drive = "current".')
+    size = unit.size if unit else 1.0 if ohms else setup.units.factor(quantity)
+    joined, places = _joined(values, own, size, names, setup)
+    symbols = sorted({(own[k].unit or unit or Unit("", "", 1)).symbol for k in places} - {""})
+    shown = " and ".join(symbols) or ("Ω" if ohms else getattr(setup.units, quantity) or "VA"[quantity == "current"])
+    if ohms or not groups[drive]:
+        return Quantities(joined, places, ohms, None, shown)
+    # The drive's own column says in which unit it is, so the setup's unit is only that of its amplitude.
+    drives, sources = _joined(values, groups[drive], setup.units.factor(drive), names, setup)
+    if len(sources) not in (1, len(places)):
+        raise InputError(
+            f"{names.name(sources[1])} holds a second {drive}, so it is unclear which one drove the values. "
+            f"{names.remedy(dict.fromkeys(sources[1:], 'ignore'))}"
+        )
+    return Quantities(joined / np.where(drives == 0, np.nan, drives), places, True, np.abs(drives), shown)
+
+
+def _refuse_no_values(meanings: dict[int, Meaning], drives: dict[int, Meaning], names: Names, quantity: str) -> None:
+    if drives:
+        raise InputError(
+            f"{names.name(next(iter(drives)))} holds a {measured_quantity(quantity)}, and nothing holds a {quantity}. "
+            f'If that is what was measured, set [protocol] drive = "{quantity}".'
+        )
+    last = next((k for k in reversed(meanings) if meanings[k].role != "ignore"), next(reversed(meanings)))
+    roles = {"summary": "a summary", "ignore": "something else", "error": "a scatter"}
+    role = meanings[last].role or ""
+    if len(role) == 1:
+        raise InputError(f'no column holds {quantity}s beside the electrodes. Add one with the heading "value".')
+    raise InputError(
+        f"no column holds {quantity}s: {names.name(last)} is taken as {roles.get(role, f'a {role}')}. "
+        f"{names.remedy({k: 'value' for k, meaning in meanings.items() if meaning.role == role})}"
+    )
+
+
+def _common_unit(own: dict[int, Meaning], elsewhere: set[Unit], quantity: str, setup: Setup) -> Unit | None:
+    """The unit of the values whose headings have none. The file and the setup must not contradict each other."""
+    sized = [meaning for meaning in own.values() if meaning.role != "phase"]
+    stated = {meaning.unit for meaning in sized if meaning.unit}
+    if any(unit.quantity == "level" for unit in stated):
+        raise InputError("the values are in dB, whose reference is not known. Export them in V.")
+    named = {meaning.quantity for meaning in sized} - {None}
+    for wanted in (quantity, "resistance"):
+        if not stated and named <= {wanted}:
+            stated = {unit for unit in elsewhere if unit.quantity == wanted}
+    given = getattr(setup.units, quantity)
+    if len(stated) > 1:
+        if all(meaning.unit for meaning in sized) or (given and not any(meaning.unit for meaning in sized)):
+            return None
+        raise InputError(
+            f"the file gives the units {' and '.join(sorted(unit.symbol for unit in stated))}, and not for every "
+            f'value. State the unit, as in [data] columns = ["value ({min(stated).symbol})"].'
+        )
+    for unit in stated:
+        if unit.quantity == quantity and given and setup.units.factor(quantity) != unit.size:
+            raise InputError(
+                f"the file gives the unit {unit.symbol}, but the setup gives {given}. "
+                f'Set [units] {quantity} = "{unit.symbol}", or correct the file.'
+            )
+        return unit
+    return None
+
+
+def _joined(
+    values: np.ndarray, meanings: dict[int, Meaning], size: float, names: Names, setup: Setup
+) -> tuple[np.ndarray, list[int]]:
+    """The values in SI with each pair of parts made one, and the columns of the first parts."""
+    value, real, imaginary, magnitude, phase = (
+        [k for k, meaning in meanings.items() if meaning.role == role] for role in MEASURED
+    )
+
+    def scaled(columns: list[int]) -> np.ndarray:
+        return values[:, columns] * [(meanings[k].unit or Unit("", "", size)).size for k in columns]
+
+    for first, second in ((real or value, imaginary), (magnitude or value, phase)):
+        if first and second:
+            if len(first) != len(second):
+                longer, count = max(first, second, key=len), min(len(first), len(second))
+                raise InputError(
+                    f"{names.name(longer[count])} lacks the other part of its complex value. "
+                    f"{names.remedy(dict.fromkeys(longer[count:], 'ignore'))}"
+                )
+            if second is imaginary:
+                return scaled(first).real + 1j * scaled(second).real, first
+            return scaled(first).real * np.exp(
+                1j * _radians(values[:, phase].real, meanings, phase, names, setup)
+            ), first
+    if value and magnitude and not (len(value) == len(magnitude) and _are_sizes(scaled(magnitude), scaled(value))):
+        raise InputError(
+            f"{names.name(magnitude[0])} is not the size of {names.name(value[0])}, so it is unclear which holds the "
+            f"values. {names.remedy(dict.fromkeys(magnitude, 'ignore'))}"
+        )
+    columns = sorted(value + real) or magnitude or imaginary
+    return scaled(columns), columns
+
+
+def _are_sizes(sizes: Array, values: Array) -> bool:
+    return bool(np.nansum(np.abs(np.abs(values) - sizes)) < 0.2 * np.nansum(np.abs(values)))
+
+
+def _radians(angles: Array, meanings: dict[int, Meaning], columns: list[int], names: Names, setup: Setup) -> Array:
+    """Phases in rad. Where no unit is stated, their range must show it, unless only the sizes are wanted."""
+    if units := [unit for k in columns if (unit := meanings[k].unit)]:
+        return angles * [(meanings[k].unit or units[0]).size for k in columns]
+    known = angles[np.isfinite(angles)]
+    largest = np.abs(known).max(initial=0)
+    if 2 * np.pi + 0.01 < largest <= 360:
+        return np.radians(angles)
+    # Values of both signs lie half a turn apart.
+    opposed = abs(np.exp(2j * known).mean()) > 0.8 and np.cos(known - known[:1]).min(initial=1) < -0.8
+    sizes_only = setup.data.complex_part == "magnitude" or (setup.data.magnitudes and not setup.data.complex_part)
+    if (largest <= 360 and opposed) or sizes_only or largest < 0.01:
+        return angles
+    raise InputError(
+        f'{names.name(columns[0])} holds phases, which may be in "deg", "rad" or "mrad". '
+        f"{names.remedy(dict.fromkeys(columns, 'phase (rad)'))}"
+    )

@@ -1,0 +1,230 @@
+"""The role of each column and row of a table of numbers, from the setup, its heading and its content."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, PARTS, Meaning, meaning_of, meanings_of
+from cem_fenicsx.io.data.table import Table, counts_up
+from cem_fenicsx.io.data.tables import quadrupoles, stated
+from cem_fenicsx.io.data.units import refuse_scaled
+from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.parallel import Array
+
+# Fewer whole numbers than this may count up by chance.
+_LEAST_CERTAIN = 6
+_IGNORED = Meaning("ignore")
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    """What each row and column of a table is. A role of None marks values under a heading that is not known.
+
+    Attributes:
+        columns: One meaning a column.
+        rows: The meaning of the rows whose labels or markers give them one.
+        body: The indices of the rows below any that are skipped or that only number the columns.
+        doubtful_row: Whether the first of those may only number the columns.
+        doubtful_columns: The first columns of values, if they may only number the rows.
+    """
+
+    columns: list[Meaning]
+    rows: dict[int, Meaning]
+    body: np.ndarray
+    doubtful_row: bool = False
+    doubtful_columns: tuple[int, ...] = ()
+
+
+def assign(table: Table, setup: Setup) -> Roles:
+    """The roles in a table of two dimensions."""
+    used_rows, used_columns = table.used()
+    numeric = np.flatnonzero(used_columns)
+    skipped = numeric[: setup.data.skip_columns]
+    body = np.arange(len(used_rows))
+    if setup.data.skip_rows:
+        body = body[np.flatnonzero(used_rows)[: setup.data.skip_rows][-1] + 1 :]
+    rows, numeric = body[used_rows[body]], numeric[len(skipped) :]
+    if not len(rows) or not len(numeric):
+        raise InputError("no values are left. Lower [data] skip_rows or skip_columns.")
+    headings = table.headings or ("",) * len(used_columns)
+    columns = meanings_of(headings)
+    numbering = _numbers_columns(table.values[np.ix_(rows[:64], numeric)])
+    if numbering == "surely":
+        body, rows = body[body > rows[0]], rows[1:]
+    if not setup.data.columns:
+        _refuse_text_for_values(table, columns)
+    for k in (*table.texts, *(range(skipped[-1] + 1) if len(skipped) else ())):
+        columns[k] = _IGNORED
+    labelled = _row_meanings(table, rows)
+    sound = [row for row in rows if row not in table.faults and labelled.get(row, Meaning()).role in (None, *MEASURED)]
+    content = table.values[sound].real
+    doubtful: tuple[int, ...] = ()
+    if setup.data.columns:
+        columns = stated.meanings(table, columns, setup.data.columns, first=skipped[-1] + 1 if len(skipped) else 0)
+    else:
+        for heading in set(headings):
+            refuse_scaled(heading)
+        doubtful = _consult_content(columns, content, numeric.tolist(), setup)
+        _refuse_false_clocks(table, columns, content)
+    quadrupoles.mark_electrodes(columns, headings, content, numeric.tolist(), setup)
+    return Roles(columns, labelled, body, numbering == "perhaps", doubtful)
+
+
+def counts(values: Array) -> bool:
+    """Whether the values are whole numbers that go up by one or stay, and at most start again at the lowest."""
+    values = values[np.isfinite(values)]
+    if len(values) < 2 or (values % 1).any() or values.min() < 0:
+        return False
+    steps = np.diff(values)
+    orderly = (steps == 0) | (steps == 1) | ((values[1:] == values.min()) & (values[:-1] == values.max()))
+    return bool(orderly.all() and (steps == 1).any())
+
+
+def _whole(values: Array) -> bool:
+    return not np.nan_to_num(values % 1).any()
+
+
+def _numbers_columns(values: np.ndarray) -> str | None:
+    """Whether the first row "surely" or "perhaps" holds 0, 1, 2, … as headings, after up to two other cells."""
+    if len(values) < 2:
+        return None
+    first = values[0]
+    if len(first) == 2 and np.isnan(first[0]) and first[1] == 0 and counts_up(values[1:, 0]):
+        # This is how pandas heads a single column.
+        return "surely"
+    for corner in (0, 1, 2):
+        if counts_up(first[corner:]) and all(counts(column.real) for column in values[1:, :corner].T):
+            rest = values[1:, corner:].real
+            certain = (len(first) - corner >= _LEAST_CERTAIN and not counts(rest[0])) or not _whole(rest)
+            return "surely" if certain and len(first) - corner > 2 else "perhaps"
+    return None
+
+
+def _consult_content(columns: list[Meaning], content: Array, numeric: list[int], setup: Setup) -> tuple[int, ...]:
+    """Correct the columns' meanings in place. Return the first columns of values that may yet be counters."""
+    for k in numeric:
+        if columns[k].role in COUNTERS and not _may_be_counter(content[:, k], len(numeric)):
+            columns[k] = columns[k]._replace(role=None)
+    open_ = [k for k in numeric if columns[k].role in (None, "value")]
+    doubtful: list[int] = []
+    for k in dict.fromkeys(open_[:3] + open_[-1:]):
+        others = [other for other in numeric if other != k and columns[other].role in (None, *MEASURED)]
+        if not others or (_family(columns[k], [columns[other] for other in others]) and k != open_[-1] > 2):
+            continue
+        column, rest = content[:, k], content[:64, others]
+        named = columns[k].unit is not None or (columns[k].role == "value" and columns[k].letter != "i")
+        long = len(column) >= _LEAST_CERTAIN and not all(counts(content[:, other]) for other in others)
+        among_decimals = (k < others[0] or len(column) > 2) and not _whole(rest)
+        if counts(column) and (long or among_decimals):
+            if not named or len(np.unique(column)) > 2:
+                columns[k] = Meaning("counter")
+        elif k < others[0] and not named and _ticks(column, rest):
+            # Whole numbers may count seconds, milliseconds or anything else.
+            columns[k] = Meaning("time" if column[0] > 1e9 or not _whole(column) else "ignore")
+        elif k == open_[len(doubtful)] and len(doubtful) < 2 and counts_up(column):
+            doubtful.append(k)
+    _settle_names(columns, numeric, "voltage" if setup.protocol_table.drive == "current" else "current")
+    return tuple(doubtful)
+
+
+def _refuse_text_for_values(table: Table, columns: list[Meaning]) -> None:
+    for k, text in table.texts.items():
+        # "Injection current" may head labels such as "E1-E2".
+        if (columns[k].role in PARTS or columns[k].quantity) and re.match(r"\W*\d+[.,]\d", text):
+            raise InputError(
+                f'{table.column_name(k)} holds "{text[:40]}", which is not a number. Write plain numbers there, '
+                'or give it the role "ignore" in [data] columns.'
+            )
+
+
+def _refuse_false_clocks(table: Table, columns: list[Meaning], content: Array) -> None:
+    for k in (k for k, meaning in enumerate(columns) if meaning.role == "time" and len(content) > 8):
+        if np.mean(np.diff(content[:, k]) < 0) > 0.3 and not _whole(content[:, k]):
+            raise InputError(
+                f"{table.column_name(k)} is headed as a time, but its numbers go up and down. If they are values, "
+                f'set {stated.line(table, columns, {k: "value"})}; if not, give it the role "ignore".'
+            )
+
+
+def _family(meaning: Meaning, others: Sequence[Meaning]) -> bool:
+    return bool(meaning.stem) and any(other.stem == meaning.stem for other in others)
+
+
+def _may_be_counter(values: Array, width: int) -> bool:
+    known = values[np.isfinite(values)]
+    # A converter's counts are whole numbers too, but they fill the table's only column.
+    rising = len(known) > 2 and (np.diff(known) > 0).all()
+    return counts(known) or bool(width > 1 and (_whole(known) or rising) and (known >= 0).all())
+
+
+def _ticks(column: Array, rest: Array) -> bool:
+    """Whether a column without a heading rises as a clock does, and as the values beside it do not."""
+    steps = np.diff(column)
+    if len(column) < 2 or column[0] < 0 or not (steps > 0).all():
+        return False
+    rising = (np.diff(rest, axis=0) > 0).all(axis=0).mean()
+    steady = len(steps) > 1 and np.ptp(steps) < 0.1 * steps.mean() and (column[0] < steps.sum() or len(steps) > 4)
+    return bool((steady and rising < 0.3) or column[-1] > 30 * np.nanmax(np.abs(rest)))
+
+
+def _settle_names(columns: list[Meaning], numeric: list[int], measured: str) -> None:
+    """Let a mean, or a column with a name of one letter, be the values if there are no others."""
+
+    def present() -> bool:
+        return any(
+            columns[k].role in (None, *MEASURED) and columns[k].quantity in (None, measured, "resistance")
+            for k in numeric
+        )
+
+    for fallback in (
+        lambda each: each.role == "summary",
+        lambda each: (each.role == "value" or each.letter) and not each.unit,
+    ):
+        if not present():
+            for k in filter(lambda k: fallback(columns[k]), numeric):
+                quantity = columns[k].quantity if columns[k].role == "summary" else None
+                columns[k] = columns[k]._replace(role="value", quantity=quantity)
+
+
+def _row_meanings(table: Table, rows: np.ndarray) -> dict[int, Meaning]:
+    """The rows' meanings, if their labels or the markers above them tell different kinds of row apart."""
+    if not table.labels:
+        return {}
+    marker, markers = "", []
+    for row in range(len(table.labels)):
+        markers.append(marker := table.markers.get(row, marker))
+    for texts, own in ((table.labels, True), (markers, False)):
+        distinct = list(dict.fromkeys(texts[row] for row in rows))
+        if len(distinct) < 2:
+            continue
+        meanings = dict(zip(distinct, meanings_of(distinct), strict=True))
+        present = Counter(meaning.role for meaning in meanings.values())
+        paired = [part for pair in (PARTS[:2], PARTS[2:]) if all(present[part] for part in pair) for part in pair]
+        found = {text: _as_row(meaning, paired, own=own) for text, meaning in meanings.items()}
+        kinds = {(meaning.role or "value", meaning.quantity == "current") for meaning in found.values()}
+        if len(kinds) > 1 and any(role in MEASURED for role, _ in kinds):
+            return {row: _checked(found[texts[row]], table.values[row].real) for row in rows}
+    return {}
+
+
+def _as_row(meaning: Meaning, paired: list[str], *, own: bool) -> Meaning:
+    """Labels are freer than headings, so only a short one, or one of a pair of parts, gives a role."""
+    if meaning.role in paired:
+        return meaning
+    short = own and len(meaning.stem.split()) <= 2 and meaning.role not in ("ignore", "real", "magnitude")
+    return meaning if short else Meaning("value", unit=meaning.unit if own else None)
+
+
+def _checked(meaning: Meaning, values: Array) -> Meaning:
+    if meaning.role is None or (meaning.role in COUNTERS and not counts(values)):
+        return meaning._replace(role="value")
+    return meaning
+
+
+def label_meanings(table: Table, rows: np.ndarray) -> list[Meaning]:
+    """What the label of each of those rows means on its own."""
+    return [meaning_of(table.labels[row]) for row in rows] if any(table.labels) else []
