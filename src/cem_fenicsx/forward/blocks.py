@@ -6,32 +6,9 @@ from typing import Self
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import common, la
 from scipy import sparse
 
 from cem_fenicsx import kernels
-
-
-class Block:
-    """Vectors on the dofs of an index map. Collective.
-
-    Attributes:
-        local: (local dofs, width) are the owned rows and then the ghosts.
-        owned: (owned dofs, width) is a view of the first of them.
-    """
-
-    def __init__(self, index_map: common.IndexMap, width: int, dtype: np.dtype) -> None:
-        self._vector = la.vector(index_map, width, dtype)
-        self.local = self._vector.array.reshape(-1, width)
-        self.owned = self.local[: index_map.size_local]
-
-    def update_ghosts(self) -> None:
-        """Copy the owners' values to the ghosts. Collective."""
-        self._vector.scatter_forward()
-
-    def add_ghosts(self) -> None:
-        """Add the ghosts' values to the owners'. Collective."""
-        self._vector.scatter_reverse(la.InsertMode.add)
 
 
 @dataclass(frozen=True)
@@ -48,17 +25,6 @@ class Rows:
         """The rows of a SciPy matrix, with values of the given type."""
         starts = matrix.indptr.astype(np.int64)
         return cls(starts[:-1], starts[1:], matrix.indices.astype(np.int32), matrix.data.astype(dtype))
-
-
-def localised(comm: MPI.Comm, rows: sparse.csr_array, owned: int) -> tuple[sparse.csr_array, common.IndexMap]:
-    """Renumber global columns: this rank's `owned` ones first, and then as ghosts the others in use. Collective."""
-    ends = np.cumsum(comm.allgather(owned))
-    columns = rows.indices.astype(np.int64) - (ends[comm.rank] - owned)
-    remote = (columns < 0) | (columns >= owned)
-    ghosts, position = np.unique(rows.indices[remote].astype(np.int64), return_inverse=True)
-    columns[remote] = owned + position
-    index_map = common.IndexMap(comm, owned, ghosts, np.searchsorted(ends, ghosts, side="right").astype(np.int32), 0)
-    return sparse.csr_array((rows.data, columns, rows.indptr), shape=(rows.shape[0], owned + len(ghosts))), index_map
 
 
 class Algebra:
@@ -92,7 +58,7 @@ class Algebra:
         self._loops.product(len(sums), matrix.begins, matrix.ends, matrix.columns, matrix.values, sums, x, out)
 
     def dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """The (width,) products aᵀb of the columns, of which each rank gives its own rows. Collective."""
+        """The (width,) products aᵀb of the columns, over the rows that `a` has on each rank. Collective."""
         sums = np.zeros(self.width, self._wide)
         self._loops.dots(len(a), a, b, sums)
         self.comm.Allreduce(MPI.IN_PLACE, sums)

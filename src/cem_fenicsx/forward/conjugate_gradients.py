@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cem_fenicsx.forward.blocks import Algebra, Block
+from cem_fenicsx.forward.blocks import Algebra
 from cem_fenicsx.forward.matrix import Matrix
 from cem_fenicsx.forward.multigrid import Multigrid
 
@@ -27,25 +27,25 @@ class ConjugateGradients:
     """
 
     def __init__(self, matrix: Matrix, width: int) -> None:
-        self._matrix, self.iterations = matrix, 0
+        self.iterations = 0
         self._algebra = Algebra(
             matrix.comm, width, np.dtype("complex64" if np.iscomplexobj(matrix.values) else "float32")
         )
         self.preconditioner = Multigrid(matrix, self._algebra)
 
-    def solve(self, x: Block, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
+    def solve(self, x: np.ndarray, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
         """Improve x from where it is, and return the admittance, or None if the iteration stalls.
 
         `evaluate` writes the residual B − AX into its argument, and returns the (L, L) admittance of X.
         """
         algebra, level = self._algebra, self.preconditioner.finest
-        z, p = (Block(self._matrix.index_map, algebra.width, algebra.dtype) for _ in range(2))
-        r, q = np.empty_like(z.owned), np.empty_like(z.owned)
+        z, p = (level.halo.zeros(algebra.width, algebra.dtype) for _ in range(2))
+        r, q = np.empty((2, level.halo.owned, algebra.width), algebra.dtype)
         admittance, fresh = evaluate(r), True
         last = expected = np.zeros(algebra.width)
         for iteration in range(MOST_ITERATIONS):
             level.cycle(r, z, q)
-            error, allowed = algebra.dots(r, z.owned), TOLERANCE * np.abs(admittance.diagonal())
+            error, allowed = algebra.dots(r, z), TOLERANCE * np.abs(admittance.diagonal())
             if not np.isfinite(error).all():
                 break
             if fresh and (np.abs(error) <= allowed).all():
@@ -54,9 +54,9 @@ class ConjugateGradients:
                 return admittance
             # A true residual that is not the expected one does not suit the old direction.
             shares = np.where(fresh & (np.abs(error) > 10 * expected), 0, _ratio(error, last))
-            algebra.turn(shares, z.owned, p.owned)
+            algebra.turn(shares, z, p)
             level.multiply(p, q)
-            algebra.advance(_ratio(error, algebra.dots(p.owned, q)), p.owned, q, x.owned, r)
+            algebra.advance(_ratio(error, algebra.dots(q, p)), p, q, x, r)
             # The updated residual drifts, so the true one replaces it once the end seems near.
             expected = np.abs(error) * (np.minimum(np.abs(_ratio(error, last)), 1) if iteration else 0.01)
             fresh, last = bool((expected <= 3 * allowed).all()), error

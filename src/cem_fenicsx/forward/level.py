@@ -5,10 +5,10 @@ from typing import Protocol
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import common
 from scipy import sparse
 
-from cem_fenicsx.forward.blocks import Algebra, Block, Rows
+from cem_fenicsx.forward.blocks import Algebra, Rows
+from cem_fenicsx.forward.halo import Halo
 
 
 class Coarser(Protocol):
@@ -23,9 +23,9 @@ class Level:
     Args:
         algebra: It has the width and the type of the blocks.
         matrix: These are this rank's rows, with rising columns and the ghosts last. `update` reads their values.
-        index_map: It numbers the columns of `matrix`.
+        halo: It numbers the columns of `matrix`.
         prolongation: This (owned dofs, local coarse dofs) matrix embeds the coarser level.
-        coarse_map: It numbers the columns of `prolongation`.
+        coarse_halo: It numbers the columns of `prolongation`.
     """
 
     coarser: Coarser
@@ -34,14 +34,14 @@ class Level:
         self,
         algebra: Algebra,
         matrix: Rows,
-        index_map: common.IndexMap,
+        halo: Halo,
         prolongation: sparse.csr_array,
-        coarse_map: common.IndexMap,
+        coarse_halo: Halo,
     ) -> None:
-        self._algebra, self._matrix, self._index_map = algebra, matrix, index_map
-        self._correction = Block(coarse_map, algebra.width, algebra.dtype)
+        self._algebra, self._matrix, self.halo = algebra, matrix, halo
+        self._coarse_halo, self._correction = coarse_halo, coarse_halo.zeros(algebra.width, algebra.dtype)
         self._up, self._down = (Rows.of(m, algebra.dtype) for m in (prolongation, prolongation.T.tocsr()))
-        begins, ends, columns, size = matrix.begins, matrix.ends, matrix.columns, index_map.size_local
+        begins, ends, columns, size = matrix.begins, matrix.ends, matrix.columns, halo.owned
         rows = np.arange(size, dtype=np.int32).repeat(ends - begins)
         self._diagonal, self._remote = np.flatnonzero(columns == rows), np.flatnonzero(columns >= size)
         self._remote_rows = rows[self._remote]
@@ -49,7 +49,6 @@ class Level:
         self._whole = Rows(begins, ends, columns, values)
         self._lower = Rows(begins, self._diagonal, columns, values)
         self._upper = Rows(self._diagonal, ends, columns, values)
-        self._work: tuple[Block, np.ndarray] | None = None
 
     def update(self, coarser: Coarser) -> None:
         """Take the matrix's present values, and the solver of its Galerkin product."""
@@ -64,33 +63,31 @@ class Level:
         self._whole.values[self._diagonal] = diagonal - pivots
         self._sums = np.add.reduceat(values, self._matrix.begins).astype(dtype)
 
-    def multiply(self, p: Block, out: np.ndarray) -> None:
-        """Set out = A p. Collective."""
-        p.update_ghosts()
-        self._algebra.multiply(self._whole, self._sums, p.local, out)
+    def multiply(self, p: np.ndarray, out: np.ndarray) -> None:
+        """Set out = A p, where p has room for ghosts. Collective."""
+        self.halo.update_ghosts(p)
+        self._algebra.multiply(self._whole, self._sums, p, out)
 
-    def cycle(self, r: np.ndarray, z: Block, scratch: np.ndarray) -> None:
-        """Set z ≈ A⁻¹ r. Collective."""
-        apply, correction, inverse = self._algebra.apply, self._correction, self._inverse
-        apply(self._lower, z.local, z.local, -inverse, inverse, r)
-        z.update_ghosts()
+    def cycle(self, r: np.ndarray, z: np.ndarray, scratch: np.ndarray) -> None:
+        """Set z ≈ A⁻¹ r, where z has room for ghosts. Collective."""
+        apply, coarse, correction, inverse = self._algebra.apply, self._coarse_halo, self._correction, self._inverse
+        apply(self._lower, z, z, -inverse, inverse, r)
+        self.halo.update_ghosts(z)
         # After a sweep from zero, only the upper triangle leaves a residual.
-        apply(self._upper, z.local, scratch, -1.0)
-        apply(self._down, scratch, correction.local)
-        correction.add_ghosts()
-        correction.owned[:] = self.coarser.solve(correction.owned)
-        correction.update_ghosts()
-        apply(self._up, correction.local, z.local, keep=1.0)
-        z.update_ghosts()
-        apply(self._whole, z.local, z.local, -inverse, inverse, r, backward=True)
+        apply(self._upper, z, scratch, -1.0)
+        apply(self._down, scratch, correction)
+        coarse.add_ghosts(correction)
+        correction[: coarse.owned] = self.coarser.solve(correction[: coarse.owned])
+        coarse.update_ghosts(correction)
+        apply(self._up, correction, z, keep=1.0)
+        self.halo.update_ghosts(z)
+        apply(self._whole, z, z, -inverse, inverse, r, backward=True)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        """One cycle, as the coarser level of another. The result lasts until the next call. Collective."""
-        if self._work is None:
-            self._work = Block(self._index_map, self._algebra.width, self._algebra.dtype), np.empty_like(loads)
-        z, scratch = self._work
-        self.cycle(loads, z, scratch)
-        return z.owned
+        """One cycle, as the coarser level of another. Collective."""
+        z = self.halo.zeros(self._algebra.width, self._algebra.dtype)
+        self.cycle(loads, z, np.empty_like(loads))
+        return z[: self.halo.owned]
 
 
 class Coarsest:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from cem_fenicsx.forward.cells import Cells
 from cem_fenicsx.forward.contacts import Contacts
+from cem_fenicsx.forward.halo import Halo
 from cem_fenicsx.geometry.body import Body
 
 # So many cells' tensors stay in the cache between their making and their use.
@@ -34,7 +35,7 @@ class Matrix:
 
     Attributes:
         starts, columns, values: They are the compressed rows. The columns rise within a row, with the ghosts last.
-        index_map: It numbers the columns: the space's own dofs, its ghosts, and then further ghosts.
+        halo: It numbers the columns: the space's own dofs, its ghosts, and then further ghosts.
     """
 
     def __init__(self, discretisation: Discretisation, dtype: np.dtype) -> None:
@@ -43,7 +44,7 @@ class Matrix:
         pattern = fem.create_sparsity_pattern(discretisation.cells.reference.bind(space, discretisation.vertex_space))
         pattern.finalize()
         self._local = la.matrix_csr(pattern, dtype=dtype)
-        self.index_map, self.size = self._local.index_map(1), space.dofmap.index_map.size_local
+        self.halo, self.size = Halo.of(self.comm, self._local.index_map(1)), space.dofmap.index_map.size_local
         self.starts = self._local.indptr[: self.size + 1]
         self.columns, self.values = self._local.indices[: self.starts[-1]], self._local.data[: self.starts[-1]]
 
@@ -51,7 +52,7 @@ class Matrix:
         """Take σ at the local vertices, and the (L,) contact admittances. Collective."""
         cells, contacts, local = self.discretisation.cells, self.discretisation.contacts, self._local
         scatter = cells.kernels(self.values.dtype, len(admittances)).scatter
-        place = np.empty(self.index_map.size_local + self.index_map.num_ghosts, dtype=np.int32)
+        place = np.empty(self.halo.size, dtype=np.int32)
 
         def add(dofs: np.ndarray, tensors: np.ndarray) -> None:
             tensors = tensors.astype(self.values.dtype, copy=False)
@@ -66,9 +67,8 @@ class Matrix:
 
     def global_rows(self) -> sparse.csr_array:
         """The rows, with the columns numbered as on all ranks together."""
-        numbers = np.concatenate([np.arange(*self.index_map.local_range), self.index_map.ghosts]).astype(PETSc.IntType)
-        shape = self.size, self.index_map.size_global
-        return sparse.csr_array((self.values, numbers[self.columns], self.starts.astype(PETSc.IntType)), shape=shape)
+        shape = self.size, self.discretisation.space.dofmap.index_map.size_global
+        return sparse.csr_array((self.values, self.halo.numbers[self.columns], self.starts), shape=shape)
 
 
 def petsc_matrix(comm: MPI.Comm, rows: sparse.csr_array, old: PETSc.Mat | None = None) -> PETSc.Mat:

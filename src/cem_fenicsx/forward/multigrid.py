@@ -6,7 +6,8 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from cem_fenicsx.forward.blocks import Algebra, Rows, localised
+from cem_fenicsx.forward.blocks import Algebra, Rows
+from cem_fenicsx.forward.halo import Halo, localised
 from cem_fenicsx.forward.level import Coarser, Coarsest, Level
 from cem_fenicsx.forward.matrix import Discretisation, Matrix, petsc_matrix
 
@@ -20,13 +21,15 @@ _AGGREGATION = {
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_type": "none",
 }
+# Coarse levels whose coefficients are right within this factor cost less in iterations than making new ones would.
+_STALE = 2.0
 
 
 class Multigrid:
     """A symmetric approximation of A⁻¹. Collective.
 
     The spaces are nested, so the linear space's own matrix is the Galerkin product PᵀAP. The aggregates
-    follow the conductivity, so they are found anew for each.
+    follow the conductivity, so they are found anew when it has changed.
 
     Attributes:
         finest: It is the level of the given `matrix`, on the quadratic space.
@@ -35,8 +38,10 @@ class Multigrid:
     def __init__(self, matrix: Matrix, algebra: Algebra) -> None:
         fine, self._algebra = matrix.discretisation, algebra
         self._linear = Matrix(Discretisation(fine.body, fine.vertex_space, fine.vertex_space), matrix.values.dtype)
+        vertices = Halo.of(matrix.comm, fine.vertex_space.dofmap.index_map)
         rows = Rows(matrix.starts[:-1], matrix.starts[1:], matrix.columns, matrix.values)
-        self.finest = Level(algebra, rows, matrix.index_map, _embedding(fine), fine.vertex_space.dofmap.index_map)
+        self.finest = Level(algebra, rows, matrix.halo, _embedding(fine), vertices)
+        self._coefficients: np.ndarray | None = None
 
     def measure(self) -> None:
         """Take up the mesh's present coordinates. Collective."""
@@ -45,6 +50,12 @@ class Multigrid:
     def update(self, conductivity: np.ndarray, admittances: np.ndarray) -> None:
         """Take the values of the matrix, which has just been assembled for these coefficients. Collective."""
         comm, linear = self._algebra.comm, self._linear
+        coefficients, old = np.concatenate([conductivity, admittances]), self._coefficients
+        change = np.inf if old is None else np.abs(np.log(coefficients / old)).max()
+        if comm.allreduce(change, op=MPI.MAX) < np.log(_STALE):
+            self.finest.update(self.finest.coarser)
+            return
+        self._coefficients = None
         linear.assemble(np.abs(conductivity), np.abs(admittances))
         parts = [petsc_matrix(comm, linear.global_rows().real)]
         prolongations = _aggregated(parts[0])
@@ -53,6 +64,7 @@ class Multigrid:
             rows = linear.global_rows()
             parts = [petsc_matrix(comm, rows.real), petsc_matrix(comm, rows.imag)]
         self.finest.update(self._levels(comm, parts, prolongations))
+        self._coefficients = coefficients
 
     def _levels(self, comm: MPI.Comm, parts: list[PETSc.Mat], prolongations: list[PETSc.Mat]) -> Coarser:
         """The solver of the matrix with these real and imaginary parts, over the remaining coarser levels."""
@@ -60,10 +72,10 @@ class Multigrid:
         if not prolongations:
             return Coarsest(comm, rows)
         first, *others = prolongations
-        matrix, index_map = localised(comm, rows, rows.shape[0])
+        matrix, halo = localised(comm, rows, rows.shape[0])
         matrix.sort_indices()
         embedding = localised(comm, _rows(first), first.getLocalSize()[1])
-        level = Level(self._algebra, Rows.of(matrix, matrix.dtype), index_map, *embedding)
+        level = Level(self._algebra, Rows.of(matrix, matrix.dtype), halo, *embedding)
         level.update(self._levels(comm, [part.ptap(first) for part in parts], others))
         return level
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from cem_fenicsx.forward.blocks import Algebra, Block, Rows
+from cem_fenicsx.forward.blocks import Algebra, Rows
 from cem_fenicsx.forward.conjugate_gradients import ConjugateGradients
 from cem_fenicsx.forward.linear_solver import LinearSolver
 from cem_fenicsx.forward.matrix import Discretisation, Matrix
@@ -37,7 +37,7 @@ class ElectrodeSystem:
         body, space = discretisation.body, discretisation.space
         self._discretisation, self._prefix, self._count = discretisation, prefix, body.electrode_count
         self._matrix = Matrix(discretisation, dtype)
-        self._fields, self._started = Block(self._matrix.index_map, self._count, dtype), False
+        self._fields, self._started = self._matrix.halo.zeros(self._count, dtype), False
         self._degree, dimension = space.element.basix_element.degree, body.mesh.topology.dim
         self.solver: ConjugateGradients | LinearSolver
         if given or self._degree == 1 or space.dofmap.index_map.size_global < FEWEST_ITERATIVE[dimension]:
@@ -67,14 +67,14 @@ class ElectrodeSystem:
         if admittance is None:
             assert isinstance(self.solver, LinearSolver)
             self.solver.update()
-            fields.owned[:] = self.solver.solve(loads.toarray(order="F"))
-            admittance = self._admittance(loads, None if self.solver.exact else np.empty_like(fields.owned))
+            fields[: self._matrix.size] = self.solver.solve(loads.toarray(order="F"))
+            admittance = self._admittance(loads, None if self.solver.exact else np.empty_like(fields))
         index_map = self._discretisation.space.dofmap.index_map
-        return fields.local[: index_map.size_local + index_map.num_ghosts].copy(), admittance
+        return fields[: index_map.size_local + index_map.num_ghosts].copy(), admittance
 
     def _guess(self) -> None:
         """Start from the electrodes' voltages on them, which spares the large residuals of a small ζ."""
-        touching, owned = self._discretisation.contacts.loads.tocoo(), self._fields.owned
+        touching, owned = self._discretisation.contacts.loads.tocoo(), self._fields[: self._matrix.size]
         owned[:] = 1 / self._count
         owned[touching.row] = 0.0
         owned[touching.row, touching.col] = 1.0
@@ -96,18 +96,18 @@ class ElectrodeSystem:
     def _admittance(self, loads: sparse.csr_array, residual: np.ndarray | None) -> np.ndarray:
         """Y from the present X. An inexact X needs room for its `residual` B − AX, which is written there."""
         matrix, fields = self._matrix, self._fields
-        fields.update_ghosts()
-        coupling = loads.T @ fields.owned
+        matrix.halo.update_ghosts(fields)
+        coupling = loads.T @ fields[: matrix.size]
         if residual is not None:
             algebra, entries = Algebra(matrix.comm, self._count, matrix.values.dtype), loads.tocoo()
             for start in range(0, matrix.size, _BATCH):
                 rows = slice(start, min(start + _BATCH, matrix.size))
-                part, own = np.empty_like(fields.owned[rows]), slice(*loads.indptr[[rows.start, rows.stop]])
+                part, own = np.empty_like(fields[rows]), slice(*loads.indptr[[rows.start, rows.stop]])
                 some = Rows(matrix.starts[rows], matrix.starts[1:][rows], matrix.columns, matrix.values)
-                algebra.apply(some, fields.local, part, -1.0)
+                algebra.apply(some, fields, part, -1.0)
                 part[entries.row[own] - start, entries.col[own]] += entries.data[own]
                 # Adding Xᵀ(B − AX) leaves an error of second order in the error of X.
-                coupling += fields.owned[rows].T @ part
+                coupling += fields[rows].T @ part
                 residual[rows] = part
         admittance = np.ascontiguousarray(-coupling)
         matrix.comm.Allreduce(MPI.IN_PLACE, admittance)

@@ -59,4 +59,4 @@ class TransferOperator:
             batch = slice(start, start + step)
             near = mixed.take(stiffness.rows[batch], 0), self._fields.take(stiffness.columns[batch], 0)
             products[batch] = np.einsum("el,el->e", *near)
-        return self._conductivity.adjoint((products @ stiffness.entries)[:, None])[:, 0]
+        return self._conductivity.adjoint(products @ stiffness.entries)
