@@ -18,7 +18,15 @@ from cem_fenicsx.optim.pdps import Memory
 from cem_fenicsx.parallel import Array, collective_errors
 
 FORMAT_VERSION = 1
+_FIRST_CHOICES = {"electrodes": "fixed"}
 _HISTORY = ("objective", "seconds", "relaxations", "inner_iterations", "stage", "first")
+
+
+def stored_choices(path: Path) -> dict[str, str]:
+    """The `choices` with which the run in this file began, and must go on. The first release stored none."""
+    arrays = read_npz(path)
+    check_version(path, arrays.get("format_version"), FORMAT_VERSION)
+    return _FIRST_CHOICES | json.loads(str(arrays["header"])).get("choices", {})
 
 
 class Checkpoint:
@@ -27,15 +35,22 @@ class Checkpoint:
     Args:
         labels: Numbers that do not depend on the partition, for this rank's unknowns.
         dual_labels: The same for each penalty's rows, or None where its dual variable is not kept.
+        choices: The settings whose defaults have changed between releases, as this run has them.
     """
 
     def __init__(
-        self, path: Path, comm: MPI.Comm, fingerprint: str, labels: np.ndarray, dual_labels: Sequence[np.ndarray | None]
+        self,
+        path: Path,
+        comm: MPI.Comm,
+        fingerprint: str,
+        labels: np.ndarray,
+        dual_labels: Sequence[np.ndarray | None],
+        choices: dict[str, str] | None = None,
     ) -> None:
         self.path, self._comm, self._fingerprint = path, comm, fingerprint
         self._labels = {"x": labels, "best": labels, "held": labels}
         self._labels |= {f"dual{k}": rows for k, rows in enumerate(dual_labels) if rows is not None}
-        self._penalties = len(dual_labels)
+        self._penalties, self._choices = len(dual_labels), choices or {}
 
     def save(self, state: State) -> None:
         """Replace the file atomically."""
@@ -46,6 +61,7 @@ class Checkpoint:
             "status": state.status.name,
             "step_factor": state.memory.step_factor,
             "fingerprint": self._fingerprint,
+            "choices": self._choices,
         }
         arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "header": json.dumps(header)}
         for name, labels in self._labels.items():

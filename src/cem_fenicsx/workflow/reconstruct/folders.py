@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from cem_fenicsx.imaging.linear import LinearDifference
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.inverse.priors.smoothness import RandomField
 from cem_fenicsx.io import results as files
-from cem_fenicsx.io.checkpoint import Checkpoint
+from cem_fenicsx.io.checkpoint import Checkpoint, stored_choices
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import on_root
@@ -50,7 +51,7 @@ class FolderWriter:
             with naming(reference_path):
                 if file.reference is not None:
                     reference = self._judge.admit_reference(file.reference, reference_path).log().frames
-            self._inverse = InverseModel(model, reference, self._settings)
+            self._inverse, self._reference = InverseModel(model, reference, self._settings), reference
             with naming(reference_path):
                 _ = self._inverse.reference_fit
             if self._options.linear and reference is not None:
@@ -91,17 +92,27 @@ class FolderWriter:
         self._clock = Clock()
         return result.status
 
+    def _as_begun(self, checkpoint: Path) -> InverseModel:
+        """The inverse model with the choices that the run in this checkpoint, if there is one, began with."""
+        choices: Any = on_root(self._body.comm, lambda: checkpoint.exists() and stored_choices(checkpoint))
+        settings = self._settings
+        if choices and choices["electrodes"] != settings.calibration.electrodes:
+            settings = replace(settings, calibration=replace(settings.calibration, electrodes=choices["electrodes"]))
+        if settings is self._settings:
+            return self._inverse
+        return InverseModel(self._inverse.model, self._reference, settings)
+
     def _solve(self, file: DataFile, image: PlannedImage, data: Admitted, progress: Progress) -> Result:
-        inverse, options = self._inverse, self._options
+        path, options = image.folder / files.CHECKPOINT, self._options
+        inverse = self._as_begun(path) if options.resume else self._inverse
         checkpoints: list[Checkpoint] = []
 
         def resume(problem: FrameProblem) -> State | None:
             nodes, start = input_indices(inverse.field.space), problem.start
             labels = np.concatenate([nodes, -1 - np.arange(start.local_size - len(nodes))])
             duals = [penalty.labels for penalty in problem.stages[0].penalties]
-            checkpoints.append(
-                Checkpoint(image.folder / files.CHECKPOINT, self._body.comm, image.fingerprint, labels, duals)
-            )
+            choices = {"electrodes": str(inverse.settings.calibration.electrodes)}
+            checkpoints.append(Checkpoint(path, self._body.comm, image.fingerprint, labels, duals, choices))
             return checkpoints[0].load(start) if options.resume else None
 
         def after_iteration(state: State) -> None:
