@@ -8,6 +8,7 @@ import pytest
 from lab_files import AMPERES, ELECTRODES, SETUP, lab_file
 
 import cem_fenicsx as cem
+from cem_fenicsx.io.data import write_data
 
 _NUMBERS = np.random.default_rng(1)
 FRAMES = np.round(_NUMBERS.uniform(0.01, 0.1, 40) * _NUMBERS.choice([-1, 1], 40) * _NUMBERS.normal(1, 0.03, (4, 40)), 6)
@@ -233,3 +234,16 @@ def test_the_reading_tells_each_role(read):
         '1 frame of 40 values: one column, in mV; column 1 "t_ms": time in ms; column 2 "Re (mV)": real part; '
         'column 3 "Im (mV)": imaginary part; complex_part is "real"'
     )
+
+
+def test_a_file_of_four_electrodes_a_value_is_the_protocol(read, tmp_path):
+    order = np.random.default_rng(0).permutation(40)
+    np.savetxt(tmp_path / "rows.txt", np.array(ELECTRODES)[order], fmt="%d")
+    listed = SETUP.replace('patterns = "adjacent"', 'pairs = "rows.txt"')
+    transfer = np.random.default_rng(0).random((8, 8))
+    values = read(text(*FRAME)).protocol.measure(transfer).ravel()[order]
+    recording = read(text(*values), setup=listed)
+    assert recording.frames[0] == pytest.approx(recording.protocol.measure(transfer))
+    setup = cem.read_setup(tmp_path / "tank.toml")
+    write_data(tmp_path / "again.csv", recording.protocol, recording.frames[0], setup)
+    assert np.loadtxt(tmp_path / "again.csv") == pytest.approx(values)

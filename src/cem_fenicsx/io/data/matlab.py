@@ -41,12 +41,6 @@ def as_version_5(content: bytes) -> bytes:
     return child.stdout
 
 
-def refuse_hdf5(content: bytes) -> None:
-    """Say how to save a version 7.3 file again."""
-    if _is_hdf5(content):
-        raise InputError("this is a MATLAB v7.3 or HDF5 file. Save it again with save('data.mat', '-v7').")
-
-
 def read(content: bytes) -> dict[str, np.ndarray]:
     """The arrays by name. A struct's fields are named as in `result.voltages`, and objects are passed over."""
     content = as_version_5(content)

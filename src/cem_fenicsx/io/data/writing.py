@@ -14,7 +14,7 @@ from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.data.tables.quantities import measured_quantity
 from cem_fenicsx.io.data.variables import FORMAT_VERSION
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.io.setup.protocols import rewire
+from cem_fenicsx.io.setup.protocols import listed_rows, rewire
 from cem_fenicsx.parallel import Array
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
@@ -65,7 +65,9 @@ def _encode(suffix: str, protocol: Protocol, values: Array, setup: Setup) -> byt
             scipy.io.savemat(buffer, variables, do_compression=True)
         return buffer.getvalue()
     table = values / setup.units.factor(measured_quantity(protocol.drive))
-    if setup.data.layout == "pattern-columns":
+    if listed := listed_rows(setup, protocol.electrode_count):
+        table = table.reshape(-1, 1)[listed.places]
+    elif setup.data.layout == "pattern-columns":
         table = table.T
     if suffix == ".npy":
         np.save(buffer, table)

@@ -31,8 +31,7 @@ def _models(name: str, value: Any) -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def _chosen(path: Path, name: str | None) -> dict[str, Any]:
-    content = path.read_bytes()
-    matlab.refuse_hdf5(content)
+    content = matlab.as_version_5(path.read_bytes())
     models = dict(_models("", scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)))
     require(models, "The file holds no EIDORS model with nodes and elems. Save the fwd_model.")
     if name not in models:

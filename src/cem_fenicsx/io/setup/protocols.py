@@ -16,6 +16,7 @@ from cem_fenicsx.io.setup.tables.protocol import Pairs, Rows
 from cem_fenicsx.parallel import Array
 
 if TYPE_CHECKING:
+    from cem_fenicsx.io.data.tables.quadrupoles import Listing
     from cem_fenicsx.io.meshes.eidors import Stimulation
 
 
@@ -26,6 +27,8 @@ def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Prot
         stimulation = _stimulation(setup)
         return None if stimulation is None else stimulation.protocol
     count = count_electrodes()
+    if listed := listed_rows(setup, count):
+        return listed.protocol
     with naming(f"{setup.source}: [protocol]"):
         return named_protocol(
             _rows(table.patterns, table.pairs, count, setup),
@@ -39,6 +42,25 @@ def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Prot
             convention=table.convention,
             rings=_channel_rings(setup),
         )
+
+
+def listed_rows(setup: Tables, count: int) -> "Listing | None":
+    """The protocol and the order of its values, if `pairs` names a file with a row of A, B, M and N for each value."""
+    from cem_fenicsx.io.data.formats import read_table
+    from cem_fenicsx.io.data.tables.quadrupoles import listed_numbers, listing
+
+    table = setup.protocol_table
+    if not isinstance(table.pairs, str):
+        return None
+    with naming(f"{setup.source}: [protocol]"):
+        numbers = listed_numbers(read_table(setup.file(table.pairs), decimal=setup.data.decimal))
+        if numbers is None:
+            return None
+        require(
+            table.measurements is None and table.measurement_pairs is None and table.order == "fixed",
+            f"{table.pairs} lists A, B, M and N for each value. Remove measurements, measurement_pairs and order.",
+        )
+        return listing(numbers, setup, count)
 
 
 def complete_frame(setup: Tables, protocol: Protocol) -> tuple[Protocol, NDArray[np.bool_]] | None:

@@ -16,7 +16,7 @@ from cem_fenicsx.io.data.tables.measured import Measured, measure
 from cem_fenicsx.io.data.tables.placing import Placed, place
 from cem_fenicsx.io.data.tables.roles import assign
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.io.setup.protocols import complete_frame
+from cem_fenicsx.io.setup.protocols import complete_frame, listed_rows
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 
 # A frame that has fewer of the rows of A, B, M and N than this is not imaged.
@@ -98,6 +98,9 @@ def _from_matrix(measured: Measured, protocol: Protocol, setup: Setup) -> Record
             break
     else:
         raise InputError(_why_no_frames(measured, protocol, setup))
+    if listed := listed_rows(setup, protocol.electrode_count):
+        in_file = frames[:, protocol.measurements_by_pattern.any(axis=2)]
+        frames.reshape(len(frames), -1)[:, listed.places] = in_file
     return Recording(
         Protocol(protocol.drive, factor * protocol.patterns, protocol.measurements),
         frames,
