@@ -10,7 +10,7 @@ from scipy import sparse
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.instrument.frames import Frame
-from cem_fenicsx.instrument.redundancy import channel_covariance, check_redundancy
+from cem_fenicsx.instrument.redundancy import Redundancy, channel_covariance, check_redundancy
 from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 
@@ -19,6 +19,8 @@ from cem_fenicsx.parallel import Array
 _ABSOLUTE, _CORRECTED, _CHANGE = (1e-2, 1e-3), (1e-3, 3e-4), (1e-2, 1e-2)
 # This share of the channels' variances keeps their estimated covariance definite.
 _SHRINKAGE = 0.02
+# With a greater share of gross errors, the noise may rather be relative, down to this share of a typical value.
+_MANY_OUTLIERS, _RELATIVE_FLOOR = 0.02, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +103,14 @@ class Noise:
         if self.given:
             variance = self._stated_variance(data)
         else:
-            found = check_redundancy(protocol, change, np.hypot(typical(rest[used]), rest))
+            found, variance = _shown_noise(protocol, data, rest)
             used, bias = used & ~found.outliers, found.bias
-            channels = channel_covariance(np.where(used, found.errors, np.nan))
-            channels += _SHRINKAGE * np.diag(channels.diagonal())
+            if not variance.any():
+                channels = channel_covariance(np.where(used, found.errors, np.nan))
+                channels += _SHRINKAGE * np.diag(channels.diagonal())
             repeats = sum(f.variance for f in (frame, reference) if f is not None and f.variance is not None)
             # The redundancy has seen the scatter of the repeats too.
-            variance += np.maximum(repeats - channels.diagonal(), 0.0)
+            variance = np.maximum(repeats - channels.diagonal(), variance)
         blind = not self.given and not channels.any() and not variance.any()
         require(self.model_error or not blind, "These data do not show their noise. Give its level, or a model_error.")
         noise = np.sqrt(np.mean((variance + channels.diagonal())[used]))
@@ -146,6 +149,23 @@ class Noise:
             return scipy.linalg.solve_triangular(scipy.linalg.cholesky(kept, lower=True), np.eye(len(kept)), lower=True)
         except ValueError:
             raise InputError("The noise covariance is not symmetric positive definite.") from None
+
+
+def _shown_noise(protocol: Protocol, data: Array, rest: Array) -> tuple[Redundancy, Array]:
+    """What breaks the redundancy of the change from `rest`, and the (P, M) variance of relative noise, or zeros.
+
+    Noise is taken to belong to the channels, unless that makes gross errors of values that are merely large.
+    """
+    change = data - rest
+    size = typical(rest[np.isfinite(change)])
+    found = check_redundancy(protocol, change, np.hypot(size, rest))
+    if found.outliers.sum() > _MANY_OUTLIERS * np.isfinite(change).sum():
+        sizes = np.hypot(_RELATIVE_FLOOR * size, rest)
+        relative = check_redundancy(protocol, change, sizes)
+        if 4 * relative.outliers.sum() < found.outliers.sum():
+            shares = np.where(relative.outliers, np.nan, relative.errors / sizes)
+            return relative, np.nanmean(shares**2) * np.nan_to_num(sizes) ** 2
+    return found, np.zeros_like(data)
 
 
 def _model_variance(rest: Array, change: Array, used: np.ndarray, corrected: bool) -> Array:
