@@ -60,16 +60,24 @@ def thin_factors(matrix: Array) -> tuple[Array, Array]:
 
     A pivoted Cholesky factor of the Gram matrix is several times faster than Householder's QR.
     """
-    few = sparse.csc_array(matrix) if np.count_nonzero(matrix) < _SPARSE * matrix.size else None
-    gram = matrix.T @ matrix if few is None else (few.T @ few).toarray()
-    sizes = np.sqrt(gram.diagonal())
+    few, nonzero = None, matrix != 0
+    if np.count_nonzero(nonzero) < _SPARSE * matrix.size:
+        places = np.divmod(np.flatnonzero(nonzero), matrix.shape[1])
+        few = sparse.csc_array((matrix[places], places), shape=matrix.shape)
+    sizes = np.sqrt(np.einsum("mk,mk->k", matrix, matrix) if few is None else few.power(2).sum(axis=0))
     sizes = np.where(sizes > 1e-12 * sizes.max(), sizes, np.inf)
-    gram /= sizes
-    gram /= sizes[:, None]
-    factor, pivots, rank, _ = lapack.dpstrf(gram, tol=_RANK_TOLERANCE, overwrite_a=True)
-    factor, chosen = np.triu(factor[:rank]), pivots[:rank] - 1
-    if few is None or not rank:
-        basis = scipy.linalg.solve_triangular(factor[:, :rank], (matrix[:, chosen] / sizes[chosen]).T, trans="T").T
+    if few is None:
+        gram = matrix.T @ matrix / sizes / sizes[:, None]
     else:
-        basis = few[:, chosen].tocsr() @ (lapack.dtrtri(factor[:, :rank].T, lower=True)[0].T / sizes[chosen, None])
-    return basis, factor.take(np.argsort(pivots), axis=1) * np.where(np.isfinite(sizes), sizes, 0.0)
+        few = few @ sparse.diags_array(1 / sizes)
+        gram = (few.T @ few).toarray(order="C")
+    # The transposes let LAPACK work in place.
+    factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=_RANK_TOLERANCE, lower=True, overwrite_a=True)
+    factor, chosen = factor.T[:rank], pivots[:rank] - 1
+    factor[np.tri(*factor.shape, k=-1, dtype=bool)] = 0.0
+    mixing = factor.take(np.argsort(pivots), axis=1)
+    mixing *= np.where(np.isfinite(sizes), sizes, 0.0)
+    if few is None or not rank:
+        scaled = (matrix[:, chosen] / sizes[chosen]).T
+        return scipy.linalg.solve_triangular(factor[:, :rank], scaled, trans="T", overwrite_b=True).T, mixing
+    return few.tocsc()[:, chosen].tocsr() @ lapack.dtrtri(factor[:, :rank].T, lower=True, overwrite_c=True)[0].T, mixing

@@ -15,7 +15,7 @@ from cem_fenicsx.parallel import Array
 
 _TINY = np.finfo(float).tiny ** 0.5
 # A singular direction with t·λ below this would take more iterations to feel than a solve has.
-_NEGLIGIBLE_CURVATURE = 1e-4
+_NEGLIGIBLE_CURVATURE = 1e-3
 
 
 class Block(ABC):
