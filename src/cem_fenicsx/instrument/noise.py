@@ -183,9 +183,10 @@ def _block_root(variance: Array, channels: Array, used: np.ndarray) -> sparse.cs
     """The symmetric inverse root of each pattern's covariance, which keeps an outlier near its own row."""
     if not channels.any():
         return sparse.diags_array(variance[used] ** -0.5, format="csr")
-    blocks = []
-    for row, kept in zip(variance, used, strict=True):
-        if kept.any():
-            values, vectors = np.linalg.eigh(channels[np.ix_(kept, kept)] + np.diag(row[kept]))
-            blocks.append(sparse.coo_array(vectors / np.sqrt(values) @ vectors.T))
-    return sparse.csr_array(sparse.block_diag(blocks))
+    # Values that are not used stand apart, so that all patterns have one shape and are decomposed together.
+    blocks, index = channels * (used[:, :, None] & used[:, None, :]), np.arange(len(channels))
+    blocks[:, index, index] += np.where(used, variance, channels.diagonal().max())
+    values, vectors = np.linalg.eigh(blocks)
+    roots = vectors / np.sqrt(values[:, None]) @ vectors.mT
+    whole = sparse.bsr_array((roots, np.arange(len(used)), np.arange(len(used) + 1))).tocsr()
+    return whole[used.ravel()][:, used.ravel()]
