@@ -65,8 +65,17 @@ class Field:
     """The piecewise linear functions on a simplex mesh, with the operators that priors are made of.
 
     Attributes:
-        space: A `("Lagrange", 1)` space.
-        size: How many dofs this rank owns.
+        space: The `("Lagrange", 1)` space that holds the functions.
+        size: The number of dofs that this rank owns.
+
+    Example:
+        The mean of x over the unit square is a half:
+
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> field = cem.Field(fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), ("Lagrange", 1)))
+        >>> round(field.mean(field.points[:, 0]), 6)
+        0.5
     """
 
     def __init__(self, space: fem.FunctionSpace) -> None:
@@ -106,7 +115,7 @@ class Field:
         return float(global_sum(self.comm, self.volumes.sum()))
 
     def mean(self, values: Array) -> float:
-        """The mean over the mesh of a function with this rank's dofs."""
+        """Return the mean over the mesh of a function with this rank's dofs."""
         return float(global_sum(self.comm, self.volumes @ values)) / self.measure
 
     @cached_property
@@ -128,12 +137,12 @@ class Field:
         return MatrixMap(sparse_matrix(self.comm, rows, self.size))
 
     def cell_labels(self, components: int) -> np.ndarray:
-        """Numbers for the rows of an operator like `gradient` that do not depend on the partition."""
+        """Number the rows of an operator like `gradient` in a way that does not depend on the partition."""
         cells = np.asarray(self.space.mesh.topology.original_cell_index[: self._cells])
         return (components * cells + np.arange(components)[:, None]).ravel()
 
     def cell_means(self, values: Array) -> Array:
-        """The mean over each of this rank's cells of a function with this rank's dofs."""
+        """Return the mean over each of this rank's cells of a function with this rank's dofs."""
         return self.function(values).x.array[self.space.dofmap.list[: self._cells]].mean(axis=1)
 
     def function(self, values: Array | float, name: str = "f") -> fem.Function:

@@ -20,13 +20,19 @@ _ACTIVE_SET_ROUNDS = 12
 
 @dataclass(frozen=True, kw_only=True)
 class Newton(Solver):
-    """Newton steps with the Gauss–Newton Hessian KᵀK of the data term and the exact one of the regulariser.
+    """A solver for smooth priors, by Newton's method.
 
-    Barriers and bounds that a step would cross join its Hessian, so that they do not cut it short.
-    A backtracking line search keeps the objective from rising.
+    Its Hessian is Gauss–Newton's KᵀK for the data, and the exact one for the prior. Barriers and bounds that a step
+    would cross join the Hessian, so that they do not cut the step short. A backtracking line search keeps the
+    objective from rising.
 
     Attributes:
-        stopping: Ends the iteration.
+        stopping: The rule that ends the iteration.
+
+    Example:
+        These are keyword arguments of `cem.reconstruct` for a smooth body:
+
+        >>> settings = {"prior": cem.Matern(), "solver": cem.Newton()}
     """
 
     def check(self, problem: Problem) -> None:

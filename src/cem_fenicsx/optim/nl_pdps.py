@@ -23,13 +23,14 @@ def _patient_rule() -> Stopping:
 
 @dataclass(frozen=True, kw_only=True)
 class NLPDPS(Solver):
-    """The linearised variant of NL-PDPS: every iteration needs one solve of the PDE, and its Jacobian.
+    """A solver that applies primal-dual splitting to the nonlinear problem itself. It is the paper's slow rival.
 
-    The dual steps are balanced by block, and follow the norm of the Jacobian.
+    This is the linearised variant of NL-PDPS. Each of its thousands of iterations solves the PDE and forms its
+    Jacobian. The data and each penalty have one dual step, and that of the data follows the Jacobian's norm.
 
     Attributes:
-        step: The primal step t, in the unknown's units. By default it follows from the problem's scales.
-        stopping: Ends the iteration.
+        step: The primal step t is in the unknown's units. By default it follows from the problem's scales.
+        stopping: The rule that ends the iteration.
     """
 
     step: float | None = None

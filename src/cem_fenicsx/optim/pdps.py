@@ -36,16 +36,25 @@ class Memory:
 
 @dataclass(frozen=True, kw_only=True)
 class PDPS:
-    """The inner solver: x ← prox_{TG}(x − T Kᵀy), then y ← prox_{SF*}(y + S K(2x − x_old)).
+    """The inner solver of `RIPGN`: primal-dual proximal splitting for the convex problem min G(x) + F(K x).
+
+    With the primal steps T and the dual steps S, it repeats x ← prox_{TG}(x − T Kᵀy) and
+    y ← prox_{SF*}(y + S K(2x − x_old)).
 
     Attributes:
-        step: A fixed primal step t, in the unknown's units, for the plain iteration. By default t follows
-            from the problem's scales and adapts, and the iteration is over-relaxed.
-        iterations: The most iterations of one solve.
-        tolerance: Stop when the estimated gap is this share of the decrease so far. With 0, never.
-        balance: A dual step for each singular direction of the Jacobian and each row of a penalty,
-            one for each block as in the paper, or one for all.
-        warm_start: Start from the dual variables of the last solve.
+        step: A fixed primal step t, in the unknown's units, gives the plain iteration. By default t follows from the
+            problem's scales and adapts, long solves sweep it from long to short, and the iteration is over-relaxed.
+        iterations: One solve takes at most this many iterations.
+        tolerance: A solve ends when its estimated distance from the least value is this share of the decrease so far.
+            With 0 it takes all its iterations.
+        balance: `"directions"` gives a dual step to each singular direction of the Jacobian and each row of a penalty,
+            `"blocks"` one to the data and one to each penalty, as in the paper, and `"none"` one to all.
+        warm_start: Whether a solve starts from the dual variables of the one before.
+
+    Example:
+        Solve each convex problem ten times as closely as usual:
+
+        >>> solver = cem.RIPGN(inner=cem.PDPS(tolerance=0.002, iterations=5000))
     """
 
     step: float | None = None

@@ -39,11 +39,11 @@ class Operator(Protocol):
 
 @dataclass(frozen=True)
 class Penalty:
-    """The term F(K x).
+    """A term F(K x) of a prior that couples unknowns, such as a norm F of the gradient K x.
 
     Attributes:
-        functional: F.
-        operator: K.
+        functional: The convex function F.
+        operator: The map K, such as `Field.gradient`.
         labels: A number for each of this rank's rows of K that does not depend on the partition.
             With them a checkpoint keeps the dual variable.
     """

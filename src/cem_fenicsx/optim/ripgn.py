@@ -14,14 +14,22 @@ from cem_fenicsx.optim.subproblem import Subproblem
 
 @dataclass(frozen=True, kw_only=True)
 class RIPGN(Solver):
-    """Linearise A at z, solve x̃ ≈ argmin J_k(x) + ½ β ‖x − z‖², and move to z + w (x̃ − z).
+    """The default solver: the relaxed inexact proximal Gauss–Newton method, which needs no smooth prior.
+
+    At the iterate z it linearises the residual, and so obtains a convex model J_k of the objective J. It finds an
+    approximate minimiser x̃ of J_k(x) + ½ β ‖x − z‖², and moves to z + w (x̃ − z).
 
     Attributes:
-        relaxation: A fixed w in (0, 1], or the name of a line search: `"search"`, which keeps the objective
-            from rising, or the paper's `"descent"` and `"bound"`.
-        proximal: β ≥ 0.
-        inner: Solves the subproblems.
-        stopping: Ends the outer iteration.
+        relaxation: The share w of each step that is taken. It is a number in (0, 1] or the name of a line search:
+            `"search"` keeps the objective from rising, and `"descent"` and `"bound"` are those of the paper.
+        proximal: The weight β ≥ 0 of the term that keeps x̃ near z.
+        inner: The solver of the convex problems.
+        stopping: The rule that ends the outer iteration.
+
+    Example:
+        Take three quarters of every step, and go on until the objective falls by less than 0.01 %:
+
+        >>> solver = cem.RIPGN(relaxation=0.75, stopping=cem.Stopping(relative=1e-4))
     """
 
     relaxation: Relaxation = "search"
@@ -39,7 +47,7 @@ class RIPGN(Solver):
 
     @classmethod
     def as_in_paper(cls, relaxation: float = 0.75, *, step: float = 1e-6, iterations: int = 6000) -> "RIPGN":
-        """A fixed w, t and inner count, cold starts, two balanced blocks, and the stagnation rule."""
+        """Make the paper's solver, with a fixed w, a fixed number of cold inner iterations, and its stopping rule."""
         return cls(
             relaxation=relaxation,
             proximal=1e-10,

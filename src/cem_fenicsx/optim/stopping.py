@@ -9,17 +9,22 @@ from cem_fenicsx.errors import require
 
 @dataclass(frozen=True, kw_only=True)
 class Stopping:
-    """Stop at an iterate that lowers the objective J by less than max(absolute, relative · J).
-
-    The paper's rule is `Stopping(relative=0, absolute=0.5, after=8, look_ahead=2)`.
+    """The rule that ends a solve, at an iterate that lowers the objective J by less than max(absolute, relative · J).
 
     Attributes:
-        relative: The least decrease, as a share of J.
-        absolute: The least decrease.
-        after: The first iterate that may be the result.
-        look_ahead: How many further iterates must decrease as little. They are then discarded.
-        iterations: Give up after so many.
-        seconds: Give up after so long.
+        relative: The least decrease that counts as progress, as a share of J.
+        absolute: The least decrease that counts as progress, however small J is.
+        after: No earlier iterate than this may be the result.
+        look_ahead: So many further iterates must make as little progress. They are then discarded.
+        iterations: The solver gives up after this many iterations, and returns its best iterate.
+        seconds: It also gives up after this time.
+
+    Example:
+        This is the paper's rule:
+
+        >>> rule = cem.Stopping(relative=0, absolute=0.5, after=8, look_ahead=2)
+        >>> rule.threshold(1000.0)
+        0.5
     """
 
     relative: float = 5e-3

@@ -10,7 +10,14 @@ from cem_fenicsx.parallel import Array
 
 @dataclass(frozen=True)
 class AbsoluteDistance(Functional):
-    """f(x) = Σ weight_i |x_i − centre_i|."""
+    """The weighted ℓ¹ distance f(x) = Σ weight_i |x_i − centre_i|, which draws entries exactly to the centre.
+
+    The weight and the centre are each one number, or one for every entry.
+
+    Example:
+        >>> cem.AbsoluteDistance(weight=2.0).prox(np.array([0.5, 3.0]), step=0.5)
+        array([0., 2.])
+    """
 
     weight: Coefficient = 1.0
     centre: Coefficient = 0.0

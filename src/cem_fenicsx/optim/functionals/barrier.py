@@ -10,7 +10,7 @@ from cem_fenicsx.parallel import Array
 
 @dataclass(frozen=True)
 class Barrier(Functional):
-    """f(x) = ½ l_lower² ‖min(x − lower, 0)‖² + ½ l_upper² ‖max(x − upper, 0)‖², with strengths l."""
+    """Soft bounds with the strengths l: f(x) = ½ l_lower² ‖min(x − lower, 0)‖² + ½ l_upper² ‖max(x − upper, 0)‖²."""
 
     lower: Coefficient = -np.inf
     upper: Coefficient = np.inf

@@ -17,32 +17,32 @@ class Functional(ABC):
 
     @property
     def group_size(self) -> int:
-        """How many entries are coupled. Entry i of member l is at `l · groups + i`."""
+        """The number of entries that are coupled. Entry i of member l is at `l · groups + i`."""
         return 1
 
     @abstractmethod
     def value(self, x: Array) -> float:
-        """This rank's share of f(x)."""
+        """Return this rank's share of f(x)."""
 
     @abstractmethod
     def prox(self, v: Array, step: Coefficient) -> Array:
-        """argmin_x f(x) + ‖x − v‖² / (2 step). It may overwrite `v`."""
+        """Return the proximal point, which minimises f(x) + ‖x − v‖² / (2 step). It may overwrite `v`."""
 
     def rise(self, change: Array) -> float:
-        """This rank's share of the growth of f when x moves from its minimum by `change`. It sets steps."""
+        """Return this rank's share of the growth of f when x leaves its minimum by `change`. It sets step lengths."""
         return self.value(change)
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
-        """The gradient and the diagonal Hessian, for Newton's method."""
+        """Return the gradient and the diagonal of the Hessian, which Newton's method needs."""
         raise InputError(
             f"Newton's method needs a smooth problem, and {type(self).__name__} is not smooth. "
             "Use RIPGN, or a Gaussian, Matérn or smoothed total variation prior."
         )
 
     def rounded_curvature(self, x: Array, widths: Array) -> Array:
-        """The diagonal Hessian, or that of the parabola that touches a kink which is rounded over `widths`."""
+        """Return the diagonal Hessian, or that of the parabola that touches a kink which is rounded over `widths`."""
         return self.derivatives(x)[1]
 
     def conjugate_prox(self, v: Array, step: Coefficient) -> Array:
-        """The prox of the convex conjugate f*, by Moreau's identity. It may overwrite `v`."""
+        """Return the proximal point of the convex conjugate f*, by Moreau's identity. It may overwrite `v`."""
         return v - step * self.prox(v / step, 1.0 / step)

@@ -10,7 +10,7 @@ from cem_fenicsx.parallel import Array
 
 @dataclass(frozen=True)
 class Box(Functional):
-    """f(x) = 0 if lower ≤ x ≤ upper, and ∞ otherwise."""
+    """Hard bounds are the function that is 0 where lower ≤ x ≤ upper, and infinite elsewhere."""
 
     lower: Coefficient = -np.inf
     upper: Coefficient = np.inf

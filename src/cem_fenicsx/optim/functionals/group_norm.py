@@ -10,7 +10,10 @@ from cem_fenicsx.parallel import Array
 
 @dataclass(frozen=True)
 class GroupNorm(Functional):
-    """f(x) = Σ_i weight_i ‖(x_1i, …, x_di)‖₂, with d = `components` and positive weights."""
+    """The sum f(x) = Σ_i weight_i ‖(x_1i, …, x_di)‖₂ of the lengths of vectors with d = `components` entries.
+
+    Of `Field.gradient` it makes isotropic total variation. The weights must be positive.
+    """
 
     components: int
     weight: Coefficient = 1.0

@@ -10,7 +10,14 @@ from cem_fenicsx.parallel import Array
 
 @dataclass(frozen=True)
 class SquaredDistance(Functional):
-    """f(x) = ½ Σ weight_i (x_i − centre_i)²."""
+    """The weighted squared distance f(x) = ½ Σ weight_i (x_i − centre_i)², as in a Gaussian prior.
+
+    The weight and the centre are each one number, or one for every entry.
+
+    Example:
+        >>> cem.SquaredDistance(centre=1.0).value(np.array([1.0, 3.0]))
+        2.0
+    """
 
     weight: Coefficient = 1.0
     centre: Coefficient = 0.0

@@ -8,7 +8,7 @@ from cem_fenicsx.parallel import Array
 
 @dataclass(frozen=True)
 class Tilted(Functional):
-    """f(x) = inner(x) + slope·x, as arises when the concave part of a penalty is linearised."""
+    """The sum f(x) = inner(x) + slope·x, which arises when the concave part of a penalty is linearised."""
 
     inner: Functional
     slope: Array
