@@ -21,6 +21,7 @@ from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import on_root
 from cem_fenicsx.workflow.reconstruct.one_frame import Progress, result_of, solve_frame
 from cem_fenicsx.workflow.reconstruct.plan import FAILED, DataFile, Options, PlannedImage
+from cem_fenicsx.workflow.reconstruct.warm_start import run_of, warm_start
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.settings import model_of
 from cem_fenicsx.workflow.summary import Clock
@@ -38,6 +39,8 @@ class FolderWriter:
         self._key = ""
         self._linear: LinearDifference | None = None
         self._left_out: dict[Path, dict[Path, str]] = {}
+        # The solver's last state, by the run of frames that it belongs to.
+        self._earlier: dict[Path, State] = {}
 
     def prepare(self, file: DataFile, reference_path: Path | None) -> None:
         """Build the model for a file, examine its reference, and calibrate on that."""
@@ -103,7 +106,7 @@ class FolderWriter:
         return InverseModel(self._inverse.model, self._reference, settings)
 
     def _solve(self, file: DataFile, image: PlannedImage, data: Admitted, progress: Progress) -> Result:
-        path, options = image.folder / files.CHECKPOINT, self._options
+        path, options, run = image.folder / files.CHECKPOINT, self._options, run_of(file, image)
         inverse = self._as_begun(path) if options.resume else self._inverse
         checkpoints: list[Checkpoint] = []
 
@@ -113,10 +116,12 @@ class FolderWriter:
             duals = [penalty.labels for penalty in problem.stages[0].penalties]
             choices = {"electrodes": str(inverse.settings.calibration.electrodes)}
             checkpoints.append(Checkpoint(path, self._body.comm, image.fingerprint, labels, duals, choices))
-            return checkpoints[0].load(start) if options.resume else None
+            stored, earlier = checkpoints[0].load(start) if options.resume else None, self._earlier.get(run)
+            return stored or (warm_start(problem, earlier) if earlier else None)
 
         def after_iteration(state: State) -> None:
             checkpoints[0].save(state)
+            self._earlier = {run: state}
             progress(state)
 
         uncertainty = options.uncertainty

@@ -1,0 +1,47 @@
+"""Starts a frame of a series from the solution of the frame before, where that is safe.
+
+A concave prior has several minima, and an image that is carried on for ever can keep what is no longer there.
+So a series falls into short runs that each begin from the homogeneous body, as does any frame that has changed much.
+A rank takes whole runs, and therefore the images do not depend on the number of ranks.
+"""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from itertools import groupby
+from pathlib import Path
+
+from mpi4py import MPI
+
+from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.optim.outer import State, Status
+from cem_fenicsx.workflow.reconstruct.plan import DataFile, PlannedImage
+
+_RUN_LENGTH = 8
+# The earlier image is used if it leaves at most this share of the excess objective of the homogeneous body.
+_CLOSE = 0.05
+
+type Work = tuple[DataFile, PlannedImage]
+
+
+def run_of(file: DataFile, image: PlannedImage) -> Path:
+    """The folder of the image that begins the run to which an image belongs."""
+    place = next(k for k, other in enumerate(file.images) if other is image)
+    return file.images[place - place % _RUN_LENGTH].folder
+
+
+def own_share(work: Sequence[Work], comm: MPI.Comm, *, linear: bool) -> list[Work]:
+    """The images that this rank makes: whole runs, or single frames if they are `linear` and so need no start."""
+    runs = [list(run) for _, run in groupby(work, lambda job: job[1].folder if linear else run_of(*job))]
+    return [job for run in runs[comm.rank :: comm.size] for job in run]
+
+
+def warm_start(problem: FrameProblem, earlier: State) -> State | None:
+    """The state from which to solve a problem after the `earlier` one, or None to start afresh. Collective."""
+    alike = earlier.x.size == problem.start.size and earlier.stage == len(problem.stages) - 1
+    if earlier.status is not Status.CONVERGED or not alike:
+        return None
+    last, x = problem.stages[-1], earlier.x.copy()
+    last.bounds.prox(x.array)
+    # In this order both forward solutions are ones that are needed anyway.
+    afresh, warm = (last.objective(point) - earlier.objective[-1] for point in (problem.start, x))
+    return State(x, stage=earlier.stage, memory=deepcopy(earlier.memory)) if warm < _CLOSE * afresh else None
