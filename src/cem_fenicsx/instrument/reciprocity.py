@@ -74,7 +74,7 @@ def thin_factors(matrix: Array) -> tuple[Array, Array]:
     # The transposes let LAPACK work in place.
     factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=_RANK_TOLERANCE, lower=True, overwrite_a=True)
     factor, chosen = factor.T[:rank], pivots[:rank] - 1
-    factor[np.tri(*factor.shape, k=-1, dtype=bool)] = 0.0
+    factor[np.tri(rank, len(sizes), k=-1, dtype=bool)] = 0.0
     mixing = factor.take(np.argsort(pivots), axis=1)
     mixing *= np.where(np.isfinite(sizes), sizes, 0.0)
     if few is None or not rank:
