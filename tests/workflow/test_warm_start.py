@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import tank_files
+from launch import run_cli
 from scenes import METAL, PLASTIC, nodes
 
 import cem_fenicsx as cem
@@ -28,3 +29,5 @@ def test_series_starts_warm_after_a_small_change_only(tmp_path, monkeypatch):
     assert other[0] > 10 * other[-1] and cold[0] == pytest.approx(first[0], rel=0.2)
     carried, fresh = contrast("one/run/run_2"), contrast("one/run/run_4")
     assert np.linalg.norm(carried - fresh) < 0.1 * np.linalg.norm(fresh)
+    run_cli(*COMMAND, "two", ranks=2)
+    assert contrast("two/run/run_2") == pytest.approx(carried, abs=1e-3)

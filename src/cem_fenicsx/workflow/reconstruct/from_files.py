@@ -24,6 +24,7 @@ from cem_fenicsx.workflow.reconstruct.folders import FolderWriter
 from cem_fenicsx.workflow.reconstruct.plan import FAILED, DataFile, Options, PlannedImage, plan
 from cem_fenicsx.workflow.reconstruct.series import write_series
 from cem_fenicsx.workflow.reconstruct.takeover import finished_images, take_over
+from cem_fenicsx.workflow.reconstruct.warm_start import own_share
 from cem_fenicsx.workflow.settings import settings_of
 from cem_fenicsx.workflow.summary import Clock
 
@@ -75,7 +76,7 @@ def reconstruct_files(
     work = [(file, image) for file in data_files for image in file.images if image.folder not in statuses]
     shared = 1 < comm.size <= len(work) and potential_dofs(body, setup.degree) <= _SMALL_MODEL
     if shared:
-        body, work = replicate_body(body), work[comm.rank :: comm.size]
+        body, work = replicate_body(body), own_share(work, comm, linear=options.linear)
     writer = FolderWriter(setup, settings, body, options, clock)
     apart = comm if shared else MPI.COMM_SELF
     # A reference that cannot be calibrated on is refused before any earlier result is given up.
