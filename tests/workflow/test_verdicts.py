@@ -14,6 +14,7 @@ from scenes import METAL, PLASTIC, centre_of, distance, painted
 import cem_fenicsx as cem
 from accuracy.verdicts import SPOILERS, instruments, spoil
 from cem_fenicsx.cli import main
+from cem_fenicsx.instrument.screening import Screen
 from cem_fenicsx.workflow.verdict import Judge
 
 OPTIONS = ["--setup", "tank.toml", "--out", "out", "--no-uncertainty"]
@@ -159,3 +160,15 @@ def test_no_real_instrument_is_accused(shared):
         judge = Judge(model, cem.Noise())
         judge.admit_reference(reference)
         assert [str(finding) for frame in frames for finding in judge.admit(frame).findings] == [], name
+
+
+@pytest.mark.parametrize("order", ["fixed", "rotating"])
+def test_reciprocity_is_tested_with_many_electrodes_too(order):
+    protocol, angles = cem.named_protocol("adjacent", 96, order=order), 2 * np.pi * np.arange(96) / 96
+    # Point electrodes on a disc, and a reciprocal disturbance of them.
+    transfer = -np.log(np.abs(np.sin((angles - angles[:, None]) / 2)) + 0.01)
+    disturbed = protocol.measure(transfer + 0.3 * np.outer(np.cos(3 * angles), np.cos(3 * angles)))
+    screen = Screen(protocol, protocol.measure(transfer))
+    assert screen.breach(disturbed).each < 1e-9
+    assert screen.breach(np.roll(disturbed, 1)).norm > 0.3
+    assert "reciprocity" in screen.fault(np.roll(disturbed * np.random.default_rng(0).normal(1, 1e-3, (96, 96)), 1))

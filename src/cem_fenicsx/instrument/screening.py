@@ -7,6 +7,7 @@ These tests rest on reciprocity, on the reference and on the other frames of a s
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from cem_fenicsx.forward.named_protocols import touches_driven
 from cem_fenicsx.forward.protocol import Protocol
@@ -22,8 +23,8 @@ _HARMFUL = 0.08
 # A frame stands out from its series by this many times the others' error, but never by less than the floor.
 _STANDS_OUT, _FLOOR = 5.0, 0.025
 _MOST_ZEROS = 0.03
-# The test of reciprocity is dense. This many entries are about 64 electrodes with all pairs.
-_MOST_ENTRIES = 1e7
+# The full test of reciprocity is dense. This many entries are about 48 electrodes with all pairs.
+_MOST_ENTRIES = 3e6
 _KEPT_BASES = 8
 _MEASURE_AGAIN = "Check how the frame was recorded and saved, or measure it again."
 
@@ -46,13 +47,13 @@ class Screen:
 
     def __init__(self, protocol: Protocol, expected: Array) -> None:
         self._protocol, self._expected = protocol, expected
-        self._bases: dict[bytes, Array] = {}
+        self._bases: dict[bytes, Array | sparse.csr_array] = {}
         self._changes: Array | None = None
 
     def has_redundancy(self) -> bool:
-        """Whether reciprocity and superposition check enough of the values, or the protocol is too large to tell."""
+        """Whether reciprocity and superposition check enough of the values."""
         basis = self._basis(self._protocol.measurements_by_pattern.any(axis=2))
-        return basis.shape[1] <= 0.75 * len(basis)
+        return basis.shape[1] <= 0.75 * basis.shape[0]
 
     def allow_only(self, changes: Array) -> None:
         """Where redundancy is lacking, test against the strongest of these (n, L(L−1)/2) changes of a body."""
@@ -61,12 +62,13 @@ class Screen:
     def _sizes(self, used: np.ndarray) -> Array:
         return np.abs(self._expected[used]) + 0.3 * typical(self._expected[used])
 
-    def _basis(self, used: np.ndarray) -> Array:
-        """Orthonormal columns that span what a body can give, relative to the values' sizes; empty if too large."""
+    def _basis(self, used: np.ndarray) -> Array | sparse.csr_array:
+        """Orthonormal columns that span what a body can give, relative to the values' sizes."""
         key = used.tobytes()
         if key not in self._bases:
-            basis = np.empty((0, 0))
-            if used.sum() * self._protocol.electrode_count**2 / 2 <= _MOST_ENTRIES:
+            if used.sum() * self._protocol.electrode_count**2 / 2 > _MOST_ENTRIES:
+                basis = self._twins(used)
+            else:
                 pairs = pair_map(self._protocol, used) / self._sizes(used)[:, None]
                 basis, factor = thin_factors(pairs)
                 if self._changes is not None:
@@ -77,17 +79,31 @@ class Screen:
             self._bases[key] = basis
         return self._bases[key]
 
+    def _twins(self, used: np.ndarray) -> sparse.csr_array:
+        """A column for each set of values that are driven and measured on the same two pairs of electrodes."""
+        count, ends = self._protocol.electrode_count, []
+        for rows in (self._protocol.patterns[:, None], self._protocol.measurements_by_pattern):
+            first, second = np.sort([rows.argmin(axis=2), rows.argmax(axis=2)], axis=0)
+            pairs = np.where(np.count_nonzero(rows, axis=2) == 2, first * count + second, -1)
+            ends.append(np.broadcast_to(pairs, used.shape)[used])
+        low, high = np.sort(ends, axis=0)
+        places = np.arange(len(low))
+        keys = np.where(low < 0, -1 - places, low * count**2 + high)
+        _, sets, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        return sparse.csr_array((np.copysign(sizes[sets] ** -0.5, self._expected[used]), (places, sets)))
+
     def breach(self, values: Array, base: Array | None = None) -> Breach:
         """How far (P, M) values are from any body's. The errors that they share with a `base` frame cancel."""
         base = self._expected if base is None else base
         used = np.isfinite(values + base)
-        if not used.any() or not (basis := self._basis(used)).size:
+        if not used.any():
             return Breach()
+        basis = self._basis(used)
         sizes, expected = self._sizes(used), np.abs(self._expected[used])
         values, base = (part[used] / (ratio(np.abs(part[used]), expected) or 1.0) for part in (values, base))
         # The cap keeps one gross error from spreading over the others.
         change = np.clip((values - base) / sizes, -3, 3)
-        freedom = 1 - np.vecdot(basis, basis)
+        freedom = 1 - (basis * basis).sum(axis=1)
         checked = freedom > 0.1
         if checked.sum() < 10:
             return Breach()

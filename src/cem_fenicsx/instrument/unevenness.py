@@ -16,7 +16,8 @@ from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 
-_MOST_ENTRIES = 2e7
+# This many entries are 32 electrodes with 16,000 nodes, or 48 with all pairs.
+_MOST_ENTRIES = 8e6
 # A best match within this share of the greatest depth from the wall is an error of the electrodes or of the wall.
 _RIM = 0.12
 # A match's strength is its relative size, times the share of the misfit that it explains. In real tanks
@@ -50,7 +51,7 @@ class Sensitivities:
     def of(cls, model: ForwardModel) -> "Sensitivities | None":
         """Gather them on rank 0. It gives None on the others, and for a large model. Collective."""
         space, pairs = model.conductivity_space, model.body.electrode_count**2 / 2
-        if pairs * max(space.dofmap.index_map.size_global, np.prod(model.protocol.shape)) > _MOST_ENTRIES:
+        if pairs * max(space.dofmap.index_map.size_global, 3 * np.prod(model.protocol.shape)) > _MOST_ENTRIES:
             return None
         solution, field = unit_solution(model), Field(space)
         by_contact = model.contact_derivative(solution)
