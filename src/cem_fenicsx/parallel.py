@@ -1,15 +1,17 @@
 """Small MPI helpers: errors that reach every rank, reductions, dense PETSc matrices, and BLAS threads."""
 
 import pickle
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import lru_cache
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from cem_fenicsx import _stack
 
@@ -96,10 +98,16 @@ def solve_columns(ksp: PETSc.KSP, loads: Array) -> Array:
     return solution
 
 
-def single_threaded_blas() -> threadpool_limits:
+def single_threaded_blas() -> AbstractContextManager[object]:
     """A context with one BLAS thread a rank.
 
     Ranks would otherwise each start a thread a core. One rank gains too: NumPy and SciPy keep separate
     thread pools, whose idle threads spin against each other on the small matrices of this package.
     """
-    return threadpool_limits(limits=1, user_api="blas")
+    return _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Searching the loaded libraries takes milliseconds, and only an import can have added one."""
+    return ThreadpoolController()

@@ -29,16 +29,22 @@ def _real_array(values: ArrayLike, name: str) -> Array:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Protocol:
-    """Drive patterns and measurements for L electrodes.
+    """A protocol says how L electrodes are driven, and what is measured under each pattern.
 
     Datum `[p, m]` is `measurements[p, m] · response[p]`. The response is the electrode voltages (V, summing
     to zero) under current drive, or the currents into the body (A) under voltage drive.
 
     Args:
-        drive: `"current"` or `"voltage"`.
-        patterns: (P, L) currents into the body in A, or voltages in V.
-        measurements: (M, L) weights shared by all patterns, or (P, M, L) for each.
+        drive: The patterns set either the `"current"` or the `"voltage"` of the electrodes.
+        patterns: These are the (P, L) currents into the body in A, or the voltages in V.
+        measurements: These are (M, L) weights that all patterns share, or (P, M, L) weights for each.
             By default every electrode is measured.
+
+    Example:
+        One milliampere flows from electrode 1 to 4, and the voltage is measured between 2 and 3.
+
+        >>> cem.Protocol("current", [[1e-3, 0, 0, -1e-3]], [[0, 1, -1, 0]]).shape
+        (1, 1)
     """
 
     drive: Literal["current", "voltage"]
@@ -73,12 +79,12 @@ class Protocol:
 
     @property
     def electrode_count(self) -> int:
-        """The number L of electrodes."""
+        """The protocol is for this number L of electrodes."""
         return self.patterns.shape[1]
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape (P, M) of one frame of data."""
+        """One frame of data has this shape, (P, M)."""
         return len(self.patterns), self.measurements.shape[-2]
 
     @property

@@ -66,6 +66,13 @@ def ring_widths(widths: ArrayLike, count: int, rings: int) -> Array:
     return np.resize(lengths("electrode_width", widths, form, (), (count,), (count * rings,)), count * rings)
 
 
+def ring_angles(first_angle: ArrayLike, rings: int) -> Array:
+    """The (rings,) angles of each ring's first electrode in degrees, from one number or one a ring."""
+    return np.broadcast_to(
+        numbers("first_angle", first_angle, "one angle in degrees, or one a ring", (), (rings,)), rings
+    )
+
+
 def refuse_overlaps(overlapping: np.ndarray) -> None:
     """Name the first pair of electrodes that an (L, L) mask marks."""
     pairs = np.argwhere(np.triu(overlapping, 1)) + 1

@@ -11,15 +11,22 @@ from dolfinx.mesh import Mesh, MeshTags
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """A mesh of straight-sided triangles or tetrahedra, in m, with electrodes on its boundary.
+    """A body is a mesh of straight-sided triangles or tetrahedra, in m, with electrodes on its boundary.
+
+    Make one with a shape such as `disc`, with `read_mesh`, or with `tagged_body`, all of which check it.
 
     Attributes:
-        mesh: Carries the electric potential.
-        electrodes: Boundary facets, tagged 1 … L.
-        depth: Thickness of a 2D body in m; 1 in 3D.
-        conductivity_mesh: A coarser mesh for the conductivity, which may be 2D under a 3D body.
+        mesh: This mesh carries the electric potential.
+        electrodes: These tags mark the boundary facets of each electrode with its number, 1 … L.
+        depth: A 2D body has this thickness in m. In 3D it is 1.
+        conductivity_mesh: This coarser mesh carries the conductivity, and may be 2D under a 3D body.
             Without one the conductivity lives on `mesh`.
-        contact_impedance: (L,) in Ω·m², if the body's file gives them.
+        contact_impedance: These are the (L,) contact impedances in Ω·m², if the body's file gives them.
+
+    Example:
+        >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02)
+        >>> body.mesh.topology.dim, body.electrode_count
+        (2, 8)
     """
 
     mesh: Mesh
@@ -30,10 +37,10 @@ class Body:
 
     @property
     def comm(self) -> MPI.Intracomm:
-        """The communicator over which the body is distributed."""
+        """The body is distributed over this communicator."""
         return self.mesh.comm
 
     @cached_property
     def electrode_count(self) -> int:
-        """The number L of electrodes."""
+        """The body has this number L of electrodes."""
         return int(self.comm.allreduce(int(self.electrodes.values.max(initial=0)), op=MPI.MAX))

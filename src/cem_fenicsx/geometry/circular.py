@@ -15,6 +15,7 @@ from cem_fenicsx.geometry.arguments import (
     length,
     normalised,
     numbers,
+    ring_angles,
     ring_widths,
 )
 from cem_fenicsx.geometry.body import Body
@@ -53,21 +54,27 @@ def disc(
     conductivity_size: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Body:
-    """A disc centred at the origin with electrodes on its rim. Lengths are in m.
+    """Mesh a disc that is centred at the origin, with electrodes on its rim. Lengths are in m.
+
+    Like all functions that make a body, it is collective.
 
     Args:
-        radius: Of the disc.
-        electrodes: How many: 16 by default, or as many as `angles`.
-        electrode_width: Arc length; one number, or one an electrode.
-        first_angle: Centre of electrode 1, in degrees anticlockwise from +x.
-        clockwise: Whether the numbers run clockwise, seen from +z.
-        angles: Centres of unevenly spaced electrodes, in degrees anticlockwise from +x.
-            They replace `first_angle` and `clockwise`.
-        depth: Thickness of the body, and height of the electrodes.
-        mesh_size: Cell size of the forward mesh away from the electrodes.
-        edge_size: Its cell size at the edges of the electrodes.
-        conductivity_size: Cell size of the conductivity mesh; 0 puts the conductivity on the forward mesh.
-        comm: The ranks that share the body.
+        radius: The disc has this radius.
+        electrodes: There are so many electrodes: 16 by default, or as many as `angles`.
+        electrode_width: This is their length along the rim, as one number or one for each electrode.
+        first_angle: Electrode 1 is centred at this angle, in degrees anticlockwise from +x.
+        clockwise: This says whether the numbers run clockwise, seen from +z.
+        angles: Unevenly spaced electrodes are centred at these angles, in place of `first_angle` and `clockwise`.
+        depth: The body has this thickness, which the electrodes span.
+        mesh_size: The forward mesh has cells of this size away from the electrodes.
+        edge_size: Its cells shrink to this size at the edges of the electrodes.
+        conductivity_size: The conductivity's mesh has cells of this size. With 0 it is the forward mesh.
+        comm: These ranks share the body.
+
+    Example:
+        >>> tank = cem.disc(0.14, electrode_width=0.025, first_angle=90, clockwise=True, depth=0.07)
+        >>> tank.electrode_count
+        16
     """
     radius = length("radius", radius)
     spans = _spans(radius, 1, electrodes, electrode_width, first_angle, clockwise, angles)
@@ -92,15 +99,20 @@ def cylinder(
     conductivity_size: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Body:
-    """A cylinder about the z axis, 0 ≤ z ≤ height, with rings of rectangular electrodes. Lengths are in m.
+    """Mesh a cylinder about the z axis, 0 ≤ z ≤ height, with rings of rectangular electrodes. Lengths are in m.
 
-    Electrodes are numbered ring by ring. The arguments of `disc` describe one ring, and:
+    The electrodes are numbered ring by ring. The arguments that are not listed describe one ring as in `disc`.
 
     Args:
-        electrode_height: One number, or one a ring; the full height by default.
-        ring_heights: The z of each ring's centre; by default there is one ring, half-way up.
-        first_angle: One number, or one a ring.
-        planar_conductivity: Whether the conductivity is the same at every z, and so has a 2D mesh.
+        electrode_height: This is one number, or one for each ring. By default the electrodes have the full height.
+        ring_heights: The rings are centred at these z. By default there is one ring, half-way up.
+        first_angle: This is one number, or one for each ring.
+        planar_conductivity: If true, the conductivity is the same at every z, and so has a 2D mesh.
+
+    Example:
+        >>> rings = {"electrodes": 4, "ring_heights": [0.05, 0.15], "mesh_size": 0.05, "conductivity_size": 0}
+        >>> cem.cylinder(0.1, 0.2, electrode_width=0.04, electrode_height=0.04, **rings).electrode_count
+        8
     """
     radius, height = length("radius", radius), length("height", height)
     levels = ring_levels(height, electrode_height, ring_heights, radius)
@@ -124,7 +136,7 @@ def _spans(
     clockwise: bool,
     angles: Sequence[float] | None,
 ) -> list[Span]:
-    first = numbers("first_angle", first_angle, "one angle in degrees, or one a ring", (), (rings,))
+    first = ring_angles(first_angle, rings)
     if angles is None:
         count = electrode_number(count)
         ring = (-360 if clockwise else 360) * np.arange(count) / count
@@ -134,7 +146,7 @@ def _spans(
             raise InputError("angles places every electrode by itself: leave out first_angle and clockwise.")
         if count not in (None, len(ring)):
             raise InputError(f"There are {len(ring)} angles, but electrodes = {count}. Give one angle each.")
-    centres = np.radians(np.broadcast_to(first, rings)[:, None] + ring).ravel()
+    centres = np.radians(first[:, None] + ring).ravel()
     check_electrode_count(len(centres))
     widths = normalised(ring_widths(width, len(ring), rings), radius)
     return [Span(0, (centre - arc / 2) % (2 * np.pi), arc) for centre, arc in zip(centres, widths, strict=True)]

@@ -1,12 +1,10 @@
 """Names what is wrong with a mesh that the user brings."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arrays import MeshArrays
-from cem_fenicsx.geometry.facets import cell_facets, measures, row_numbers
+from cem_fenicsx.geometry.facets import cell_facets, measures, pieces, row_numbers
 from cem_fenicsx.limits import MAX_MESH_CELLS
 from cem_fenicsx.parallel import Array
 
@@ -27,7 +25,7 @@ def check_mesh(mesh: MeshArrays) -> None:
         raise InputError(f"{len(flat)} cell(s) are degenerate, the first at {_place(corners[flat[0]])}. Mesh it again.")
     sides = cell_facets(mesh.cells)
     numbers = row_numbers(np.concatenate([sides, mesh.electrode_facets]))
-    _check_connected(corners, numbers[: len(sides)])
+    _check_connected(corners, pieces(mesh.cells))
     neighbours = np.bincount(numbers[: len(sides)], minlength=numbers.max() + 1)
     _check_electrodes(mesh.electrode_tags, numbers[len(sides) :], neighbours)
 
@@ -36,12 +34,9 @@ def _place(corners: Array) -> str:
     return f"({', '.join(f'{x:.4g}' for x in corners.mean(axis=0))}) m"
 
 
-def _check_connected(corners: Array, facets: np.ndarray) -> None:
-    cells = np.repeat(np.arange(len(corners)), corners.shape[1])
-    incidence = sparse.csr_array((np.ones(len(cells)), (cells, facets)))
-    count, pieces = connected_components(incidence @ incidence.T, directed=False)
-    if count > 1:
-        smallest = np.argmax(pieces == np.bincount(pieces).argmin())
+def _check_connected(corners: Array, labels: np.ndarray) -> None:
+    if (count := labels.max() + 1) > 1:
+        smallest = np.argmax(labels == np.bincount(labels).argmin())
         raise InputError(
             f"The mesh is disconnected: it has {count} pieces, the smallest at {_place(corners[smallest])}. "
             "Remove stray pieces, and make parts that touch share their nodes (in Gmsh: Coherence)."

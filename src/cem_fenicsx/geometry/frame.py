@@ -7,7 +7,6 @@ from mpi4py import MPI
 
 from cem_fenicsx.geometry.arrays import MeshArrays, distribute_body
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.mesher import Drawing, generate
 from cem_fenicsx.parallel import collective_errors
 
 
@@ -16,23 +15,23 @@ class Frame:
     """A normalised point x lies at `origin + unit · x` in m."""
 
     unit: float
-    origin: tuple[float, float] = (0.0, 0.0)
+    origin: tuple[float, ...] = (0.0, 0.0)
 
     def body(
         self,
         forward: Callable[[], MeshArrays],
-        bare: Drawing,
+        bare: Callable[[float], MeshArrays],
         conductivity_size: float,
         *,
         depth: float = 1.0,
         comm: MPI.Comm,
     ) -> Body:
-        """Make the forward mesh on rank 0, and one of the `bare` region unless its size is 0. Collective."""
+        """Make the forward mesh on rank 0, and a `bare` one of the given size unless that is 0. Collective."""
         fine = coarse = None
         with collective_errors(comm):
             if comm.rank == 0:
                 fine = self._in_metres(forward())
-                coarse = self._in_metres(generate(bare, conductivity_size)) if conductivity_size else None
+                coarse = self._in_metres(bare(conductivity_size)) if conductivity_size else None
         return distribute_body(fine, comm, depth=depth, conductivity=coarse)
 
     def _in_metres(self, arrays: MeshArrays) -> MeshArrays:

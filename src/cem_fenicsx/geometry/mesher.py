@@ -1,7 +1,8 @@
 """Meshes a region with electrode patches on its boundary through Gmsh, in normalised lengths."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -44,20 +45,31 @@ _OPTIONS = {
 }
 
 
-def generate(draw: Drawing, size: float, edge_size: float | None = None) -> MeshArrays:
-    """Mesh a drawing with cells of `size`, which shrink to `edge_size` at the edges of its electrodes."""
-    with gmsh_model(_OPTIONS | {"Mesh.MeshSizeMax": size}) as gmsh:
+@contextmanager
+def meshing(size: float, **options: float) -> Iterator[Any]:
+    """Yield Gmsh set up for cells of at most `size`, and take what the block raises for its failure."""
+    with gmsh_model(
+        _OPTIONS | {f"Mesh.{name}": value for name, value in (options | {"MeshSizeMax": size}).items()}
+    ) as gmsh:
         try:
-            region, patches = draw(gmsh.model.occ)
-            dimension = region[0]
-            electrodes = _imprint(gmsh.model.occ, region, patches)
-            gmsh.model.occ.synchronize()
-            if edge_size is not None and edge_size < size:
-                _grade(gmsh.model, dimension, electrodes, size, edge_size)
-            gmsh.model.mesh.generate(dimension)
+            yield gmsh
+        except (SolverError, MemoryError):
+            raise
         except Exception as error:  # Gmsh raises nothing more specific.
             raise SolverError(f"Gmsh could not mesh the body: {error}. Try another mesh_size.") from error
-        return _extract(gmsh, dimension, electrodes)
+
+
+def generate(draw: Drawing, size: float, edge_size: float | None = None) -> MeshArrays:
+    """Mesh a drawing with cells of `size`, which shrink to `edge_size` at the edges of its electrodes."""
+    with meshing(size) as gmsh:
+        region, patches = draw(gmsh.model.occ)
+        dimension = region[0]
+        electrodes = _imprint(gmsh.model.occ, region, patches)
+        gmsh.model.occ.synchronize()
+        if edge_size is not None and edge_size < size:
+            _grade(gmsh.model, dimension, electrodes, size, edge_size)
+        gmsh.model.mesh.generate(dimension)
+        return extract(gmsh, dimension, electrodes)
 
 
 def _imprint(occ: Any, region: Entity, patches: list[list[Entity]]) -> list[list[Entity]]:
@@ -79,19 +91,28 @@ def _grade(model: Any, dimension: int, electrodes: list[list[Entity]], size: flo
     if not edges:
         return
     fields = model.mesh.field
-    distance, threshold = fields.add("Distance"), fields.add("Threshold")
+    distance = fields.add("Distance")
     fields.setNumbers(distance, "PointsList" if dimension == 2 else "CurvesList", sorted(edges))
     if dimension == 3:
         longest = max(model.occ.getMass(1, tag) for tag in edges)
         fields.setNumber(distance, "Sampling", int(4 * longest / edge_size) + 4)
+    grade_from(model, distance, dimension, size, edge_size)
+
+
+def grade_from(model: Any, distance: int, dimension: int, size: float, edge_size: float, start: float = 0.0) -> None:
+    """Let the cells grow from `edge_size` to `size` as Gmsh's field `distance` rises beyond `start`."""
+    fields = model.mesh.field
+    threshold = fields.add("Threshold")
     reach = (size - edge_size) / GROWTH[dimension]
-    settings = {"InField": distance, "SizeMin": edge_size, "SizeMax": size, "DistMin": 0, "DistMax": reach}
+    settings = {"InField": distance, "SizeMin": edge_size, "SizeMax": size, "DistMin": start, "DistMax": start + reach}
     for name, value in settings.items():
         fields.setNumber(threshold, name, value)
     fields.setAsBackgroundMesh(threshold)
 
 
-def _extract(gmsh: Any, dimension: int, electrodes: list[list[Entity]]) -> MeshArrays:
+def extract(gmsh: Any, dimension: int, electrodes: list[list[Entity]]) -> MeshArrays:
+    """The cells of Gmsh's model, and the facets of each electrode's entities."""
+
     def simplices(dim: int, tag: int = -1) -> np.ndarray:
         corners = gmsh.model.mesh.getElementsByType(_SIMPLEX_TYPE[dim], tag)[1]
         return corners.astype(np.int64).reshape(-1, dim + 1)

@@ -12,6 +12,8 @@ from cem_fenicsx.geometry.sizes import SMALLEST
 from cem_fenicsx.parallel import Array
 
 _BATCH = 256
+# The share of its size by which simplifying may move an outline.
+_DETAIL = 2e-4
 
 
 def _cross(first: Array, second: Array) -> Array:
@@ -57,6 +59,34 @@ class Outline:
         side, rows = distances.round(9).argmin(axis=1), np.arange(len(points))
         return distances[rows, side], self._arcs[side] + shares[rows, side] * np.diff(self._arcs)[side]
 
+    def at(self, arcs: Array) -> Array:
+        """The (m, 2) points at these arc lengths."""
+        return np.column_stack([np.interp(arcs, self._arcs[:-1], x, period=self.perimeter) for x in self.corners.T])
+
+    def even_arcs(self, count: int, first_angle: float | None, clockwise: bool | None) -> Array:
+        """The arc lengths of evenly spaced places, from the first corner and in the corners' order by default.
+
+        With `first_angle` they start in that direction from the centroid, and run anticlockwise by default.
+        """
+        start, along = 0.0 if first_angle is None else self._arc_towards(first_angle), True
+        if first_angle is not None or clockwise is not None:
+            along = bool(clockwise) == (_cross(self.corners, self.sides).sum() < 0)
+        return (start + (1 if along else -1) * self.perimeter * np.arange(count) / count) % self.perimeter
+
+    def _arc_towards(self, angle: float) -> float:
+        """Where the ray from the centroid at this angle, in degrees, leaves the loop for the last time."""
+        twice = _cross(self.corners, self.sides)
+        arms = self.corners - twice @ (2 * self.corners + self.sides) / (3 * twice.sum())
+        ray = np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
+        beside = _cross(ray, arms)
+        crossed = np.flatnonzero((beside > 0) != (np.roll(beside, -1) > 0))
+        shares = beside[crossed] / (beside - np.roll(beside, -1))[crossed]
+        distances = (arms[crossed] + shares[:, None] * self.sides[crossed]) @ ray
+        if distances.max() <= 0:
+            raise InputError(f"At first_angle = {angle:g} there is no outline, seen from its centroid. Choose another.")
+        side = crossed[distances.argmax()]
+        return float(self._arcs[side] + shares[distances.argmax()] * np.diff(self._arcs)[side])
+
     def surrounds(self, points: Array) -> np.ndarray:
         """Whether each of (m, 2) points lies inside, by its winding number."""
         arms = self.corners - points[:, None]
@@ -91,6 +121,22 @@ def _projections(points: Array, starts: Array, sides: Array) -> tuple[Array, Arr
     """How far along each side its nearest place to each point lies, from 0 to 1, and their distance."""
     shares = np.clip(np.vecdot(points - starts, sides) / np.vecdot(sides, sides), 0, 1)
     return shares, np.linalg.norm(starts + shares[..., None] * sides - points, axis=-1)
+
+
+def simplified(corners: Array) -> Array:
+    """A loop of (n, 2) corners without those that hardly change it, each of which would be a node of its mesh."""
+    closed, tolerance = np.vstack([corners, corners[:1]]), _DETAIL * np.ptp(corners, axis=0).max()
+    # The method of Douglas and Peucker: keep the corner that is furthest from a chord, and go on with both halves.
+    opposite = int(np.linalg.norm(corners - corners[0], axis=1).argmax())
+    kept, chords = [0, opposite], [(0, opposite), (opposite, len(corners))] if opposite else []
+    while chords:
+        first, last = chords.pop()
+        if last - first > 1 and (chord := closed[last] - closed[first]).any():
+            distances = _projections(closed[first + 1 : last], closed[first], chord)[1]
+            if distances.max() > tolerance:
+                kept.append(first + 1 + int(distances.argmax()))
+                chords += [(first, kept[-1]), (kept[-1], last)]
+    return corners[np.unique(kept)]
 
 
 def check_region(loops: list[Outline], names: list[str]) -> None:

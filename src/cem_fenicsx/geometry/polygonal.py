@@ -15,6 +15,7 @@ from cem_fenicsx.geometry.arguments import (
     length,
     normalised,
     numbers,
+    ring_angles,
     ring_widths,
 )
 from cem_fenicsx.geometry.body import Body
@@ -25,7 +26,7 @@ from cem_fenicsx.geometry.sizes import SMALLEST, Sizes
 from cem_fenicsx.parallel import Array
 
 # How far a centre may miss the boundary, relative to the body: measured positions are rough.
-_OFF_BOUNDARY = 0.1
+OFF_BOUNDARY = 0.1
 _POINTS = "a list of points [x, y] in m"
 
 
@@ -36,6 +37,8 @@ def polygon(
     electrodes: int | None = None,
     electrode_centres: ArrayLike | None = None,
     electrode_width: float | Sequence[float],
+    first_angle: float | Sequence[float] | None = None,
+    clockwise: bool | None = None,
     depth: float | None = None,
     height: float | None = None,
     electrode_height: float | Sequence[float] | None = None,
@@ -46,20 +49,29 @@ def polygon(
     conductivity_size: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Body:
-    """The 2D body inside an outline, or with `height` the 3D prism over it. Lengths are in m.
+    """Mesh the 2D body inside an outline, or with `height` the 3D prism over it. Lengths are in m.
 
     The arguments that are not listed are as in `disc` and `cylinder`.
 
     Args:
-        outline: (n, 2) corners in order, either way round.
-        holes: The corners of each hole.
-        electrodes: How many to space evenly along the outline, in its direction, with electrode 1 centred
-            at its first corner; 16 by default.
-        electrode_centres: In place of that, (L, 2) points, each moved to the nearest place on the outline
-            or a hole. In 3D they are repeated in each ring; or give (L, 3) points and no `ring_heights`.
-        electrode_width: Along the boundary and round its corners. At least a hole's perimeter lines the hole.
-        depth: Thickness of a 2D body; 1 by default.
-        height: Makes the body 3D, with 0 ≤ z ≤ height.
+        outline: These are the (n, 2) corners in order, either way round.
+        holes: Each hole is given by its corners too.
+        electrodes: So many are spaced evenly along the outline, 16 by default. Unless `first_angle` or
+            `clockwise` says otherwise, electrode 1 is centred at the first corner and the numbers follow the corners.
+        electrode_centres: In place of that, each of these (L, 2) points is moved to the nearest place on the
+            outline or a hole. In 3D they are repeated in each ring; or give (L, 3) points and no `ring_heights`.
+        electrode_width: It is measured along the boundary and round its corners. An electrode that is at least
+            as wide as a hole's perimeter lines that hole.
+        first_angle: Electrode 1 lies in this direction from the outline's centroid, in degrees anticlockwise
+            from +x. The numbers then run anticlockwise by default.
+        clockwise: This says whether the numbers run clockwise, seen from +z.
+        depth: A 2D body has this thickness, which is 1 by default.
+        height: This makes the body 3D, with 0 ≤ z ≤ height.
+
+    Example:
+        >>> corners = [(0.15, 0), (0, 0.1), (-0.15, 0), (0, -0.1)]
+        >>> cem.polygon(corners, electrodes=8, electrode_width=0.02, first_angle=90, clockwise=True).electrode_count
+        8
     """
     loops, frame = _loops(outline, holes)
     section, sizes = Section(loops, frame), Sizes(mesh_size, edge_size, conductivity_size)
@@ -69,12 +81,19 @@ def polygon(
         centres = numbers("electrode_centres", electrode_centres, _POINTS, *shapes)
         if electrodes not in (None, len(centres)):
             raise InputError(f"There are {len(centres)} centres, but electrodes = {electrodes}. Give one each.")
-    places = _even_places(loops[0], electrodes) if centres is None else _nearest_places(loops, centres, frame)
+        if first_angle is not None or clockwise is not None:
+            raise InputError("electrode_centres places every electrode by itself: leave out first_angle and clockwise.")
+    count = electrode_number(electrodes) if centres is None else len(centres)
 
     def spans(rings: int) -> list[Span]:
-        check_electrode_count(rings * len(places))
-        widths = normalised(ring_widths(electrode_width, len(places), rings), frame.unit)
-        return [_span(loops, *place, width) for place, width in zip(places * rings, widths, strict=True)]
+        check_electrode_count(rings * count)
+        if centres is None:
+            angles = [None] * rings if first_angle is None else ring_angles(first_angle, rings).tolist()
+            places = [(0, arc) for angle in angles for arc in loops[0].even_arcs(count, angle, clockwise)]
+        else:
+            places = _nearest_places(loops, centres, frame) * rings
+        widths = normalised(ring_widths(electrode_width, count, rings), frame.unit)
+        return [_span(loops, *place, width) for place, width in zip(places, widths, strict=True)]
 
     if height is None:
         if electrode_height is not None or ring_heights is not None or planar_conductivity:
@@ -88,8 +107,8 @@ def polygon(
     if centres is not None and centres.shape[1] == 3:
         levels = ring_levels(height, electrode_height, centres[:, 2], frame.unit, of="electrode")
     else:
-        levels = np.repeat(ring_levels(height, electrode_height, ring_heights, frame.unit), len(places), axis=0)
-    placed = zip(spans(len(levels) // len(places)), levels, strict=True)
+        levels = np.repeat(ring_levels(height, electrode_height, ring_heights, frame.unit), count, axis=0)
+    placed = zip(spans(len(levels) // count), levels, strict=True)
     return section.extruded_body(
         [replace(span, bottom=bottom, top=top) for span, (bottom, top) in placed],
         height=float(normalised(height, frame.unit)),
@@ -114,11 +133,6 @@ def _loops(outline: ArrayLike, holes: Sequence[ArrayLike]) -> tuple[list[Outline
     return loops, frame
 
 
-def _even_places(loop: Outline, electrodes: int | None) -> list[tuple[int, float]]:
-    count = electrode_number(electrodes)
-    return [(0, loop.perimeter * index / count) for index in range(count)]
-
-
 def _nearest_places(loops: list[Outline], centres: Array, frame: Frame) -> list[tuple[int, float]]:
     """The loop and the arc length of each electrode's centre."""
     points = normalised(centres[:, :2] - frame.origin, frame.unit)
@@ -126,7 +140,7 @@ def _nearest_places(loops: list[Outline], centres: Array, frame: Frame) -> list[
     for hole in range(1, len(loops)):
         distances[hole, loops[hole].surrounds(points)] = 0.0
     misses = distances.min(axis=0)
-    if misses.max() > _OFF_BOUNDARY:
+    if misses.max() > OFF_BOUNDARY:
         raise InputError(
             f"The centre of electrode {misses.argmax() + 1} lies {misses.max() * frame.unit:.3g} m from the "
             "boundary. Give it in the coordinates of the outline, in m."

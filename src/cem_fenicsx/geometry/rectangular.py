@@ -39,15 +39,21 @@ def box(
     conductivity_size: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Body:
-    """A box centred at the origin with rectangular electrodes on its faces. Lengths are in m.
+    """Mesh a box that is centred at the origin, with rectangular electrodes on its faces. Lengths are in m.
 
     The mesh sizes and `comm` are as in `disc`.
 
     Args:
-        size: Along x, y and z.
-        electrode_centres: (L, 3) points on the faces.
-        electrode_width: Horizontal on a wall, and along x on the top and bottom. One number, or one each.
-        electrode_height: Along z on a wall, and along y on the top and bottom; by default the width.
+        size: The box has these lengths along x, y and z.
+        electrode_centres: The electrodes are centred at these (L, 3) points on the faces.
+        electrode_width: It is horizontal on a wall, and along x on the top and bottom. Give one number, or one each.
+        electrode_height: It is along z on a wall, and along y on the top and bottom. By default it is the width.
+
+    Example:
+        >>> ends = [(-0.1, 0, 0), (0.1, 0, 0)]
+        >>> bar = cem.box((0.2, 0.1, 0.1), electrode_centres=ends, electrode_width=0.1, conductivity_size=0)
+        >>> bar.electrode_count
+        2
     """
     sides = lengths("size", size, "three lengths in m, along x, y and z", (3,))
     unit = float(sides.max() / 2)
@@ -70,7 +76,7 @@ def box(
     extent = _rectangle(half[:2]).extruded(2 * half[2])
     far, near = sizes.for_forward(extent, narrowest=spans.min(), edges=2 * spans.sum())
     forward = partial(generate, with_electrodes, far, near)
-    return Frame(unit).body(forward, bare, sizes.for_conductivity(extent), comm=comm)
+    return Frame(unit).body(forward, partial(generate, bare), sizes.for_conductivity(extent), comm=comm)
 
 
 def plate(
@@ -84,17 +90,21 @@ def plate(
     conductivity_size: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Body:
-    """A thin rectangular layer centred at the origin, with electrodes that lie on it. Lengths are in m.
+    """Mesh a thin rectangular layer centred at the origin, with electrodes that lie on it. Lengths are in m.
 
     An electrode short-circuits the layer beneath it. So its rectangle is cut out of the 2D body, as a hole
     or as a notch in the edge, and it makes contact along the cut. The mesh sizes and `comm` are as in
     `disc`.
 
     Args:
-        size: Along x and y.
-        electrode_centres: (L, 2) points.
-        electrode_sizes: The extent along x and y: one pair, or one an electrode.
-        depth: Thickness of the layer. With 1 m the conductivity is the sheet conductance in S.
+        size: The plate has these lengths along x and y.
+        electrode_centres: The electrodes are centred at these (L, 2) points.
+        electrode_sizes: They have these extents along x and y, as one pair or one for each electrode.
+        depth: The layer has this thickness. With 1 m the conductivity is the sheet conductance in S.
+
+    Example:
+        >>> cem.plate((0.4, 0.3), electrode_centres=[(-0.1, 0), (0.1, 0)], electrode_sizes=(0.02, 0.04)).electrode_count
+        2
     """
     sides, depth = lengths("size", size, "two lengths in m, along x and y", (2,)), length("depth", depth)
     unit = float(sides.max() / 2)
@@ -124,7 +134,7 @@ def plate(
     extent = Extent(2, whole.measure - pads.prod(axis=1).sum(), whole.boundary + pads.sum())
     far, near = sizes.for_forward(extent, narrowest=pads.sum(axis=1).min(), edges=4 * len(pads))
     forward = partial(generate, with_electrodes, far, near)
-    return Frame(unit).body(forward, bare, sizes.for_conductivity(extent), depth=depth, comm=comm)
+    return Frame(unit).body(forward, partial(generate, bare), sizes.for_conductivity(extent), depth=depth, comm=comm)
 
 
 def _rectangle(half: Array) -> Extent:

@@ -97,7 +97,7 @@ class Section:
         self._check(spans)
         far, near = sizes.for_forward(self.extent, narrowest=_narrowest(spans), edges=2 * len(spans))
         forward, coarse = (partial(generate, self.drawing(spans), far, near), sizes.for_conductivity(self.extent))
-        return self.frame.body(forward, self.drawing(), coarse, depth=depth, comm=comm)
+        return self.frame.body(forward, partial(generate, self.drawing()), coarse, depth=depth, comm=comm)
 
     def extruded_body(
         self, spans: Sequence[Span], *, height: float, planar: bool, sizes: Sizes, comm: MPI.Comm
@@ -115,7 +115,8 @@ class Section:
                 edges=sum(2 * (span.width + span.top - span.bottom) for span in spans),
             )
             forward = partial(generate, self.drawing(spans, height), far, near)
-        return self.frame.body(forward, self.drawing(height=0 if planar else height), coarse, comm=comm)
+        bare = partial(generate, self.drawing(height=0 if planar else height))
+        return self.frame.body(forward, bare, coarse, comm=comm)
 
     def _layered_mesh(self, spans: Sequence[Span], height: float, sizes: Sizes, aspect: float) -> MeshArrays:
         """Full-height electrodes are singular only along z, so grading the plane alone saves most dofs."""

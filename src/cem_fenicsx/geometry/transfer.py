@@ -1,7 +1,6 @@
 """The values of a P1 function at any points, wherever among the ranks their cells are."""
 
 from collections.abc import Callable
-from itertools import combinations
 
 from mpi4py import MPI
 
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from cem_fenicsx.errors import InputError
+from cem_fenicsx.geometry.facets import closest_points
 from cem_fenicsx.parallel import Array, collective_errors
 
 # Round-off in barycentric coordinates, and in lengths relative to the mesh.
@@ -59,7 +59,7 @@ def interpolation_matrix(source: fem.FunctionSpace, points: ArrayLike) -> sparse
     cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
     for dim, entities, padding, project in (
         (dimension, cells, _ROUND_OFF * reach, _inside),
-        (dimension - 1, facets, reach, _closest),
+        (dimension - 1, facets, reach, closest_points),
     ):
         found, nodes, shares = _Search(source, dim, entities, node_dofs, padding, project).run(targets[missing])
         columns[missing[found], : dim + 1], weights[missing[found], : dim + 1] = nodes, shares
@@ -172,26 +172,3 @@ def _inside(corners: Array, points: Array) -> tuple[Array, Array]:
     distance = np.where(weights.min(axis=0) >= -_ROUND_OFF, 0.0, np.inf)
     weights[weights < 1e-14] = 0.0
     return (weights / weights.sum(axis=0)).T, distance
-
-
-def _closest(corners: Array, points: Array) -> tuple[Array, Array]:
-    """The closest point of a segment or triangle: the best of the projections on its edges and its plane."""
-    count = corners.shape[1]
-    options = []
-    for i, j in combinations(range(count), 2):
-        edge = corners[:, j] - corners[:, i]
-        along = np.clip(np.vecdot(points - corners[:, i], edge) / np.vecdot(edge, edge), 0, 1)
-        weights = np.zeros((len(points), count))
-        weights[:, i], weights[:, j] = 1 - along, along
-        options.append(weights)
-    if count == 3:
-        arms = corners - points[:, None]
-        normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-        areas = np.vecdot(np.cross(arms[:, [1, 2, 0]], arms[:, [2, 0, 1]]), normal[:, None])
-        weights = areas / areas.sum(axis=1, keepdims=True)
-        # Inside the triangle the plane wins outright: near an edge the distances differ only by round-off.
-        within = (weights >= 0).all(axis=1, keepdims=True)
-        options = [np.where(within, weights, option) for option in options]
-    stacked = np.array(options)
-    distances = np.linalg.norm(np.einsum("onk,nkd->ond", stacked, corners) - points, axis=2)
-    return stacked[distances.argmin(axis=0), np.arange(len(points))], distances.min(axis=0)

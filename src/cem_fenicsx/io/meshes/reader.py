@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Unpack, cast
 
 from mpi4py import MPI
 
@@ -13,11 +14,13 @@ from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import length
 from cem_fenicsx.geometry.arrays import distribute_body
 from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.geometry.subject import FlatSubject, Placing, SolidSubject, subject_of
 from cem_fenicsx.io.data import matlab
 from cem_fenicsx.io.meshes.eidors import read_eidors
 from cem_fenicsx.io.meshes.files import head, naming
 from cem_fenicsx.io.meshes.gmsh_msh import is_msh, read_msh
 from cem_fenicsx.io.meshes.tagged import TaggedMesh
+from cem_fenicsx.io.meshes.vtk_files import ENDINGS, read_surface
 from cem_fenicsx.io.meshes.xdmf import is_xdmf, read_xdmf
 from cem_fenicsx.parallel import collective_errors, on_root
 
@@ -30,19 +33,43 @@ def read_mesh(
     electrode_tags: Sequence[int] | None = None,
     model: str | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
+    **placing: Unpack[Placing],
 ) -> Body:
-    """Read a body from Gmsh's .msh (2.2 or 4.1), XDMF with facet tags, or an EIDORS model in a .mat file.
+    """Read a body and its electrodes from a mesh file, or place electrodes on the shape that a file holds.
+
+    Gmsh's .msh (2.2 or 4.1), XDMF with facet tags and EIDORS models in .mat files bring their own electrodes.
+    STL, PLY, OBJ and VTK files hold only a shape. The call is collective.
 
     Args:
-        path: The file.
-        depth: Thickness of a 2D body in m.
-        scale: The file's unit of length in m.
-        electrode_tags: The facet tag of each electrode in turn. By default the electrodes are the groups
-            named like `electrode_3`, or else the tags 1, 2, 3, …
-        model: The variable that holds the EIDORS model, if there are several.
-        comm: The ranks that share the body.
+        path: This is the file to read.
+        depth: A 2D body has this thickness in m.
+        scale: The file's unit of length is so many m. All other arguments are in m.
+        electrode_tags: These are the facet tags of the electrodes in turn. By default the electrodes are the
+            groups named like `electrode_3`, or else the tags 1, 2, 3, …
+        model: This names the variable that holds the EIDORS model, if there are several.
+        comm: These ranks share the body.
+        placing: With `electrode_width`, and either `electrodes` or `electrode_centres`, only the file's shape is
+            kept, and it is meshed anew. All keyword arguments of `polygon` but `holes` then apply. On a 3D shape
+            the rings follow its sections at `ring_heights`, centres have three coordinates, and an electrode is
+            round unless `electrode_height` is given.
+
+    Example:
+        A file with its own electrodes needs no more than `cem.read_mesh("tank.msh", scale=0.001)`. This one has none.
+
+        >>> import tempfile, pyvista
+        >>> with tempfile.NamedTemporaryFile(suffix=".stl") as file:
+        ...     pyvista.Disc(inner=30, outer=100, c_res=40).save(file.name)
+        ...     pipe = cem.read_mesh(file.name, scale=0.001, electrodes=8, electrode_width=0.02)
+        >>> pipe.electrode_count
+        8
     """
     path, depth, scale = Path(path), length("depth", depth), length("scale", scale)
+    if unknown := placing.keys() - Placing.__annotations__.keys():
+        raise TypeError(f"read_mesh() got an unexpected keyword argument {unknown.pop()!r}")
+    if placing := cast(Placing, {name: value for name, value in placing.items() if value is not None}):
+        with naming(path):
+            _check_placing(placing, electrode_tags)
+            return on_root(comm, lambda: _subject(_read(path, model), scale)).body(depth, comm, **placing)
     arrays = impedance = None
     with collective_errors(comm), naming(path):
         if comm.rank == 0:
@@ -54,6 +81,21 @@ def read_mesh(
     return replace(distribute_body(arrays, comm, depth=depth), contact_impedance=comm.bcast(impedance))
 
 
+def _check_placing(placing: Placing, electrode_tags: Sequence[int] | None) -> None:
+    require(
+        "electrode_width" in placing and placing.keys() & {"electrodes", "electrode_centres"},
+        f"{next(iter(placing))} serves to place electrodes on the file's shape. "
+        "For that, give electrode_width, and their count or electrode_centres.",
+    )
+    require(
+        electrode_tags is None, "electrode_tags takes the file's electrodes, and electrode_width new ones. Keep one."
+    )
+
+
+def _subject(found: TaggedMesh, scale: float) -> FlatSubject | SolidSubject:
+    return subject_of(scale * found.points, found.cells)
+
+
 def _read(path: Path, model: str | None) -> TaggedMesh:
     start = head(path)
     if matlab.recognises(start):
@@ -63,7 +105,12 @@ def _read(path: Path, model: str | None) -> TaggedMesh:
         return read_msh(path)
     if is_xdmf(start):
         return read_xdmf(path)
-    raise InputError("This is no Gmsh mesh, XDMF file or EIDORS .mat model. Save the mesh as one of those.")
+    if path.suffix.lower() in ENDINGS:
+        return read_surface(path)
+    raise InputError(
+        f"This is no Gmsh mesh, XDMF file or EIDORS .mat model, and its name ends in none of {', '.join(ENDINGS)}. "
+        "Save the mesh as one of those."
+    )
 
 
 def _check_depth(dimension: int, depth: float) -> None:
@@ -78,7 +125,20 @@ def tagged_body(
     electrode_tags: Sequence[int] | None = None,
     conductivity_mesh: Mesh | None = None,
 ) -> Body:
-    """A checked body on a DOLFINx mesh in m. The arguments are those of `read_mesh` and `Body`. Collective."""
+    """Make a checked body from a DOLFINx mesh in m, and from tags that mark its electrodes' facets.
+
+    The other arguments are those of `read_mesh` and `Body`. The call is collective.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import mesh
+        >>> square = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+        >>> ends = mesh.locate_entities_boundary(square, 1, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
+        >>> square.topology.create_connectivity(1, 2)
+        >>> numbers = np.where(mesh.compute_midpoints(square, 1, ends)[:, 0] < 0.5, 1, 2).astype(np.int32)
+        >>> cem.tagged_body(square, mesh.meshtags(square, 1, ends, numbers)).electrode_count
+        2
+    """
     dimension = mesh.topology.dim
     require(
         mesh.topology.cell_name() in ("triangle", "tetrahedron")

@@ -45,7 +45,6 @@ class TaggedMesh:
 
     def electrodes(self, listed: Sequence[int] | None) -> list[int]:
         """The tag of each electrode in turn."""
-        require(not self.fault, self.fault)
         tags = self._found_tags() if listed is None else self._listed_tags(listed)
         check_electrode_count(len(tags))
         for number, tag in enumerate(tags, start=1):
@@ -54,6 +53,7 @@ class TaggedMesh:
 
     def arrays(self, scale: float, electrode_tags: Sequence[int] | None) -> MeshArrays:
         """The checked mesh in m with its electrodes, less the nodes that no cell uses."""
+        require(not self.fault, self.fault)
         dimension = self.cells.shape[1] - 1
         # Gmsh 2.2 repeats a cell for each group that it is in.
         cells = self.cells[np.sort(np.unique(np.sort(self.cells, axis=1), axis=0, return_index=True)[1])]
@@ -62,7 +62,8 @@ class TaggedMesh:
         if np.ptp(points[:, dimension:], axis=0).max(initial=0) > 1e-9 * np.ptp(points, axis=0).max():
             raise InputError(
                 "The mesh has triangles that do not lie in a plane of constant z, and no tetrahedra. "
-                "Mesh the volume and put it in a physical group, or draw a 2D body in the xy plane."
+                "Mesh the volume and put it in a physical group, or draw a 2D body in the xy plane. "
+                "To fill a closed surface, give electrode_width, and the electrodes' count or electrode_centres."
             )
         tags = self.electrodes(electrode_tags)
         facets = [self.groups[tag] for tag in tags]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, naming
 from cem_fenicsx.io.setup.wording import in_own_words, shown
 
 if TYPE_CHECKING:
@@ -17,19 +17,19 @@ if TYPE_CHECKING:
     from cem_fenicsx.io.setup.tables import Tables
 
 _SIZES = "mesh.size mesh.edge_size mesh.conductivity_size"
-_RING = "electrodes.first_angle electrodes.clockwise electrodes.angles"
+_NUMBERING = "electrodes.first_angle electrodes.clockwise"
+_RING = f"{_NUMBERING} electrodes.angles"
 _EXTRUDED = "electrodes.height electrodes.ring_heights mesh.planar_conductivity"
-# The keys that each shape needs, and those that it may have. None stands for a mesh file.
+_PLACED = f"body.depth body.height electrodes.centres {_NUMBERING} {_EXTRUDED} {_SIZES}"
+# The keys that each shape needs, and those that it may have. A mesh file with a width is bare.
 _KEYS = {
     "disc": ("body.radius electrodes.width", f"body.depth {_RING} {_SIZES}"),
     "cylinder": ("body.radius body.height electrodes.width", f"{_RING} {_EXTRUDED} {_SIZES}"),
     "box": ("body.size electrodes.centres electrodes.width", f"electrodes.height {_SIZES}"),
-    "polygon": (
-        "body.outline electrodes.width",
-        f"body.holes body.depth body.height electrodes.centres {_EXTRUDED} {_SIZES}",
-    ),
+    "polygon": ("body.outline electrodes.width", f"body.holes {_PLACED}"),
     "plate": ("body.size electrodes.centres electrodes.sizes", f"body.depth {_SIZES}"),
-    None: ("body.mesh", "body.model body.depth electrodes.tags"),
+    "mesh file": ("body.mesh", "body.model body.depth electrodes.tags"),
+    "bare mesh": ("body.mesh electrodes.width", f"body.model {_PLACED}"),
 }
 _ALWAYS = "body.shape body.conductivity electrodes.count electrodes.contact_impedance electrodes.dead mesh.degree"
 _NOT_LENGTHS = f"body.model electrodes.tags mesh.planar_conductivity {_RING}"
@@ -49,14 +49,16 @@ _KEY_OF_ARGUMENT = {
 
 def check_keys(setup: Tables) -> None:
     """Refuse a setup that lacks a key that its shape needs, or has one that the shape would ignore."""
-    needed, optional = (keys.split() for keys in _KEYS[setup.body.shape])
-    shape = f"a {setup.body.shape or 'mesh file'}"
+    kind = setup.body.shape or ("bare mesh" if setup.electrodes.width else "mesh file")
+    needed, optional = (keys.split() for keys in _KEYS[kind])
+    shape = "a mesh file on which electrodes are placed" if kind == "bare mesh" else f"a {kind}"
     given = _given(setup)
     for key in given:
         if key not in needed + optional:
             takes = ", ".join(map(shown, [*needed, "electrodes.count", *optional]))
-            raise InputError(f"{setup.source}: {shown(key)} does not apply to {shape}, which takes {takes}.")
-    if setup.body.shape and setup.electrodes.total is None:
+            placing = " With [electrodes] width, new electrodes are placed on its shape." * (kind == "mesh file")
+            raise InputError(f"{setup.source}: {shown(key)} does not apply to {shape}, which takes {takes}.{placing}")
+    if kind != "mesh file" and setup.electrodes.total is None:
         needed.append("electrodes.count")
     for key in needed:
         if key not in given:
@@ -67,11 +69,13 @@ def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
     """Call the shape's function, or the mesh reader, with the setup's values in SI units."""
     from cem_fenicsx.forward.memory import least_bytes
     from cem_fenicsx.geometry.budget import planning
+    from cem_fenicsx.parallel import on_root
 
-    metres = setup.units.factor("length")
+    metres, named = setup.units.factor("length"), setup.body.outline
+    outline = {"body.outline": on_root(comm, partial(_read_outline, named, setup))} if isinstance(named, str) else {}
     arguments = {
         _ARGUMENTS.get(key, key.partition(".")[2]): (value if key in _NOT_LENGTHS.split() else _scaled(value, metres))
-        for key, value in _given(setup).items()
+        for key, value in (_given(setup) | outline).items()
         if key != "body.mesh"
     }
     electrodes = setup.electrodes
@@ -91,6 +95,16 @@ def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
             f"{body.electrode_count}. Correct the line, or remove it."
         )
     return body
+
+
+def _read_outline(name: str, setup: Tables) -> Any:
+    from cem_fenicsx.geometry.arguments import numbers
+    from cem_fenicsx.geometry.outline import simplified
+    from cem_fenicsx.io.setup.protocols import read_rows
+
+    corners = read_rows(name, 2, setup)
+    with naming(setup.file(name)):
+        return simplified(numbers("an outline", corners, "rows of two finite numbers, x and y", (-1, 2)))
 
 
 def _given(setup: Tables) -> dict[str, Any]:

@@ -128,13 +128,13 @@ def _stimulation(setup: Tables) -> "Stimulation | None":
 
 def _rows(rows: Rows | None, pairs: Pairs | None, count: int, setup: Tables) -> Any:
     if pairs is not None:
-        numbers = _read_table(pairs, 2, setup) if isinstance(pairs, str) else np.array(pairs)
+        numbers = read_rows(pairs, 2, setup) if isinstance(pairs, str) else np.array(pairs)
         return pair_rows(numbers + 1 - setup.data.numbered_from, count)
     # No protocol's name has a dot in it.
-    return _read_table(rows, count, setup) if isinstance(rows, str) and "." in rows else rows
+    return read_rows(rows, count, setup) if isinstance(rows, str) and "." in rows else rows
 
 
-def _read_table(name: str, width: int, setup: Tables) -> Array:
+def read_rows(name: str, width: int, setup: Tables) -> Array:
     """A file's rows of `width` numbers, which it may also hold as columns or one after another."""
     from cem_fenicsx.io.data.formats import read_table
 

@@ -22,12 +22,18 @@ SETTINGS = ("prior", "noise", "solver", "calibration")
 
 @dataclass(frozen=True)
 class Setup(Tables):
-    """The tables of a setup file. Vary one with `dataclasses.replace`.
+    """A setup holds the tables of a setup file, as `read_setup` returns them. Vary one with `dataclasses.replace`.
 
     Attributes:
-        source: Names the setup in messages.
-        folder: Where the files that the setup names are looked for.
-        protocol_table: The table `[protocol]`. Each other attribute is the table of its name.
+        source: This names the setup in messages.
+        folder: The files that the setup names are looked for in this folder.
+        protocol_table: This is the table `[protocol]`. Each other attribute is the table of its name.
+
+    Example:
+        >>> setup = cem.read_setup("tank")
+        >>> model = cem.ForwardModel(setup.build_body(), setup.protocol(), setup.contact_impedance)
+        >>> model.solve(0.02).shape
+        (16, 16)
     """
 
     def __post_init__(self) -> None:
@@ -40,12 +46,12 @@ class Setup(Tables):
 
     @property
     def contact_impedance(self) -> float | tuple[float, ...] | None:
-        """In Ω·m², for all electrodes or for each, if given."""
+        """This is the contact impedance in Ω·m², of all electrodes or of each, or None if the setup gives none."""
         return self.electrodes.contact_impedance
 
     @property
     def degree(self) -> int:
-        """The polynomial degree of the potential."""
+        """The potential is a polynomial of this degree in each cell."""
         return self.mesh.degree
 
     @property
@@ -54,7 +60,7 @@ class Setup(Tables):
         return self.electrodes.dead
 
     def build_body(self, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Body:
-        """Mesh the shape, or read the mesh file. Collective."""
+        """Mesh the shape, or read the mesh file, and return the body in m. The call is collective."""
         return bodies.build_body(self, comm)
 
     def count_electrodes(self) -> int:
@@ -66,7 +72,7 @@ class Setup(Tables):
         return self.build_body(MPI.COMM_SELF).electrode_count
 
     def protocol(self) -> Protocol | None:
-        """The protocol in SI units, wired as `[data] channels` says; None if the setup has no patterns."""
+        """Return the protocol in SI units on the electrodes, after any rewiring, or None if there are no patterns."""
         from cem_fenicsx.io.setup.protocols import rewire
 
         protocol = self.channel_protocol()

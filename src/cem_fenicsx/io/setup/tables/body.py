@@ -21,7 +21,7 @@ class BodyTable:
     height: float | None = None
     depth: float | None = None
     size: Numbers | None = None
-    outline: Outline | None = None
+    outline: Outline | str | None = None
     holes: tuple[Outline, ...] | None = None
     conductivity: float | None = None
 
