@@ -11,6 +11,7 @@ from cem_fenicsx.forward.cells import Cells
 from cem_fenicsx.forward.contacts import Contacts
 from cem_fenicsx.forward.halo import Halo
 from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.kernels import bind
 
 # So many cells' tensors stay in the cache between their making and their use.
 _BATCH = 512
@@ -51,12 +52,11 @@ class Matrix:
     def assemble(self, conductivity: np.ndarray, admittances: np.ndarray) -> None:
         """Take σ at the local vertices, and the (L,) contact admittances. Collective."""
         cells, contacts, local = self.discretisation.cells, self.discretisation.contacts, self._local
-        scatter = cells.kernels(self.values.dtype, len(admittances)).scatter
-        place = np.empty(self.halo.size, dtype=np.int32)
+        loops, place = cells.kernels(self.values.dtype, len(admittances)), np.empty(self.halo.size, dtype=np.int32)
+        scatter = bind(loops, "scatter", local.indptr, local.indices, local.data, place)
 
         def add(dofs: np.ndarray, tensors: np.ndarray) -> None:
-            tensors = tensors.astype(self.values.dtype, copy=False)
-            scatter(*dofs.shape, dofs, tensors, local.indptr, local.indices, local.data, place)
+            scatter(*dofs.shape, dofs, tensors.astype(self.values.dtype, copy=False))
 
         local.data[:] = 0.0
         for start in range(0, len(cells.dofs), _BATCH):

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from cem_fenicsx.forward.cells import Cells
 from cem_fenicsx.forward.conductivity_map import ConductivityMap
+from cem_fenicsx.kernels import bind
 
 # Numbers in a batch's work arrays: about what the second-level cache holds.
 _BATCH_SIZE = 2**16
@@ -57,14 +58,16 @@ class Sensitivity:
         loops, place = cells.kernels(right.dtype, q), np.empty(len(right), dtype=np.int32)
         mesh = self._starts, self._members, cells.dofs, cells.metrics, cells.reference.conduction
         shares = weights.indptr.astype(np.int32), weights.indices.astype(np.int32), weights.data
-        rows = np.zeros((weights.shape[1], size), right.dtype)
+        rows, visits = np.empty((weights.shape[1], size), right.dtype), np.zeros(weights.shape[1], dtype=np.int32)
+        add_fluxes, spread = bind(loops, "fluxes", *mesh, right, place), bind(loops, "spread", *shares, visits, rows)
         for window, sizes, dofs in self._windows:
             step = max(1, _BATCH_SIZE // (int(sizes.mean()) * (p + q) + p * q))
             for start in range(0, len(window), step):
                 batch = slice(start, start + step)
                 vertices, patches = window[batch], np.ascontiguousarray(dofs[batch, : sizes[batch][-1]])
                 fluxes = np.zeros((*patches.shape, q), right.dtype)
-                loops.fluxes(*patches.shape, vertices, patches, *mesh, right, fluxes, place)
+                add_fluxes(*patches.shape, vertices, patches, fluxes)
                 packed = np.ascontiguousarray(pack(left.take(patches, axis=0).mT @ fluxes))
-                loops.spread(*packed.shape, vertices, packed, *shares, rows)
+                spread(*packed.shape, vertices, packed)
+        rows[visits == 0] = 0.0
         return self._conductivity.sum_shares(rows)

@@ -9,9 +9,11 @@ import shlex
 import subprocess
 import sysconfig
 import tempfile
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from shutil import which
+from typing import Any
 
 from mpi4py import MPI
 
@@ -48,6 +50,17 @@ def load(name: str, comm: MPI.Comm, **macros: int | np.dtype) -> ctypes.CDLL:
     spelt = {dtype: c_type for c_type, dtype in _C_TYPES.items()}
     with collective_errors(comm):
         return _library(name, tuple((key, spelt.get(str(value), str(value))) for key, value in macros.items()))
+
+
+def bind(library: ctypes.CDLL, name: str, *leading: np.ndarray | float) -> Callable[..., Any]:
+    """A function of a library, with its first arguments checked and converted once, for calls in a short loop."""
+    declared, function = getattr(library, name), library[name]
+    given = [
+        kind.from_param(value).data_as(ctypes.c_void_p) if isinstance(value, np.ndarray) else kind(value)
+        for kind, value in zip(declared.argtypes, leading, strict=False)
+    ]
+    function.restype, function.argtypes = declared.restype, [*map(type, given), *declared.argtypes[len(given) :]]
+    return partial(function, *given)
 
 
 @cache

@@ -5,8 +5,8 @@
 enum { CORNERS = DIMENSION + 1, METRIC = DIMENSION * CORNERS / 2 };
 
 // Add `count` local tensors of size × size to a matrix in compressed rows.
-void scatter(int64_t count, int64_t size, const int32_t *dofs, const scalar *tensors, const int64_t *starts,
-             const int32_t *columns, scalar *restrict values, int32_t *restrict place) {
+void scatter(const int64_t *starts, const int32_t *columns, scalar *restrict values, int32_t *restrict place,
+             int64_t count, int64_t size, const int32_t *dofs, const scalar *tensors) {
     for (int64_t local = 0; local < count * size; local++) {
         const int64_t first = starts[dofs[local]];
         const int32_t length = starts[dofs[local] + 1] - first, *near = dofs + local / size * size;
@@ -17,9 +17,9 @@ void scatter(int64_t count, int64_t size, const int32_t *dofs, const scalar *ten
 
 // Add to `out`, for each of `count` vertices, (∂A/∂σ there) · fields at the `height` dofs of its patch. The vertex is
 // corner m % CORNERS of cell m / CORNERS, for each of its `members` m.
-void fluxes(int64_t count, int64_t height, const int32_t *vertices, const int32_t *patches, const int32_t *starts,
-            const int32_t *members, const int32_t *dofs, const double *metrics, const double *reference,
-            const scalar *fields, scalar *restrict out, int32_t *restrict place) {
+void fluxes(const int32_t *starts, const int32_t *members, const int32_t *dofs, const double *metrics,
+            const double *reference, const scalar *fields, int32_t *restrict place, int64_t count, int64_t height,
+            const int32_t *vertices, const int32_t *patches, scalar *restrict out) {
     for (int64_t v = 0; v < count; v++) {
         for (int64_t row = v * height; row < (v + 1) * height; row++) place[patches[row]] = row;
         for (int32_t k = starts[vertices[v]]; k < starts[vertices[v] + 1]; k++) {
@@ -44,10 +44,16 @@ void fluxes(int64_t count, int64_t height, const int32_t *vertices, const int32_
     }
 }
 
-// out += Wᵀ · rows, where the `count` rows of length `size` belong to the given rows of the sparse matrix W.
-void spread(int64_t count, int64_t size, const int32_t *vertices, const scalar *rows, const int32_t *starts,
-            const int32_t *columns, const double *weights, scalar *restrict out) {
+// out += Wᵀ · rows, where the `count` rows of length `size` belong to the given rows of the sparse matrix W. A row of
+// `out` whose `visits` are 0 counts as zero and is not read, which spares a pass over the whole Jacobian.
+void spread(const int32_t *starts, const int32_t *columns, const double *weights, int32_t *visits,
+            scalar *restrict out, int64_t count, int64_t size, const int32_t *vertices, const scalar *rows) {
     for (int64_t v = 0; v < count; v++)
-        for (int32_t k = starts[vertices[v]]; k < starts[vertices[v] + 1]; k++)
-            for (int64_t c = 0; c < size; c++) out[columns[k] * size + c] += weights[k] * rows[v * size + c];
+        for (int32_t k = starts[vertices[v]]; k < starts[vertices[v] + 1]; k++) {
+            scalar *restrict sum = out + columns[k] * size;
+            if (visits[columns[k]]++)
+                for (int64_t c = 0; c < size; c++) sum[c] += weights[k] * rows[v * size + c];
+            else
+                for (int64_t c = 0; c < size; c++) sum[c] = weights[k] * rows[v * size + c];
+        }
 }
