@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.imaging.changes.change_map import ChangeMap
+from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
 from cem_fenicsx.imaging.frame_problem import Estimate, FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.jacobian import Reduced
@@ -21,27 +23,30 @@ from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.quadratic import Hessian, regulariser_model
 from cem_fenicsx.parallel import Array, single_threaded_blas
 
-# The default noise of a frame's change, as a share of the typical value and of each value.
-_FLOOR, _SHARE = 1e-3, 5e-3
+# The error of a frame's change under a named prior, as a share of the typical value and of each value. It is
+# about the model's error times the change that such a prior expects, and far above any instrument's noise.
+_FLOOR, _SHARE = 1e-2, 4e-2
 _KEPT_MAPS = 8
+# A linear step cannot tell greater contrasts apart than this factor.
+_MOST_CONTRAST = 1e3
 
 
 class LinearDifference:
-    """Images the change from a reference by the first Gauss–Newton step under a smoothness prior.
+    """Images the change from a reference by one linear step.
 
-    It is as fast as a matrix product, and blurs objects and loses contrast.
+    It is as fast as a matrix product, and blurs objects and loses contrast. By default it is the step of `monitor`:
+    the model's error sets its weight, single spikes are left out, and σ is the background times exp(Δσ/σ).
 
     Args:
-        model: The forward model.
-        reference: (P, M) data of the body at rest, or (n, P, M) repeats of them.
-        prior: A `Matern` or `Gaussian` prior.
-        noise: Given levels; by default 0.5 % of each value plus 0.1 % of a typical one.
+        model: The forward model holds the body and the protocol.
+        reference: These are (P, M) data of the body at rest, or (n, P, M) repeats of them.
+        prior: With a `Matern` or `Gaussian` prior, the step is the first of Gauss–Newton under that prior.
+        noise: Given levels also choose that step, and take the place of the model's error in it.
 
     Attributes:
-        background: The homogeneous conductivity of the reference, in S/m.
+        background: This is the homogeneous conductivity of the reference, in S/m.
 
     Example:
-        >>> import cem_fenicsx as cem
         >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.02)
         >>> model = cem.ForwardModel(body, cem.named_protocol("adjacent", 8))
         >>> image = cem.LinearDifference(model, reference=model.solve(1.0))
@@ -54,6 +59,7 @@ class LinearDifference:
     ) -> None:
         require(reference is not None, "Linear difference imaging needs a reference frame.")
         require(prior is None or isinstance(prior, RandomField), "Linear imaging needs a Matérn or Gaussian prior.")
+        named = prior is not None or (noise is not None and noise.given)
         if noise is None or not noise.given:
             size = typical(Frame.of(reference, model.protocol, "reference").values)
             noise = Noise(absolute=_FLOOR * size, relative=_SHARE, model_error=0.0)
@@ -69,7 +75,17 @@ class LinearDifference:
         self._maps: dict[bytes, Array] = {}
         assert self.inverse.reference is not None
         self._reference = self.inverse.reference.values
-        self._map(np.isfinite(self._reference))
+        self._change_map: ChangeMap | None = None
+        if named:
+            self._map(np.isfinite(self._reference))
+            return
+        with single_threaded_blas():
+            fit = self.inverse.reference_fit
+            assert fit is not None
+            self.background = fit.conductivity
+            uniform = Sensitivity.of(model.body, model.protocol, fit.contact_impedance, model.degree, fit.conductivity)
+            self._change_map = ChangeMap(uniform, self._reference)
+            self._basis = self._change_map.basis(self.inverse.field.points[:, : uniform.mesh.dimension])
 
     def _map(self, used: np.ndarray) -> Array:
         """The (used values, owned dofs) matrix from the change of the data to that of the unknown."""
@@ -91,12 +107,25 @@ class LinearDifference:
         return self._maps[key]
 
     def __call__(self, frames: ArrayLike) -> Array:
-        """Image one (P, M) frame, or (n, P, M) frames at once. Collective.
+        """Image one (P, M) frame, or (n, P, M) frames at once. It is collective.
 
-        Returns the conductivities in S/m at this rank's dofs, with shape (dofs,) or (n, dofs).
-        Each new pattern of missing values costs a new matrix.
+        The result is the conductivity in S/m at this rank's dofs, with shape (dofs,) or (n, dofs).
         """
-        changes = checked_frames(frames, self.inverse.model.protocol, "frames") - self._reference
+        values = checked_frames(frames, self.inverse.model.protocol, "frames")
+        images = self._under_prior(values - self._reference) if self._change_map is None else self._relative(values)
+        return images if np.ndim(frames) == 3 else images[0]
+
+    def _relative(self, values: Array) -> Array:
+        assert self._change_map is not None
+        amounts = self._change_map.read(values).amounts
+        require(np.isfinite(amounts).all(), "A frame lacks most of the reference's values. Measure both alike.")
+        images = amounts @ self._basis
+        np.exp(np.clip(images, -np.log(_MOST_CONTRAST), np.log(_MOST_CONTRAST), out=images), out=images)
+        images *= self.background
+        return images
+
+    def _under_prior(self, changes: Array) -> Array:
+        """Each new pattern of missing values costs a new matrix."""
         known, images = np.isfinite(changes), np.empty((len(changes), self.inverse.field.size))
         groups: dict[bytes, list[int]] = {}
         for index, used in enumerate(known):
@@ -106,8 +135,7 @@ class LinearDifference:
             images[members] = changes[members][:, used] @ self._map(used)
         images += self._parametrisation.centre
         bounds = self.inverse.settings.prior.bounds(self._parametrisation)
-        images = self._parametrisation.coefficient(bounds.prox(images))
-        return images if np.ndim(frames) == 3 else images[0]
+        return self._parametrisation.coefficient(bounds.prox(images))
 
     def estimate(self, data: ArrayLike) -> Estimate:
         """The image of (P, M) data or of the mean of their repeats. It has no fit, since no model is solved."""

@@ -15,7 +15,7 @@ from cem_fenicsx.parallel import Array
 MODEL_ERROR = 0.4
 # No value of a working instrument changes by more than this factor, and larger ones would overflow.
 _WILDEST = 1e3
-_FEWEST_VALUES = 4
+_FEWEST_VALUES, _MOST_SPIKES = 4, 4
 
 
 class Reading(NamedTuple):
@@ -62,11 +62,13 @@ class ChangeMap:
             involved.any(axis=1) & ((involved & present).sum(axis=1) < 0.1 * involved.sum(axis=1))
         ).tolist()
         self.failing: list[int] = []
-        self.spectrum = Spectrum.of(sensitivity, present * 1.0)
+        trust = np.zeros(len(present))
+        trust[present] = _trust_in_baseline(self._baseline[present], sensitivity.values[present])
+        self.spectrum = Spectrum.of(sensitivity, trust)
         if sample is not None:
-            self.failing, trust = find_faults(self.spectrum, changes[known.any(axis=1)], involved)
-            if not np.array_equal(trust, present):
-                self.spectrum = Spectrum.of(sensitivity, trust)
+            self.failing, kept = find_faults(self.spectrum, changes[known.any(axis=1)], involved)
+            if (kept < (trust > 0)).any():
+                self.spectrum = Spectrum.of(sensitivity, trust * kept)
         images = self.spectrum.images / (self.spectrum.variances + MODEL_ERROR**2)
         # The prior shrinks the image. One factor gives a uniform change its true size on average.
         uniform = images @ (sensitivity.uniform * self.spectrum.weights @ self.spectrum.patterns)
@@ -77,11 +79,21 @@ class ChangeMap:
             return np.clip(frames[:, self.sensitivity.usable] / self._baseline - 1, -_WILDEST, _WILDEST)
 
     def weighted(self, frames: Array) -> Array:
-        """The (n, m) weighted relative changes of (n, P, M) frames; NaN for a frame that lacks most values."""
+        """The (n, m) weighted relative changes of (n, P, M) frames, without single spikes.
+
+        A frame that lacks most values is all NaN.
+        """
         changes = self._changes(frames)
         enough = np.isfinite(changes[:, self.spectrum.weights > 0]).mean(axis=1) >= 0.25
         changes[~enough] = 0.0
         weighted = self.spectrum.weighted(changes, MODEL_ERROR)
+        # Only a frame with a spike is looked at again.
+        suspects = np.arange(len(changes))
+        for _ in range(_MOST_SPIKES):
+            spikes = self.spectrum.spikes(weighted[suspects])
+            suspects, spikes = suspects[spikes.any(axis=1)], spikes[spikes.any(axis=1)]
+            changes[suspects] = np.where(spikes, np.nan, changes[suspects])
+            weighted[suspects] = self.spectrum.weighted(changes[suspects], MODEL_ERROR)
         weighted[~enough] = np.nan
         return weighted
 
@@ -95,3 +107,17 @@ class ChangeMap:
     def basis(self, points: Array) -> Array:
         """The (r, n) images at (n, d) points, which a frame's `amounts` combine into its Δσ/σ."""
         return self.sensitivity.blurred(points, self._images).T
+
+
+def _trust_in_baseline(baseline: Array, expected: Array) -> Array:
+    """Less than 1 where a baseline is much smaller than the model expects, so that dividing by it inflates a change.
+
+    Only what stands out counts, since each value may have a gain and a sign of its own. A small value whose sign
+    is against nearly all others' has been carried through zero by an offset, and is left out.
+    """
+    ratios = baseline / expected
+    logarithms = np.log(np.abs(ratios) / np.median(np.abs(ratios)))
+    least = min(np.log(0.8), 3 * np.quantile(logarithms, 0.25))
+    odd = (ratios > 0) != (np.median(ratios) > 0)
+    turned = odd & (odd.mean() < 0.2) & (np.abs(expected) < np.median(np.abs(expected)))
+    return np.where(turned, 0.0, np.exp(3 * np.minimum(logarithms - least, 0)))

@@ -21,7 +21,7 @@ from cem_fenicsx.parallel import Array, global_sum, single_threaded_blas
 _BLOCK = {2: 1 / 14, 3: 1 / 7}
 _BLUR = 0.135
 # A slice under a 3D body stands for the changes within about this many radii of the electrodes' height.
-_SLAB = 0.25
+_SLAB = 0.16
 _POINTS_AT_ONCE = 2048
 
 
@@ -31,6 +31,7 @@ class Sensitivity:
 
     Attributes:
         usable: (P, M) which values those are.
+        values: (m,) what the uniform body gives for them.
         blocks: (m, b) their relative change for Δσ/σ = 1 in each block.
         motions: (m, k) the same for smooth motions of the body by one radius.
         uniform: (m,) the same for Δσ/σ = 1 everywhere.
@@ -43,6 +44,7 @@ class Sensitivity:
 
     protocol: Protocol
     usable: np.ndarray
+    values: Array
     blocks: Array
     motions: Array
     uniform: Array
@@ -97,6 +99,7 @@ class Sensitivity:
         return cls(
             protocol,
             usable,
+            values[usable],
             (blocks[full][:, usable.ravel()] * scale).T,
             motions / values[usable][:, None],
             global_sum(comm, columns.sum(axis=0))[usable.ravel()] * scale,

@@ -9,9 +9,9 @@ from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
 from cem_fenicsx.parallel import Array
 
 # A block's prior deviation is its sensitivity to the power of minus this, so that the wall does not outshine the core.
-_DEPTH = 0.6
+_DEPTH = 0.75
 # The expected effect of the wall's motion on the data, relative to that of the conductivity.
-_MOTION = 0.1
+_MOTION = 0.2
 # Patterns with less than this share of the mean variance count as ones that no body makes.
 _FAINTEST = 1e-4
 
@@ -69,3 +69,16 @@ class Spectrum:
             known = rows @ (weighted[frames] @ self.patterns * passed).T
             weighted[np.ix_(frames, lost)] = np.linalg.solve(np.eye(len(rows)) - rows @ rows.T, known).T
         return weighted
+
+    def spikes(self, weighted: Array) -> np.ndarray:
+        """Which of (n, m) weighted changes are gross errors, at most one a frame."""
+        spikes, squares = np.zeros(weighted.shape, dtype=bool), weighted**2
+        # A spike is also a large part of its frame, which is quicker to test.
+        frames = np.flatnonzero(squares.max(axis=1, initial=0) > 0.1 * squares.sum(axis=1))
+        rests = weighted[frames] - weighted[frames] @ self.patterns @ self.patterns.T
+        drops = rests**2 / np.maximum(1 - np.sum(self.patterns**2, axis=1), 0.05)
+        gross = drops > np.maximum(0.2 * np.sum(rests**2, axis=1), 0.02 * squares[frames].sum(axis=1))[:, None]
+        # A value and its reciprocal leave the same rest. Of such, the larger change is the error.
+        worst = np.where(gross, squares[frames], 0).argmax(axis=1)
+        spikes[frames, worst] = gross.any(axis=1)
+        return spikes
