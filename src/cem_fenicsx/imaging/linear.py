@@ -66,7 +66,7 @@ class LinearDifference:
         settings = Settings(
             prior=prior or Matern(),
             noise=replace(noise, loss="squares"),
-            calibration=Calibration(contacts="homogeneous", drift=False),
+            calibration=Calibration(contacts="homogeneous", drift=False, electrodes="fixed"),
             dense_jacobian=True,
         )
         self.inverse = InverseModel(model, reference, settings)

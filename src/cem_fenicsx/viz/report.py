@@ -74,6 +74,12 @@ class Report:
         status = self.summary["status"]
         return [status[0].upper() + status[1:]] * (status != "converged") + self.summary["warnings"]
 
+    @property
+    def end_expiration(self) -> tuple[list[float], list[float]]:
+        """The times between the breaths, and the waveform's levels there."""
+        levels = self.summary["end_expiration"] or {"time": [], "change": []}
+        return levels["time"], [-100 * change for change in levels["change"]]
+
     def image(self, amounts: np.ndarray) -> np.ndarray:
         """The 64 × 64 pixels of Δσ/σ in per cent."""
         return self.places.images(100 * amounts @ self.basis)

@@ -21,7 +21,6 @@ def page_of(report: Report) -> str:
     """The text of the page."""
     frames = np.arange(0, len(report.time), -(-len(report.time) // _MOST_FRAMES))
     amounts, basis = _components(report.amounts[frames], 100 * report.basis)
-    troughs = np.empty(0, int) if report.breaths is None else report.breaths.troughs
     data = {
         "step": int(frames[1]) if len(frames) > 1 else 1,
         "time": _packed(report.time[frames], "<f8"),
@@ -29,7 +28,7 @@ def page_of(report: Report) -> str:
         "amounts": _packed(amounts, "<i2"),
         "basis": _packed(report.places.images(basis), "<f4"),
         "tidal": report.breaths and _packed(report.image(report.breaths.tidal), "<f4"),
-        "troughs": [report.time[troughs].tolist(), report.waveform[troughs].tolist()],
+        "troughs": report.end_expiration,
         "axes": [axis.tolist() for axis in report.places.axes],
         "electrodes": report.electrodes.T.tolist(),
         "sides": SIDES if report.is_chest else {},

@@ -68,8 +68,7 @@ def _draw_waveform(axes: Any, report: Report, frames: np.ndarray) -> None:
     time, waveform = report.time, report.waveform
     axes.plot(time, waveform, linewidth=0.9)
     if report.breaths is not None:
-        troughs = report.breaths.troughs
-        axes.plot(time[troughs], waveform[troughs], ".-", linewidth=0.8, markersize=4, label="end of expiration")
+        axes.plot(*report.end_expiration, ".-", linewidth=0.8, markersize=4, label="end of expiration")
     axes.plot(time[frames], waveform[frames], "ko", markersize=4, fillstyle="none", label="frames below")
     axes.set_xlabel(f"Time ({report.time_unit})")
     axes.set_ylabel(WAVEFORM, size=9)

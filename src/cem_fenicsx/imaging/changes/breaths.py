@@ -1,5 +1,6 @@
 """The breaths of a recording, told apart from the heartbeat, from drift and from objects that move."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +15,13 @@ _FEWEST_FRAMES = 8
 _LEAST_SWING = 0.3
 # In s and 1/s. Slower swings are changes of the ventilator's pressure, or of posture.
 _LONGEST_BREATH, _HEART_RATES = 20.0, (0.65, 4.0)
-# The least fall of the body's mean conductivity in a breath, and the most of the tidal image that may rise.
-_AT_HEART_RATES, _AT_OTHER_RATES = (0.006, 0.25), (0.001, 0.35)
-# Lungs fill a good part of the body but not all of it, and their image keeps its shape during a breath.
-_LUNG_SHARES, _LEAST_LIKENESS = (0.14, 0.9), 0.45
+# The least fall of the body's mean conductivity in a breath, the least share of the body that takes part, and
+# the most of the tidal image that may rise. A heart is smaller than lungs, and fills while they lose blood.
+_AT_HEART_RATES, _AT_OTHER_RATES = (0.006, 0.26, 0.25), (0.001, 0.14, 0.35)
+# No heartbeat lowers the mean by this much.
+_BEYOND_A_HEART = 0.025
+# Lungs do not fill the whole body, and their image keeps its shape during a breath.
+_MOST_LUNG, _LEAST_LIKENESS = 0.9, 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +33,14 @@ class Breaths:
         troughs: (k + 1,) those at the end of expiration, before and after each peak.
         period: The usual length of a breath, in the unit of the times. Pauses and held breaths do not count.
         tidal: (r,) the amounts of inspiration against expiration, as the mean over the breaths.
+        resting: (k + 1, r) the amounts at the troughs.
     """
 
     peaks: np.ndarray
     troughs: np.ndarray
     period: float
     tidal: Array
+    resting: np.ndarray
 
 
 def find_breaths(amounts: np.ndarray, basis: Array, places: Places, times: Array, *, timed: bool) -> Breaths | None:
@@ -54,16 +60,16 @@ def find_breaths(amounts: np.ndarray, basis: Array, places: Places, times: Array
         peaks, troughs = (frames[found] for found in _turning_points(smooth[frames]))
         if not len(peaks):
             return None
-        tidal = np.mean(amounts[peaks] - (amounts[troughs[:-1]] + amounts[troughs[1:]]) / 2, axis=0, dtype=float)
-        breaths = Breaths(peaks, troughs, _period(air, times, peaks, troughs), tidal)
+        resting = _around(amounts, troughs, width)
+        tidal = np.mean(_around(amounts, peaks, width) - (resting[:-1] + resting[1:]) / 2, axis=0, dtype=float)
+        breaths = Breaths(peaks, troughs, _period(air, times, peaks, troughs), tidal, resting)
         heartlike = not timed or _HEART_RATES[0] < 1 / breaths.period < _HEART_RATES[1]
         if not _like_lungs(tidal @ basis, places, heartlike) or _likeness(breaths, amounts, gram) < _LEAST_LIKENESS:
             return None
         repeats = len(peaks) >= 3 and not (timed and breaths.period > _LONGEST_BREATH)
-        return (
-            repeats,
-            np.sum(2 * smooth[peaks] - smooth[troughs[:-1]] - smooth[troughs[1:]]) / len(peaks) ** 0.5,
-        ), breaths
+        swing = np.mean(smooth[peaks] - (smooth[troughs[:-1]] + smooth[troughs[1:]]) / 2)
+        # Many breaths outweigh a few sighs, but a quick ripple does not outweigh the breaths.
+        return (repeats, swing * len(peaks) ** 0.4), breaths
 
     found = [each for width in 2.0 ** np.arange(-2, 8) if 16 * width < len(air) and (each := rhythm(width))]
     if not found:
@@ -73,6 +79,18 @@ def find_breaths(amounts: np.ndarray, basis: Array, places: Places, times: Array
     again = rhythm(min(0.065 * best.period / step, 128))
     best = again[1] if again and len(again[1].peaks) > 0.8 * len(best.peaks) else best
     return None if timed and best.period > 2 * _LONGEST_BREATH else best
+
+
+def _around(amounts: np.ndarray, frames: np.ndarray, width: float) -> np.ndarray:
+    """The amounts under a Gaussian about each of some usable frames, which evens out the heartbeat and the noise."""
+    total, weights = np.zeros_like(amounts[frames]), np.zeros((len(frames), 1), dtype=np.float32)
+    for offset in np.unique(np.linspace(-2 * width, 2 * width, 13).astype(int)):
+        near = amounts[np.clip(frames + offset, 0, len(amounts) - 1)]
+        known = np.isfinite(near[:, :1])
+        weight = math.exp(-0.5 * (offset / width) ** 2)
+        total += weight * np.where(known, near, 0)
+        weights += weight * known
+    return total / weights
 
 
 def _turning_points(signal: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -117,11 +135,12 @@ def _period(air: Array, times: Array, peaks: np.ndarray, troughs: np.ndarray) ->
 
 
 def _like_lungs(tidal: Array, places: Places, heartlike: bool) -> bool:
-    """Whether a tidal image could be of lungs. At a heart's rate it must be deeper, and more of one sign."""
-    faintest, most_wrong = _AT_HEART_RATES if heartlike else _AT_OTHER_RATES
+    """Whether a tidal image could be of lungs. At a heart's rate it must be deeper, wider, and more of one sign."""
+    fall = -tidal @ places.shares
+    faintest, smallest, most_wrong = _AT_HEART_RATES if heartlike and fall < _BEYOND_A_HEART else _AT_OTHER_RATES
     return bool(
-        -tidal @ places.shares > faintest
-        and _LUNG_SHARES[0] < places.shares[lungs(tidal)].sum() < _LUNG_SHARES[1]
+        fall > faintest
+        and smallest < places.shares[lungs(tidal)].sum() < _MOST_LUNG
         and wrong_sign_share(tidal, places) < most_wrong
     )
 

@@ -64,15 +64,17 @@ class ChangeMap:
         self.failing: list[int] = []
         trust = np.zeros(len(present))
         trust[present] = _trust_in_baseline(self._baseline[present], sensitivity.values[present])
-        self.spectrum = Spectrum.of(sensitivity, trust)
+        whole = Spectrum.of(sensitivity, np.ones(len(trust)))
+        self.spectrum = whole if (trust == 1).all() else Spectrum.of(sensitivity, trust)
         if sample is not None:
             self.failing, kept = find_faults(self.spectrum, changes[known.any(axis=1)], involved)
             if (kept < (trust > 0)).any():
-                self.spectrum = Spectrum.of(sensitivity, trust * kept)
-        images = self.spectrum.images / (self.spectrum.variances + MODEL_ERROR**2)
+                trust *= kept
+                self.spectrum = Spectrum.of(sensitivity, trust)
+        images = whole.images / (whole.variances + MODEL_ERROR**2)
         # The prior shrinks the image. One factor gives a uniform change its true size on average.
-        uniform = images @ (sensitivity.uniform * self.spectrum.weights @ self.spectrum.patterns)
-        self._images = images / np.average(uniform, weights=sensitivity.volumes)
+        uniform = images @ (sensitivity.uniform * whole.weights @ whole.patterns)
+        self._images = images @ whole.completed(self.spectrum, trust) / np.average(uniform, weights=sensitivity.volumes)
 
     def _changes(self, frames: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -86,14 +88,14 @@ class ChangeMap:
         changes = self._changes(frames)
         enough = np.isfinite(changes[:, self.spectrum.weights > 0]).mean(axis=1) >= 0.25
         changes[~enough] = 0.0
-        weighted = self.spectrum.weighted(changes, MODEL_ERROR)
+        weighted = self.spectrum.weighted(changes)
         # Only a frame with a spike is looked at again.
         suspects = np.arange(len(changes))
         for _ in range(_MOST_SPIKES):
             spikes = self.spectrum.spikes(weighted[suspects])
             suspects, spikes = suspects[spikes.any(axis=1)], spikes[spikes.any(axis=1)]
             changes[suspects] = np.where(spikes, np.nan, changes[suspects])
-            weighted[suspects] = self.spectrum.weighted(changes[suspects], MODEL_ERROR)
+            weighted[suspects] = self.spectrum.weighted(changes[suspects])
         weighted[~enough] = np.nan
         return weighted
 

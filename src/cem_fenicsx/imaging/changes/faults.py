@@ -11,11 +11,11 @@ from cem_fenicsx.parallel import Array
 _LENIENT_ERROR = 0.05
 # An electrode fails if its values leave this many times the others' variance unexplained, for each that fails,
 # and if that is more than this share of the changes themselves.
-_OUTLYING, _HARMFUL = 12.0, 0.5
+_OUTLYING, _HARMFUL = 12.0, 0.75
 # One value that holds this share of the whole misfit is bad by itself, and does not speak against its electrodes.
 _LONE_SHARE = 0.15
 # An electrode is deaf if nearly all of its values vary by less than this share of a typical one.
-_DEAF, _FRAMES_TO_BE_DEAF = 0.25, 8
+_DEAF, _FRAMES_TO_BE_DEAF = 0.2, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def find_faults(spectrum: Spectrum, changes: Array, involved: np.ndarray) -> tup
     Returns:
         The failing electrodes, from 0, and the share of its weight that each value keeps.
     """
-    fit, powers = _first_fit(spectrum, spectrum.weighted(changes, _LENIENT_ERROR))
+    fit, powers = _first_fit(spectrum, spectrum.weighted(changes))
 
     def harmful(fit: _Fit) -> float:
         return max(_HARMFUL**2 * float(np.median(powers[fit.used])), 1e-20)
@@ -87,7 +87,7 @@ def deaf_values(changes: Array, involved: np.ndarray) -> np.ndarray:
         deviations = np.zeros(len(known))
         deviations[known] = np.nanstd(changes[:, known], axis=0)
         for rows in involved & known:
-            if rows.any() and np.quantile(deviations[rows], 0.9) < _DEAF * np.median(deviations[known]):
+            if rows.any() and np.quantile(deviations[rows], 0.9) < _DEAF * np.quantile(deviations[known], 0.7):
                 deaf |= rows
     return deaf
 

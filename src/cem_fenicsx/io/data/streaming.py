@@ -1,6 +1,7 @@
 """Any data file as a series that is read a block at a time, so that its length does not fill the memory."""
 
 import mmap
+import os
 import struct
 import zipfile
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from cem_fenicsx.io.data.reading import checked, from_arrays, read_data
 from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.data.variables import from_variables
-from cem_fenicsx.io.data.vendors.series import BinaryFile, Series, spread_over
+from cem_fenicsx.io.data.vendors.series import UNKNOWN_UNIT, BinaryFile, Series, spread_over
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
 
@@ -48,7 +49,8 @@ def open_stream(path: Path, setup: Setup) -> Series:
 def of_recording(recording: Recording) -> Series:
     """The series of frames that are loaded already."""
     frames, clock = recording.frames, (recording.frame_rate, recording.times)
-    return Series(recording.reading, recording.protocol, len(frames), frames.__getitem__, *clock, recording.warnings)
+    warnings = tuple(warning for warning in recording.warnings if warning != UNKNOWN_UNIT)
+    return Series(recording.reading, recording.protocol, len(frames), frames.__getitem__, *clock, warnings)
 
 
 def _checked(series: Series, path: Path, setup: Setup) -> Series:
@@ -85,7 +87,7 @@ def _bare_series(path: Path, setup: Setup) -> Series | None:
 
 def _long_array(path: Path, setup: Setup) -> Series | None:
     """The series of a large .npy, .npz or .mat file, whose frames lie along its array's longest axis."""
-    if not path.is_file() or path.stat().st_size < _LARGE_BYTES:
+    if not os.path.isfile(path) or path.stat().st_size < _LARGE_BYTES:  # noqa: PTH113  (it never raises)
         return None
     head = BinaryFile(path).head
     if not head.startswith((b"\x93NUMPY", b"PK\3\4", b"MATLAB")) or path.suffix.lower() == ".xlsx":

@@ -1,5 +1,6 @@
 """The way of one recording: its baseline and faults from a sample, then every frame, then its breaths. Serial."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,13 +60,15 @@ def follow(sensitivity: Sensitivity, series: Series, reference: Array | None) ->
         basis = change_map.basis(places.points)
         breaths = find_breaths(amounts, basis, places, time, timed=series.frame_rate is not None)
     if reference is None and breaths is not None:
-        amounts -= amounts[breaths.troughs].mean(axis=0)
+        level = breaths.resting.mean(axis=0)
+        amounts -= level
+        breaths = replace(breaths, resting=breaths.resting - level)
     summary = {
         "status": _status(unexplained),
         "warnings": [*series.warnings, *_warnings(series, change_map, spoilt, breaths)],
         "frame_count": series.count,
         "frame_rate": series.frame_rate,
-        **_breathing(breaths, amounts, basis, places, time, timed=series.frame_rate is not None),
+        **_breathing(breaths, basis, places, time, timed=series.frame_rate is not None),
         "left_out": {
             "electrodes": [k + 1 for k in sorted({*change_map.failing, *change_map.silent})],
             "frames": (np.flatnonzero(spoilt) + 1).tolist(),
@@ -135,13 +138,11 @@ def _warnings(series: Series, change_map: ChangeMap, spoilt: np.ndarray, breaths
     return warnings
 
 
-def _breathing(
-    breaths: Breaths | None, amounts: np.ndarray, basis: Array, places: Places, time: Array, *, timed: bool
-) -> dict[str, Any]:
+def _breathing(breaths: Breaths | None, basis: Array, places: Places, time: Array, *, timed: bool) -> dict[str, Any]:
     if breaths is None:
         return {"breaths": 0, "breaths_per_minute": None, "regions": None, "end_expiration": None}
     means = basis @ places.shares
-    levels = amounts[breaths.troughs] @ means
+    levels = breaths.resting @ means
     return {
         "breaths": len(breaths.peaks),
         "breaths_per_minute": 60 / breaths.period if timed else None,

@@ -16,6 +16,7 @@ from cem_fenicsx.parallel import Array
 # Ten hours of 32 electrodes at 50 frames a second.
 MAX_BYTES = 2**34
 BLOCK = 512
+UNKNOWN_UNIT = "The unit of the values is not known, so conductivities are right only up to a factor."
 _HEAD = 16384
 _OTHER_SIGNATURES = (b"\x93NUMPY", b"PK\3\4", b"MATLAB")
 
@@ -98,14 +99,13 @@ class Series:
         frames = np.empty((self.count, *self.protocol.shape))
         for start in range(0, self.count, BLOCK):
             frames[start : start + BLOCK] = self.values(np.arange(start, min(start + BLOCK, self.count)))
-        unit = f"The unit of this {self.maker} file is not known, so conductivities are right only up to a factor."
         return Recording(
             self.protocol,
             frames,
             reading=f"{self.maker} file",
             times=self.times,
             frame_rate=self.frame_rate,
-            warnings=self.warnings if self.calibrated else (*self.warnings, unit),
+            warnings=self.warnings if self.calibrated else (*self.warnings, UNKNOWN_UNIT),
         )
 
 
