@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -32,9 +33,9 @@ class _Parser(argparse.ArgumentParser):
             super()._print_message(message, file)
 
 
-def _number_or_file(text: str) -> float | Path:
+def _number_or_file(text: str) -> complex | Path:
     try:
-        return float(text)
+        return complex(text[:-1] + "j") if re.search(r"\d[ij]$", text) else float(text)
     except ValueError:
         return Path(text)
 
@@ -79,7 +80,13 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("simulate", "write the data that a conductivity gives")
     add("--setup", required=True, help=_SETUP)
-    add("--conductivity", type=_number_or_file, required=True, metavar="NUMBER|FILE.vtu", help="in S/m")
+    add(
+        "--conductivity",
+        type=_number_or_file,
+        required=True,
+        metavar="NUMBER|FILE.vtu",
+        help="in S/m; 1+0.2j is complex",
+    )
     add("--out", type=Path, required=True, metavar="FILE", help="ending in .npz, .mat, .npy, .csv, .tsv or .txt")
     add("--noise", type=float, default=0.0, metavar="SHARE", help="Gaussian noise relative to each value")
     add("--seed", type=int, default=0, help="of the noise")
