@@ -149,7 +149,12 @@ def test_a_thin_sheet_is_no_slip_of_units(here, capsys):
 def test_check_says_that_data_fit_only_if_they_do(here, capsys, fault):
     water = tank_files.values()
     settling = water * np.where(np.eye(16) * (np.arange(16) % 2), 2.3, 1)
-    save("bad.csv", *{"shifted": [np.roll(water, 1)], "settling": [settling], "one frame": [water, -water]}[fault])
+    save(
+        "bad.csv",
+        *{"shifted": [np.roll(water, 1)], "settling": [settling], "one frame": [water, water, np.roll(water, 1)]}[
+            fault
+        ],
+    )
     assert [main(["check", "bad.csv", "--setup", "tank.toml", *flag]) for flag in ([], ["--strict"])] == [0, 2]
     assert main(["check", "objects.csv", "--setup", "tank.toml", "--strict"]) == 0
     assert "the data fit" not in capsys.readouterr().out

@@ -1,6 +1,7 @@
 """Curves, through Matplotlib without pyplot, so that no display or global state is touched."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ def plot_fit(data: Array, fit: Array, *, unit: str, path: str | Path, title: str
     figure.subplots_adjust(0.085, 0.09, 0.98, 0.93, hspace=0.08)
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2, 1])
     numbers = 1 + np.arange(data.size) / data.shape[1]
-    parts = [(np.real, "", "tab:orange", "tab:blue", "tab:red")]
+    parts: list[tuple[Any, ...]] = [(np.real, "", "tab:orange", "tab:blue", "tab:red")]
     if np.iscomplexobj(data):
         parts.append((np.imag, ", imaginary", "tab:olive", "tab:green", "tab:green"))
     known, fit = (np.where(np.isfinite(data), values, np.nan * data).ravel() for values in (data, fit))
