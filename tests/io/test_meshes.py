@@ -184,3 +184,10 @@ def test_eidors_selects_from_whole_frames_under_any_ending(tmp_path, counts):
         np.savetxt(tmp_path / "frame.txt", stored)
         frames = cem.read_data(tmp_path / "frame.txt", cem.read_setup(tmp_path / "bar.toml")).frames
         assert frames[np.isfinite(frames)] == pytest.approx(values[selected])
+
+
+def test_point_electrodes_give_way_to_placed_ones_with_a_warning(tmp_path, caplog):
+    path = eidors(tmp_path / "bar.mat", electrodes=([1], [3]))
+    body = cem.read_mesh(path, electrodes=2, electrode_width=1.0, mesh_size=0.5, conductivity_size=0)
+    assert resistance(body) == pytest.approx(4.5)
+    assert "own electrodes are ignored" in caplog.text

@@ -1,5 +1,6 @@
 """A body from a mesh file, whose content chooses the reader, or from a DOLFINx mesh."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +24,8 @@ from cem_fenicsx.io.meshes.tagged import TaggedMesh
 from cem_fenicsx.io.meshes.vtk_files import ENDINGS, read_surface
 from cem_fenicsx.io.meshes.xdmf import is_xdmf, read_xdmf
 from cem_fenicsx.parallel import collective_errors, on_root
+
+_log = logging.getLogger(__name__)
 
 
 def read_mesh(
@@ -93,6 +96,8 @@ def _check_placing(placing: Placing, electrode_tags: Sequence[int] | None) -> No
 
 
 def _subject(found: TaggedMesh, scale: float) -> FlatSubject | SolidSubject:
+    if found.groups:
+        _log.warning("The mesh's own electrodes are ignored, since a width is given. Check where the new ones lie.")
     return subject_of(scale * found.points, found.cells)
 
 
