@@ -21,7 +21,7 @@ _CORNER = 0.35
 # The cosine of the angle within which a facet counts as part of an electrode's own wall.
 _OWN_WALL = 0.5
 # How far into the body a motion reaches, in gaps to the nearest electrode.
-_REACH = 1.5
+_REACH = 1.0
 # The share of any cell that one shift, and one growth, may squeeze out.
 _SQUEEZE = {False: 0.7, True: 0.4}
 

@@ -18,7 +18,7 @@ _NONE = np.empty(0, dtype=np.int32)
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """The form on the cells that one velocity moves, or on the facets of one electrode that it moves.
+    """The form on the facets of one electrode that a velocity moves and, in its first piece, on the moving cells.
 
     `entries` has a row and a column for each of `dofs`, and holds their places in the whole matrix.
     """
@@ -41,7 +41,7 @@ class ShapeDerivative:
     """
 
     def __init__(self, model: ForwardModel, velocities: Iterable[Array]) -> None:
-        mesh, space = model.body.mesh, model.potential_space
+        mesh = model.body.mesh
         dimension = mesh.topology.dim
         forms = ElectrodeModel(dimension, model.degree)
         form, velocity = shape_derivative(forms)
@@ -54,7 +54,6 @@ class ShapeDerivative:
         self._cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
         self._matrix = fem.create_matrix(self._bind(self._cells, _NONE))
         self._places = sparse.csr_array((np.arange(len(self._matrix.data)), self._matrix.indices, self._matrix.indptr))
-        self._dofs = space.dofmap.list
         self._facets = [
             fem.compute_integration_domains(
                 fem.IntegralType.exterior_facet, mesh.topology, model.body.electrodes.find(number)
@@ -65,9 +64,12 @@ class ShapeDerivative:
         nodes = np.empty(len(self._velocity.x.array) // dimension, dtype=np.intp)
         nodes[corners] = mesh.geometry.dofmaps[0]
         self._motions = []
+        support, pieces = np.zeros(len(nodes), dtype=bool), []
         for values in velocities:
             moving = values[nodes].any(axis=1)
-            pieces = list(self._pieces(moving[corners]))
+            # An electrode's growth moves no node that its shift does not, so the two share their pieces.
+            if (moving > support).any():
+                support, pieces = moving, list(self._pieces(moving[corners]))
             self._motions.append((np.flatnonzero(moving), values[nodes[moving]], pieces))
 
     def _bind(self, cells: NDArray[np.int32], facets: NDArray[np.int32]) -> fem.Form:
@@ -77,18 +79,18 @@ class ShapeDerivative:
 
     def _pieces(self, moving: NDArray[np.bool]) -> Iterator[_Piece]:
         """The pieces of a velocity, given whether it moves each corner of each cell."""
-
-        def piece(electrode: int | None, cells: NDArray[np.int32], form: fem.Form) -> _Piece:
-            dofs = np.unique(self._dofs[cells])
-            return _Piece(electrode, form, dofs, self._places[dofs][:, dofs])
-
-        if len(cells := self._cells[moving[self._cells].any(axis=1)]):
-            yield piece(None, cells, self._bind(cells, _NONE))
-        for electrode, facets in enumerate(self._facets):
-            cells, sides = facets.reshape(-1, 2).T
+        cells, moved = self._cells[moving[self._cells].any(axis=1)], list[int | None]()
+        for number, facets in enumerate(self._facets):
+            owners, sides = facets.reshape(-1, 2).T
             # Facet i of a cell lies opposite its corner i.
-            if (moving[cells].sum(axis=1) > moving[cells, sides]).any():
-                yield piece(electrode, cells, self._bind(_NONE, facets))
+            if (moving[owners].sum(axis=1) > moving[owners, sides]).any():
+                moved.append(number)
+        # The cells' term does not see a constant voltage, so it can go with any one electrode.
+        for electrode in moved or [None] * bool(len(cells)):
+            facets = _NONE if electrode is None else self._facets[electrode]
+            dofs = np.unique(self._model.potential_space.dofmap.list[np.append(cells, facets[::2])])
+            yield _Piece(electrode, self._bind(cells, facets), dofs, self._places[dofs][:, dofs])
+            cells = _NONE
 
     def transfer(self, solution: Solution) -> Array:
         """The (K, L, L) derivatives of a solution's transfer matrix, the same on every rank."""
