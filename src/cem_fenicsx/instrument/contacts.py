@@ -7,7 +7,7 @@ It has no unit. Bounds on v keep ζ from running to 0 or to infinity where the d
 import numpy as np
 
 from cem_fenicsx.forward.model import ForwardModel, Solution
-from cem_fenicsx.instrument.reciprocity import from_pairs
+from cem_fenicsx.instrument.reciprocity import measure_pairs
 from cem_fenicsx.parallel import Array
 
 # Below this ℓ the data depend on ℓ about linearly, and no longer on its logarithm.
@@ -29,5 +29,4 @@ def log_slope(unknowns: Array) -> Array:
 
 def data_derivative(model: ForwardModel, solution: Solution) -> Array:
     """The (L, P, M) derivatives of a solution's data by each log ζ. Collective."""
-    count = model.body.electrode_count
-    return np.array([model.protocol.measure(from_pairs(row, count)) for row in model.contact_derivative(solution)])
+    return np.moveaxis(measure_pairs(model.protocol, model.contact_derivative(solution).T), 2, 0)
