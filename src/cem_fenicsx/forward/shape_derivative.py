@@ -114,4 +114,5 @@ class ShapeDerivative:
     def data(self, solution: Solution) -> Array:
         """The (K, P, M) derivatives of a solution's data, the same on every rank."""
         protocol = self._model.protocol
-        return np.reshape([protocol.measure(change) for change in self.transfer(solution)], (-1, *protocol.shape))
+        responses = protocol.patterns @ self.transfer(solution)
+        return np.moveaxis(protocol.measurements @ np.moveaxis(responses, 0, -1), -1, 0)

@@ -22,14 +22,16 @@ logger = logging.getLogger(__name__)
 
 # The prior against which the places' own is weighed.
 _RIVAL = FewObjects(reweight=False)
+# Up to this rival price, a strong object may be the cause. Beyond it the places' own price falls.
+_DOUBT, _LEAST_PRICE = 1.5, 0.25
 _ROUGHLY = RIPGN(stopping=Stopping(relative=0.02, iterations=10))
 
 
 def with_places(misfit: Misfit, field: Field, settings: Settings, correction: Correction) -> Misfit:
     """The misfit with the electrodes' places as further unknowns, or as it is if they are to stay. Collective.
 
-    One linearised step of an image of few objects decides. If it leaves the places within the quadratic part
-    of their prior, objects explain the data at a lower price than the places could.
+    One linearised step of an image of few objects decides: the places stay if objects explain the data at a
+    lower price than they could.
     """
     calibration, prior = settings.calibration, settings.prior
     automatic = calibration.electrodes == "auto"
@@ -45,18 +47,22 @@ def with_places(misfit: Misfit, field: Field, settings: Settings, correction: Co
     places = ElectrodePlaces.seen_as(model, changes @ misfit.whitening.matrix.T)
     trial = trial.changed(side=places)
     (problem,), x, _ = pose(trial, field, contrast, _RIVAL, scalars=trial.scalars)
-    if automatic:
-        step = x.copy()
-        step.array[:], _ = PDPS().solve(Subproblem(problem, trial.linearise(x), x.array_r.copy()))
-        if places.prior_weight(trial.side_values(step)[-1]) == 1:
-            return misfit
+    step = x.copy()
+    step.array[:], _ = PDPS().solve(Subproblem(problem, trial.linearise(x), x.array_r.copy()))
+    # At the minimum the slope of the places' squares is what objects would charge to stand in for them.
+    rival_price = float(np.linalg.norm(trial.side_values(step)[-1] / np.square(places.spread)))
+    logger.info("False objects would cost %.2g times as much as moved electrodes.", rival_price)
+    if automatic and rival_price < 1:
+        return misfit
+    places = places.at_price(float(np.clip(_DOUBT / max(rival_price, 1), _LEAST_PRICE, 1)))
     if not isinstance(prior, FewObjects) or prior.weight is not None:
         # Other priors charge little for false objects at the wall, and would leave the places where they are.
-        found = trial.side_values(_ROUGHLY.solve(problem, x).x)[-1]
+        trial = misfit.changed(model=model, parametrisation=contrast, side=places)
+        problems, x, _ = pose(trial, field, contrast, _RIVAL, scalars=trial.scalars)
+        found = trial.side_values(_ROUGHLY.solve(problems, x).x)[-1]
         if automatic and places.prior_weight(found) == 1:
             return misfit
         places = replace(places, start=found)
-    logger.info("The electrodes' places are fitted with the image.")
     return misfit.changed(model=model, side=places)
 
 

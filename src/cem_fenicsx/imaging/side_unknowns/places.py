@@ -10,10 +10,8 @@ from cem_fenicsx.imaging.side_unknowns.base import Conditions, Prediction, SideU
 from cem_fenicsx.inverse.robust import HUBER_THRESHOLD, huber_weights
 from cem_fenicsx.parallel import Array
 
-# What the prior charges for each standard deviation by which the motions change the data.
-_PRICE = 1.0
-# A shift, and a growth, that the data hardly show still counts as this share of a typical shift's change.
-_LEAST_CHANGE = 0.2, 0.5
+# A shift, and a growth, that the data hardly show still counts as this multiple of a typical shift's change.
+_LEAST_CHANGE = 0.3, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +32,11 @@ class ElectrodePlaces(SideUnknown):
         typical = np.mean(gram.diagonal()[~grows])
         values, vectors = np.linalg.eigh(gram + np.diag(typical * np.take(_LEAST_CHANGE, grows) ** 2))
         basis = model.comm.bcast(vectors / np.sqrt(values) @ vectors.T)
-        return cls(model, np.zeros(len(gram)), HUBER_THRESHOLD / _PRICE, basis=basis)
+        return cls(model, np.zeros(len(gram)), HUBER_THRESHOLD, basis=basis)
+
+    def at_price(self, price: float) -> Self:
+        """These unknowns with a prior that charges `price`, and not 1, for each standard deviation of change."""
+        return replace(self, spread=HUBER_THRESHOLD / price)
 
     def prior_weight(self, values: Array) -> float:
         return huber_weights(np.linalg.norm((values - self.start) / self.spread, keepdims=True)).item()
