@@ -48,8 +48,8 @@ class Misfit:
         self._fit, self._parametrisation, self._robust = fit, parametrisation, robust
         self._sides = [replace(side, model=self.model) for side in sides]
         self._size = self.model.conductivity_space.dofmap.index_map.size_local
-        rows = (np.broadcast_arrays(side.start, side.spread, side.lower, side.upper) for side in sides)
-        start, self._spreads, lower, upper = np.hstack([np.empty((4, 0)), *rows])
+        rows = (np.broadcast_arrays(side.start, side.spread, side.lower, side.upper, side.stride) for side in sides)
+        start, self._spreads, lower, upper, self._strides = np.hstack([np.empty((5, 0)), *rows])
         self.scalars = Scalars(start, lower, upper)
         self._linearised: tuple[Array, Linearisation] | None = None
 
@@ -120,5 +120,7 @@ class Misfit:
         slopes = prediction.gain / self._fit.conductivity * self._parametrisation.slope(x.array_r[: self._size])
         rows = (s.derivative(v, prediction)[:, used] for s, v in zip(self._sides, self.side_values(x), strict=True))
         by_sides = np.vstack([np.empty((0, len(misfit))), *rows]) @ self.whitening.matrix.T
-        roots = np.sqrt(prior_weights)
-        return Tangent(prediction.solution, slopes, misfit, weights, by_sides, roots * priors, self._spreads / roots)
+        # Narrower squares with the same slope damp a step, and leave the minimum where it is.
+        spreads = np.minimum(self._spreads / np.sqrt(prior_weights), self._strides)
+        priors = prior_weights * priors * spreads / self._spreads
+        return Tangent(prediction.solution, slopes, misfit, weights, by_sides, priors, spreads)

@@ -21,10 +21,10 @@ from cem_fenicsx.optim.subproblem import Subproblem
 logger = logging.getLogger(__name__)
 
 # The prior against which the places' own is weighed.
-_RIVAL = FewObjects(reweight=False)
+RIVAL_PRIOR = FewObjects(reweight=False)
 # Up to this rival price, a strong object may be the cause. Beyond it the places' own price falls.
 _DOUBT, _LEAST_PRICE = 1.5, 0.25
-_ROUGHLY = RIPGN(stopping=Stopping(relative=0.02, iterations=10))
+ROUGH_SOLVER = RIPGN(stopping=Stopping(relative=0.02, iterations=10))
 
 
 def with_places(misfit: Misfit, field: Field, settings: Settings, correction: Correction) -> Misfit:
@@ -40,13 +40,13 @@ def with_places(misfit: Misfit, field: Field, settings: Settings, correction: Co
     model = misfit.model if isinstance(misfit.model, MovingModel) else MovingModel(misfit.model)
     if not len(model.amounts):
         return misfit
-    contrast = Parametrisation(_RIVAL.unknown, correction.fit.conductivity)
+    contrast = Parametrisation(RIVAL_PRIOR.unknown, correction.fit.conductivity)
     trial = misfit.changed(model=model, parametrisation=contrast)
-    at_rest = trial.predict(start_vector(field, contrast, _RIVAL, None, trial.scalars)[0])
+    at_rest = trial.predict(start_vector(field, contrast, RIVAL_PRIOR, None, trial.scalars)[0])
     changes = at_rest.gain * model.motion_derivative(at_rest.solution)[:, misfit.whitening.used]
     places = ElectrodePlaces.seen_as(model, changes @ misfit.whitening.matrix.T)
     trial = trial.changed(side=places)
-    (problem,), x, _ = pose(trial, field, contrast, _RIVAL, scalars=trial.scalars)
+    (problem,), x, _ = pose(trial, field, contrast, RIVAL_PRIOR, scalars=trial.scalars)
     step = x.copy()
     step.array[:], _ = PDPS().solve(Subproblem(problem, trial.linearise(x), x.array_r.copy()))
     # At the minimum the slope of the places' squares is what objects would charge to stand in for them.
@@ -58,8 +58,8 @@ def with_places(misfit: Misfit, field: Field, settings: Settings, correction: Co
     if not isinstance(prior, FewObjects) or prior.weight is not None:
         # Other priors charge little for false objects at the wall, and would leave the places where they are.
         trial = misfit.changed(model=model, parametrisation=contrast, side=places)
-        problems, x, _ = pose(trial, field, contrast, _RIVAL, scalars=trial.scalars)
-        found = trial.side_values(_ROUGHLY.solve(problems, x).x)[-1]
+        problems, x, _ = pose(trial, field, contrast, RIVAL_PRIOR, scalars=trial.scalars)
+        found = trial.side_values(ROUGH_SOLVER.solve(problems, x).x)[-1]
         if automatic and places.prior_weight(found) == 1:
             return misfit
         places = replace(places, start=found)

@@ -41,13 +41,17 @@ class Prediction:
 
 @dataclass(frozen=True, eq=False)
 class SideUnknown(ABC):
-    """A few numbers v that are fitted with the image, within bounds and under the prior ½‖(v − start)/spread‖²."""
+    """A few numbers v that are fitted with the image, within bounds and under the prior ½‖(v − start)/spread‖².
+
+    The linearised prior is never wider than `stride`, which shortens the steps that the data hardly determine.
+    """
 
     model: ForwardModel
     start: Array
     spread: Array | float
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
+    stride: float = np.inf
 
     @classmethod
     def of(cls, model: ForwardModel, calibration: Calibration, correction: Correction) -> Self | None:

@@ -12,6 +12,8 @@ from cem_fenicsx.parallel import Array
 
 # A shift, and a growth, that the data hardly show still counts as this multiple of a typical shift's change.
 _LEAST_CHANGE = 0.3, 1.5
+# Where gaps are narrow, long steps among motions that nearly cancel leave the range of the linearisation.
+_STRIDE = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,7 @@ class ElectrodePlaces(SideUnknown):
         typical = np.mean(gram.diagonal()[~grows])
         values, vectors = np.linalg.eigh(gram + np.diag(typical * np.take(_LEAST_CHANGE, grows) ** 2))
         basis = model.comm.bcast(vectors / np.sqrt(values) @ vectors.T)
-        return cls(model, np.zeros(len(gram)), HUBER_THRESHOLD, basis=basis)
+        return cls(model, np.zeros(len(gram)), HUBER_THRESHOLD, stride=_STRIDE, basis=basis)
 
     def at_price(self, price: float) -> Self:
         """These unknowns with a prior that charges `price`, and not 1, for each standard deviation of change."""
