@@ -1,6 +1,7 @@
 """Calibration of the instrument and the model, on a reference frame or on the data themselves."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Literal
 
 import numpy as np
@@ -51,6 +52,9 @@ class Calibration:
         electrodes: `"fitted"` lets the electrodes slide along the wall and change their size, first to fit the
             reference, if there is one, and then with the image. `"fixed"` keeps them where the body has them.
             `"auto"` fits them if the data show that they are out of place: to the reference, or else with the image.
+        phase: Whose the phase is that all complex values share, since no measurement can tell: the `"body"`'s, the
+            `"instrument"`'s, or a number: the phase in rad that the instrument reads on a resistor. `"auto"` gives the
+            background a phase from 0 to 0.3 rad, and the instrument any other.
 
     Example:
         Trust the model's contact impedances, and divide the reference out:
@@ -63,6 +67,7 @@ class Calibration:
     drift: bool = True
     correction: Literal["difference", "ratio", "none"] = "difference"
     electrodes: Literal["auto", "fitted", "fixed"] = "auto"
+    phase: Literal["auto", "body", "instrument"] | float = "auto"
 
     def __post_init__(self) -> None:
         require(self.contacts in ("joint", "homogeneous", "fixed"), f"contacts cannot be {self.contacts!r}.")
@@ -70,6 +75,10 @@ class Calibration:
         require(
             self.electrodes in ("auto", "fitted", "fixed"),
             f'electrodes must be "auto", "fitted" or "fixed", not {self.electrodes!r}.',
+        )
+        require(
+            self.phase in ("auto", "body", "instrument") or (isinstance(self.phase, Real) and abs(self.phase) < 7),
+            f'phase must be "auto", "body", "instrument" or an angle in rad, not {self.phase!r}.',
         )
 
     def fit(self, model: ForwardModel, frame: Array) -> HomogeneousFit:

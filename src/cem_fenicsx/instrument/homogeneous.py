@@ -78,13 +78,13 @@ def fit_homogeneous(
     start, lower, upper, reach = np.repeat(_START_BOUNDS_AND_REACH, parts, axis=0).T
     of_contacts = (np.eye(count) - 1 / max(count, 1)) / _OWN_SPREAD + 1 / (max(count, 1) ** 1.5 * _COMMON_SPREAD)
     prior, unknowns = block_diag(0.0, of_contacts, np.diag(1 / spreads)), start.copy()
-    own, motion = slice(1, 1 + count), slice(1 + count, None)
+    own, motion, given = slice(1, 1 + count), slice(1 + count, None), model.contact_impedance.real
 
     def solve(conductivity: float) -> tuple[Solution, Array]:
         if moving:
             moving.move(unknowns[motion])
         # The data at σ and ζ are a multiple of those at 1 and σζ.
-        impedance = contacts.lengths(model, unknowns[own]) if fit_contacts else conductivity * model.contact_impedance
+        impedance = contacts.lengths(model, unknowns[own]) if fit_contacts else conductivity * given
         solution = model.solution(np.ones(size), impedance)
         return solution, model.protocol.measure(solution.transfer)
 
