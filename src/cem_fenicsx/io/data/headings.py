@@ -15,7 +15,7 @@ ELECTRODES = ("a", "b", "m", "n")
 
 # Where a heading has words of several roles, the first of these holds.
 _ROLE_WORDS = {
-    "error": "std stdev stddev sd dev deviation err error errors sigma sem se uncertainty unc variance var noise snr "
+    "error": "std stdev stddev sd dev deviation err error errors sigma sem se uncertainty unc variance noise snr "
     "scatter spread min max minimum maximum fehler σ",
     "imaginary": "im imag imaginary img quadrature quad reactance reactive imaginärteil imaginaire",
     "real": "re real inphase realteil réel",
@@ -28,7 +28,7 @@ _ROLE_WORDS = {
     "frame": "frame frames scan sweep cycle repeat repetition rep",
     "pattern": "pattern injection inj stimulation stim projection drive excitation",
     "counter": "index idx ind no nr num number # id count counter sample step row line seq sequence measurement meas "
-    "channel chan ch pair point electrode unnamed",
+    "sense channel chan ch pair point electrode unnamed",
     "summary": "mean average avg median total totals sum",
 }
 _QUANTITY_WORDS = {
@@ -110,7 +110,7 @@ def _in_context(meaning: Meaning, parts: dict[str, str], *, lock_in: bool, count
         return meaning._replace(role=parts[letter], quantity=quantity or ("resistance" if parts.get("r") else None))
     if letter == "r" and lock_in:
         return meaning._replace(role="magnitude")
-    if letter in ("i", "r"):
+    if letter in ("i", "r") and meaning.stem != "run":
         return meaning._replace(role="value", quantity=quantity or ("current" if letter == "i" else "resistance"))
     if meaning.stem == "amplitude" and not quantity and counts:
         return meaning._replace(role="value", quantity="current")
@@ -127,6 +127,8 @@ def _meaning(heading: str) -> Meaning:
     quantity = unit.quantity if unit and unit.quantity in ELECTRICAL else next(filter(None, quantities), None)
     rest = [word for word in words if word not in _QUANTITIES and _ROLES.get(word) not in (*COUNTERS, "summary")]
     letter = rest[0] if len(rest) == 1 and len(rest[0]) == 1 and rest[0] not in _ROLES else ""
+    # Rows and runs are numbered r1, r2, …, whereas a resistance is a capital.
+    words = ["run"] if re.fullmatch(r"r[ _]?0", name.strip()) and not unit else words
     role = next((role for role in _ROLE_WORDS if role in roles), None)
     if role in PARTS and not quantity and "i" in words:
         quantity = "current"
@@ -153,7 +155,7 @@ def _words(name: str) -> list[str]:
         .replace("∠", "angle ")
     )
     words = []
-    for word in re.findall(r"[^\W\d_]+|#", name):
+    for word in re.findall(r"[^\W\d_]+|#", re.sub(r"\bin\s*$", "", name)):
         glued = None if word in _ROLES else _GLUED.fullmatch(word) or re.fullmatch(r"([uvz])([riqxy])", word)
         words += [part for part in glued.groups() if part] if glued else [word]
     return words

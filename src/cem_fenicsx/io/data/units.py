@@ -25,7 +25,7 @@ _ALTERNATING = r"(?:[ _-]?(?:rms|pp|p-p|pk|peak|eff|ac|dc))?"
 _BASES = (
     (rf"(?:v|volts?){_ALTERNATING}", Unit("V", "voltage", 1.0)),
     (rf"(?:a|amps?|amp[eè]res?){_ALTERNATING}", Unit("A", "current", 1.0)),
-    (r"ohms?|ω|v/a", Unit("Ω", "resistance", 1.0)),
+    (r"ohms?|ω|v/a|mv/ma", Unit("Ω", "resistance", 1.0)),
     (r"s|secs?|seconds?", Unit("s", "time", 1.0)),
     (r"hz|hertz", Unit("Hz", "frequency", 1.0)),
     (r"rad|radians?", Unit("rad", "angle", 1.0)),
@@ -48,9 +48,20 @@ _UNMISTAKABLE = re.compile(
     r"|(?i:[kmµμ]?(?:ohms?|Ω)(?:[ .·*-]?m)?|[km]?hz|m?rad|radians?|deg(?:ree)?s?|(?:milli|micro)?sec(?:onds|s)?)"
     r"|(?i:millis|micros)|[muµμn]s|dB|°C?|%)(?![^\W\d_])"
 )
-_LAST_WORD = re.compile(rf"(?<=[^\W\d_])(?:\s*[/_,:=]\s*|\s+)((?i:volts?)|[VA]{_ALTERNATING}|s|min)\s*$")
-_NUMBERED = re.compile(r"(?<=[^\W\d_])\d+[ _]+")
-_SCALED = re.compile(r"(?i)[(\[/]\s*(?:[x×*]\s*1\d|(?:10\s*\^?|1e)\s*[-−⁻]|0?\.0*1\s*[mµu]?V)|[(\[][^\x00-\x7f]+V[)\]]")
+_LAST_WORD = re.compile(rf"(?:(?<=[^\W_])\s*[/_,:=]\s*|(?<=[^\W\d_])\s+)((?i:volts?)|[VA]{_ALTERNATING}|s|min)\s*$")
+_RESPELLINGS = tuple(
+    (re.compile(pattern), replacement)
+    for pattern, replacement in (
+        (r"мкВ", "uV"),
+        (r"мВ", "mV"),
+        (r"\b[UV] ?/ ?I\b(?! ?[(\[])", "Z"),
+        # Programs that make names of headings turn mV into "M V", "m_v", "Mv" or "MV".
+        (r"(?<=[^\W\d_][ _])([mMuU])[ _][vV]$|(?<=_)(U)V$|(?<=[a-z])([MU])v$|(?<=[a-z])([mµ])V$", r" (\1\2\3\4V)"),
+        # The number in "ch1 mV" and "channel 1 mV" belongs to the name.
+        (r"(?i)([^\W\d_]\d+|\b(?:ch|channel|frame|electrode) \d+)[ _]*(?=[mµμun]?V\b)", r"\1 in "),
+    )
+)
+_SCALED = re.compile(r"(?i)[(\[/]\s*(?:[x×*]\s*1\d|(?:10\s*\^?|1e)\s*[-−⁻]|(?:0?\.0*1|10+)\s*[mµu]?V)|[(\[][^\x00-\x7f]+V[)\]]")
 _SETTING = re.compile(r"(?i)range|noise|offset|suppl|excit|resolution|full.?scale|batter|contact|shunt|resistor|lsb")
 
 
@@ -58,6 +69,9 @@ _SETTING = re.compile(r"(?i)range|noise|offset|suppl|excit|resolution|full.?scal
 def unit_named(word: str) -> Unit | None:
     """The unit that a word spells, in any letter case. Nothing is measured in megavolts, so MV is mV."""
     lower = word.strip().lower()
+    if word.strip() in ("NA", "na"):
+        # This marks a missing value, and nanoamperes are nA.
+        return None
     for pattern, unit in _UNPREFIXED:
         if re.fullmatch(pattern, lower):
             return unit
@@ -72,10 +86,8 @@ def unit_named(word: str) -> Unit | None:
 
 def split_unit(text: str) -> tuple[str, Unit | None]:
     """A heading without its unit, and the unit. A heading such as `V` or `V3` is only a name."""
-    # Tools that make words of headings turn mV into "M V" or "m_v".
-    text = re.sub(r"(?<=[^\W\d_][ _])([mMu])[ _][vV]$", r"\1V", text)
-    # The digit of "ch1 mV" belongs to the name.
-    text = _NUMBERED.sub(lambda match: match[0].rstrip(" _") + "x_", text) if _NUMBERED.search(text) else text
+    for pattern, replacement in _RESPELLINGS:
+        text = pattern.sub(replacement, text)
     for pattern in (_BRACKETED, _UNMISTAKABLE, _LAST_WORD):
         for match in reversed(list(pattern.finditer(text))):
             if unit := unit_named(match[1]):
@@ -83,8 +95,8 @@ def split_unit(text: str) -> tuple[str, Unit | None]:
                 # In "tank A" or "U_s", the letter tells two things apart.
                 named = re.search(r"(?i)\b(i|t)(\b|_|\d)|current|time|ampl|\bin\b|unit", rest)
                 if pattern is not _LAST_WORD or unit.quantity == "voltage" or named:
-                    return re.sub(r"(?<=\d)x(?=[_ ])", "", rest), unit
-    return re.sub(r"(?<=\d)x_", "_", text), None
+                    return rest, unit
+    return text, None
 
 
 def refuse_scaled(heading: str) -> None:

@@ -32,7 +32,7 @@ def blank_cut_numbers(lines: list[Line], *, start: bool, end: bool) -> tuple[str
         column = list(filter(_value, above))
         others = column if len(cells) < _LEAST_SAMPLE <= len(column) else list(filter(_value, cells[1:-1])) + column
         numeral = _NUMBER.fullmatch(cell) and (re.search(r"\d", cell) or cell in ("", "-"))
-        if len(others) < _LEAST_SAMPLE or not numeral or (not column and any(map(_heads_no_values, above))):
+        if len(others) < _LEAST_SAMPLE or not numeral or any(_heads_no_values(text) for text in above[-3:] if not _value(text)):
             continue
         # In a series of wide rows, the rows nearby show what the value should be.
         near = column[:5] if len(cells) > 3 * _LEAST_SAMPLE else []
@@ -76,6 +76,8 @@ def _lost_tail(cell: str, others: list[str], column: list[str]) -> bool:
     form, forms = _form(cell), Counter(map(_form, others))
     if not cell[-1].isdecimal() and not form[2]:
         return not any(other.strip()[-1] in ".," for other in others)
+    if len(column) > 1 and set(map(_form, column)) == {form}:
+        return False
     if not form[2] and all(letters for _, _, letters in forms):
         return True
     usual, times = forms.most_common(1)[0]

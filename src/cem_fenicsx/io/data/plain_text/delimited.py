@@ -22,7 +22,7 @@ def read(text: str, options: DataTable) -> Table:
     """The table in a file's text."""
     if labview.recognises(text):
         text = labview.as_plain_table(text)
-    lines, comments = _lines(text)
+    lines, comments, remarks = _lines(text)
     peeled = [peel(line) for _, line in lines]
     delimiter = find_delimiter([rest for _, rest in peeled], options.decimal)
     try:
@@ -42,13 +42,18 @@ def read(text: str, options: DataTable) -> Table:
         Row(number, style.row(row), label, line)
         for (number, line), (label, _), row in zip(lines, peeled, words, strict=True)
     ]
-    return replace(tabulate(rows, comments), warnings=warnings)
+    table = tabulate(rows, comments)
+    return replace(table, notes=table.notes + remarks, warnings=warnings)
 
 
-def _lines(text: str) -> tuple[list[tuple[int, str]], dict[int, str]]:
-    """The numbered lines, and the comments apart. One just above the numbers may hold headings, so it is a line."""
+def _lines(text: str) -> tuple[list[tuple[int, str]], dict[int, str], tuple[str, ...]]:
+    """The numbered lines, the lines of comment, and the remarks at the ends of lines.
+
+    A comment just above the numbers may hold headings, so it is among the lines too.
+    """
     lines: list[tuple[int, str]] = []
     comments = {}
+    remarks: dict[str, None] = {}
     begun = False
     for number, line in enumerate(text.removesuffix("\n").split("\n"), start=1):
         if mark := _COMMENT.match(line):
@@ -57,5 +62,8 @@ def _lines(text: str) -> tuple[list[tuple[int, str]], dict[int, str]]:
                 lines = [(number, comment)]
             continue
         begun = begun or is_numeric(line)
-        lines.append((number, line.partition(" #")[0] if " # " in line else line))
-    return lines, comments
+        values, hashed, remark = line.partition(" # ")
+        lines.append((number, values))
+        if hashed:
+            remarks[remark] = None
+    return lines, comments, tuple(remarks)

@@ -65,7 +65,7 @@ def tabulate(rows: list[Row], comments: Mapping[int, str] | None = None, *, plac
     for index, cells in settled.items():
         rows[index] = Row(rows[index].number, cells, rows[index].prefix, rows[index].text)
     form = _Form(_fullest(rows))
-    start = _first_data_row(rows, form)
+    start = _first_data_row(rows, form, comments or {})
     titles = [row for row in rows[:start] if row.extent or row.prefix]
     body, markers, breaks, footer = _body(rows[start:], titles, comments or {}, form)
     if not any(row.count for row in body):
@@ -139,7 +139,7 @@ class _Form:
         return next((k for k, cell in enumerate(cells) if isinstance(cell, str) and k not in self.texts), None)
 
 
-def _first_data_row(rows: list[Row], form: _Form) -> int:
+def _first_data_row(rows: list[Row], form: _Form, comments: Mapping[int, str]) -> int:
     start = 0
     for index, row in enumerate(rows[:_MAX_TITLE_ROWS]):
         if not row.extent and not row.prefix:
@@ -153,7 +153,8 @@ def _first_data_row(rows: list[Row], form: _Form) -> int:
         numbered = counts_up(numbers) and not isinstance(row.cells[row.extent - 1], str)
         # Rows of values that begin with a name have as many cells as the others.
         foreign = row.opening and not form.openings[row.opening] > 1 and form.openings[""] == form.commonest
-        if form.is_note(row) or sparse or numbered or (foreign and len(row.cells) != form.span):
+        sentence = row.number in comments or (form.span == 1 and bool(re.match(r"\d+ +[^\W\d]", row.text)))
+        if form.is_note(row) or sentence or sparse or numbered or (foreign and len(row.cells) != form.span):
             start = index + 1
         elif len(row.cells) == form.span and form.stray_text(row) is None:
             break

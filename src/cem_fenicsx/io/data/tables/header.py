@@ -84,8 +84,9 @@ def _are_headings(cells: list[Cell], words: list[str], width: int, span: int) ->
         return False
     # Columns without a single value may follow.
     last = meaning_of(words[width - 1]).stem if len(words) >= width else None
+    surplus = words[span:] if span < 8 or len(words) > span + 2 else []
     return last is not None and all(
-        each.role == "ignore" or each.stem == last for each in map(meaning_of, words[span:])
+        each.role == "ignore" or each.stem == last for each in map(meaning_of, surplus)
     )
 
 

@@ -48,7 +48,11 @@ class Measured:
         for starts in (list(self.table.markers), empty):
             found.append(np.searchsorted(np.sort(starts), rows, side="right"))
         if any(self.table.labels):
-            found.append(_in_order_of_use(np.array(self.table.labels)[rows]))
+            labels = np.array(self.table.labels)[rows]
+            found += [_in_order_of_use(labels), np.cumsum(labels != ""), np.cumsum(labels == labels[0])]
+        if rows[0] in (markers := self.table.markers):
+            # Where each pattern has a marker, that of the first begins a frame.
+            found.append(np.cumsum([markers.get(row) == markers[rows[0]] for row in rows.tolist()]))
         for k in self.side("time", *COUNTERS):
             steps = np.diff(numbers := self.numbers(k, rows), prepend=numbers[0])
             found += [np.cumsum(steps < 0), np.cumsum(steps != 0)]

@@ -67,7 +67,7 @@ def mark_electrodes(
     """Give four of the columns the roles of A, B, M and N in place, if their headings or their content say so."""
     layout = setup.data.layout
     content = content[np.isfinite(content).any(axis=1)]
-    if layout not in (None, "abmn") or any(meaning.role in ELECTRODES for meaning in columns):
+    if layout not in (None, "abmn") or not len(content) or any(meaning.role in ELECTRODES for meaning in columns):
         return
     found = None if setup.data.columns else electrode_columns(headings)
     if found is None or not _are_electrodes(content[:, found], MAX_ELECTRODES):

@@ -17,6 +17,7 @@ from cem_fenicsx.parallel import Array
 
 # Fewer whole numbers than this may count up by chance.
 _LEAST_CERTAIN = 6
+_MOST_NOTES = 400
 _IGNORED = Meaning("ignore")
 
 
@@ -66,7 +67,7 @@ def assign(table: Table, setup: Setup) -> Roles:
     if setup.data.columns:
         columns = stated.meanings(table, columns, setup.data.columns, first=skipped[-1] + 1 if len(skipped) else 0)
     else:
-        for heading in set(headings):
+        for heading in {*headings, *(note for note in table.notes[:_MOST_NOTES] if meaning_of(note).role == "value")}:
             refuse_scaled(heading)
         doubtful = _consult_content(columns, content, numeric.tolist(), setup)
         _refuse_false_clocks(table, columns, content)
@@ -168,7 +169,7 @@ def _ticks(column: Array, rest: Array) -> bool:
         return False
     rising = (np.diff(rest, axis=0) > 0).all(axis=0).mean()
     steady = len(steps) > 1 and np.ptp(steps) < 0.1 * steps.mean() and (column[0] < steps.sum() or len(steps) > 4)
-    return bool((steady and rising < 0.3) or column[-1] > 30 * np.nanmax(np.abs(rest)))
+    return bool((steady and rising < 0.3) or column[-1] > 30 * np.abs(np.nan_to_num(rest)).max())
 
 
 def _settle_names(columns: list[Meaning], numeric: list[int], measured: str) -> None:
@@ -204,19 +205,19 @@ def _row_meanings(table: Table, rows: np.ndarray) -> dict[int, Meaning]:
         meanings = dict(zip(distinct, meanings_of(distinct), strict=True))
         present = Counter(meaning.role for meaning in meanings.values())
         paired = [part for pair in (PARTS[:2], PARTS[2:]) if all(present[part] for part in pair) for part in pair]
-        found = {text: _as_row(meaning, paired, own=own) for text, meaning in meanings.items()}
+        found = {text: _as_row(meaning, paired, plain=own and not re.search(r"\d", text)) for text, meaning in meanings.items()}
         kinds = {(meaning.role or "value", meaning.quantity == "current") for meaning in found.values()}
         if len(kinds) > 1 and any(role in MEASURED for role, _ in kinds):
             return {row: _checked(found[texts[row]], table.values[row].real) for row in rows}
     return {}
 
 
-def _as_row(meaning: Meaning, paired: list[str], *, own: bool) -> Meaning:
+def _as_row(meaning: Meaning, paired: list[str], *, plain: bool) -> Meaning:
     """Labels are freer than headings, so only a short one, or one of a pair of parts, gives a role."""
     if meaning.role in paired:
         return meaning
-    short = own and len(meaning.stem.split()) <= 2 and meaning.role not in ("ignore", "real", "magnitude")
-    return meaning if short else Meaning("value", unit=meaning.unit if own else None)
+    short = plain and not (meaning.letter and not meaning.unit) and len(meaning.stem.split()) <= 2
+    return meaning if short and meaning.role not in ("ignore", "real", "magnitude") else Meaning("value", unit=meaning.unit if meaning.quantity == "voltage" else None)
 
 
 def _checked(meaning: Meaning, values: Array) -> Meaning:

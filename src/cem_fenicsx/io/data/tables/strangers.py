@@ -45,6 +45,8 @@ def refuse_among_frames(measured: Measured, rows: np.ndarray, columns: np.ndarra
     for k in sorted({*edges, *(k for k, meaning in enumerate(meanings) if meaning.stem)} - set(family)):
         if np.nan_to_num(frames[k]).any() and _featureless(frames[k]) and not all(map(_featureless, frames[:3])):
             _refuse(measured, [columns[k]], "hardly changes, or only rises, as no frame does")
+        if not meanings[k].stem and len(frames) <= 4 and _is_scatter(frames[k], frames[k - 1]):
+            _refuse(measured, [columns[k]], "is small and never negative, as a scatter is")
         kin = [other for other in named or family if other != k]
         if kin and meanings[k].stem and not any(_alike(frames[k], frames[other]) for other in kin[:8]):
             _refuse(measured, [columns[max(k, kin[0]) if k in named else k]], "is unlike the values beside it")
@@ -70,6 +72,12 @@ def refuse_alternating(measured: Measured, frames: np.ndarray, second_row: int) 
 
 def _alternate(frames: np.ndarray) -> bool:
     return len(frames) % 2 == 0 and not any(map(_alike, frames[:-1], frames[1:]))
+
+
+def _is_scatter(frame: Array, neighbour: Array) -> bool:
+    own, other = np.nan_to_num(frame.real), np.nan_to_num(neighbour.real)
+    apart = (other < 0).any() or own.max() < 0.02 * other.max()
+    return bool(apart and own.min() >= 0 and 0 < own.sum() < 0.1 * np.abs(other).sum())
 
 
 def _featureless(frame: Array) -> bool:
