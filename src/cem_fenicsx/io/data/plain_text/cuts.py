@@ -34,6 +34,9 @@ def blank_cut_numbers(lines: list[Line], *, start: bool, end: bool) -> tuple[str
         numeral = _NUMBER.fullmatch(cell) and (re.search(r"\d", cell) or cell in ("", "-"))
         if len(others) < _LEAST_SAMPLE or not numeral or any(_heads_no_values(text) for text in above[-3:] if not _value(text)):
             continue
+        # A title, or headings that number the columns, may begin with a whole number too.
+        if side == 0 and (_form(cell)[2] or (len(cells) > 1 and _value(cells[1]) == _value(cell) + 1)):
+            continue
         # In a series of wide rows, the rows nearby show what the value should be.
         near = column[:5] if len(cells) > 3 * _LEAST_SAMPLE else []
         if (_lost_head if side == 0 else _lost_tail)(cell, others, column) or _strays(cell, near, side):

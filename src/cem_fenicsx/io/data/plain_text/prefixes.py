@@ -10,11 +10,11 @@ _ARROW = r"(?:[-=]?>+|→|[-|:] )"
 _STAMP = re.compile(
     rf" *(?:(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}\.?[ T_])?(?>{CLOCK})(?:Z|[-+]\d\d:?\d\d)?(?: *{_ARROW}|:| )"
     r"|[\[(<](?:[^\[\]()<>]*[^-+\d.,;eE \t\[\]()<>][^\[\]()<>]*(?<!\d[ij])| *\d+(?:[.,]\d+)? *)[\])>](?! *[,;\t]|\s*$)"
-    r"|[^\W\d][\w.]* - (?=[^-]|-\d)(?=.*\d)"
     rf"|\d+(?:\.\d+)? *(?:[-=]?>+|\)|:(?!\d\d\b(?![.,]\d))))(?: *{_ARROW})? *"
 )
 # A counter or a time that something other than the values' commas parts from them.
 _COUNTER = re.compile(r" *\d[\d.:]*[ \t;]+(?=(?:-?\d+\.[\deE+-]+, ?){3})")
+_LOGGER_FIELD = re.compile(r"[^\W\d][\w.]* - ")
 _CHECKSUM = re.compile(r"(?<=\d)(?:\*[0-9A-Fa-f]{2}| +(?:END|EOF|EOL|OK))\s*$")
 _LABEL_END = re.compile(r"(?:[:=]|[-=]?>+)(?= *[\[({]* *[-+−.\d])")
 _WORDS = re.compile(r" *(?:[^\W\d][\w.-]*(?: \d+)? *(?=[\[({] *[-+.\d][^A-Za-df-z]*[ ,;][^A-Za-df-z]*$))")
@@ -34,7 +34,7 @@ def peel(line: str) -> tuple[str, str]:
     line = re.sub(r"\bb'(.*?)(?:\\r)?(?:\\n)?'\s*$", r"\1", line) if "b'" in line else line
     line = re.sub(r"\barray\((\[.*\])\)\s*$", r"\1", _CHECKSUM.sub("", line)) if line.count(",") > 3 else line
     end = 0
-    while stamp := _STAMP.match(line, end):
+    while stamp := _STAMP.match(line, end) or (end and _LOGGER_FIELD.match(line, end)):
         end = stamp.end()
     end += _label_length(line[end:])
     return line[:end].strip(), _without_terminator(_without_brackets(line[end:]))

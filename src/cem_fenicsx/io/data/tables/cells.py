@@ -173,7 +173,7 @@ def _body(
         elif row.extent:
             break
     # A frame's number or time may stand alone on the line above it.
-    lone = [index for index, row in enumerate(rows[:end]) if row.extent == row.count == 1] if form.count > 4 else []
+    lone = [index for index, row in enumerate(rows[:end]) if len(row.cells) == row.count == 1] if form.count > 4 else []
     numbering = set(lone) if len(lone) > 1 and len(set(np.diff(lone))) == 1 and lone[0] == 0 else set()
     repeated = [title.cells for title in titles]
     body: list[Row] = []

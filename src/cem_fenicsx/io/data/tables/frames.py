@@ -56,8 +56,13 @@ def _as_matrix(table: Table, setup: Setup) -> Table:
     if values.ndim > 2:
         values = values[setup.data.skip_rows :, setup.data.skip_columns :] if values.squeeze().ndim > 2 else values
         return replace(table, values=np.atleast_2d(values.squeeze()))
+    if table.filled is not None and setup.data.skip_rows:
+        # Skipped rows have no say in which columns are empty.
+        skipped, filled = np.flatnonzero(table.used()[0])[: setup.data.skip_rows], table.filled.copy()
+        filled[skipped] = np.delete(filled, skipped, axis=0).any(axis=0)
+        table = replace(table, filled=filled) if filled.any() else table
     vector = table.numbers().values
-    if count > 1 and vector.shape[1] == 1 and vector.size % count == 0 and not table.faults and not table.texts:
+    if count > 1 and not setup.data.skip_rows and vector.shape[1] == 1 and vector.size % count == 0 and not table.faults and not table.texts:
         return Table(vector.reshape(-1, count), notes=table.notes + table.headings, warnings=table.warnings)
     return table
 
