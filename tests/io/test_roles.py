@@ -153,8 +153,7 @@ def test_markers_part_frames_and_a_short_one_is_reported(read):
 def test_sections_of_real_and_imaginary_parts(read):
     content = text("Real part", *matrix(FRAME), "Imaginary part", *matrix(FRAMES[1]))
     assert flat(read(content, 'complex_part = "imaginary"')) == pytest.approx(FRAMES[1:2])
-    with pytest.raises(cem.InputError, match=r"Imaginary part.*complex_part"):
-        read(content, "")
+    assert flat(read(content, "")) == pytest.approx(FRAME + 1j * FRAMES[1:2])
 
 
 @pytest.mark.parametrize(("kept", "lost"), [(slice(None, -5), (3, 39)), (slice(4, None), (0, 0))])

@@ -130,10 +130,9 @@ def test_damaged_rows_of_four_electrodes_are_not_misread(tmp_path, setup, conten
         read(tmp_path, setup, content)
 
 
-def test_complex_data_need_a_stated_part(tmp_path, setup):
+def test_complex_data_stay_complex_unless_a_part_is_stated(tmp_path, setup):
     content = saved(lambda f: np.save(f, VALUES + 1j))
-    with pytest.raises(cem.InputError, match="complex_part"):
-        read(tmp_path, setup, content)
+    assert read(tmp_path, setup, content).frames[0] == pytest.approx(1e-3 * (VALUES + 1j))
     assert read(tmp_path, setup, content, complex_part="real").frames[0] == pytest.approx(1e-3 * VALUES)
 
 

@@ -31,7 +31,7 @@ def checked(stored: Recording, path: Path, setup: Setup) -> Recording:
     """The frames that a file stores, or a block of them, on the setup's electrodes and without what is unusable."""
     with naming(path):
         protocol = rewire(stored.protocol, setup)
-        frames = np.ascontiguousarray(setup.data.sign * real_values(stored.frames, setup.data, stored.reading))
+        frames = np.ascontiguousarray(setup.data.sign * real_values(stored.frames, setup.data))
         frames[:, _left_out(protocol, setup)] = np.nan
         problems = _find_problems(frames) | stored.problems
         frames[list(problems)] = np.nan

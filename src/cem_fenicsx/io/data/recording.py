@@ -1,5 +1,6 @@
 """Frames of data together with their protocol."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,13 +13,21 @@ from cem_fenicsx.parallel import Array
 _TOLERANCE = 1e-4
 
 
+class SweepError(InputError):
+    """A file holds several `frequencies` in Hz, and the setup names none of them."""
+
+    def __init__(self, message: str, frequencies: Sequence[float] = ()) -> None:
+        super().__init__(message)
+        self.frequencies = tuple(frequencies)
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """One frame of data, or a series.
 
     Attributes:
         protocol: What was driven and measured, in SI units.
-        frames: (n, P, M) in V or A, with NaN for what was not measured.
+        frames: (n, P, M) in V or A, real or complex, with NaN for what was not measured.
         source: Names the file in messages.
         frame_names: One name a frame.
         problems: Why a frame, by its index from 0, is unusable. Such a frame is all NaN.

@@ -12,7 +12,7 @@ from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows, touches_driven
 from cem_fenicsx.io.data.clocks import advancing, times_in_labels
 from cem_fenicsx.io.data.formats import naming
-from cem_fenicsx.io.data.recording import Recording
+from cem_fenicsx.io.data.recording import Recording, SweepError
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.text import decode, read_bytes
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
@@ -63,9 +63,9 @@ def read_folder(folder: Path, setup: Setup) -> Recording:
                     raise InputError(f"this is not a Sciospec frame. {_REMEDY}")
                 parsed[index] = _parse(text, setup)
         except InputError as error:
-            problems[index] = str(error)
+            problems[index], last = str(error), error
     if not parsed:
-        raise InputError(f"no frame is usable. {problems[0]}")
+        raise InputError(f"no frame is usable. {problems[0]}") from last
     usual = Counter(acquisition for acquisition, _ in parsed.values()).most_common(1)[0][0]
     frames = np.full((len(paths), len(usual.pairs), usual.electrodes), np.nan, dtype=np.complex128)
     for index, (acquisition, values) in parsed.items():
@@ -158,7 +158,8 @@ def _choose(frequencies: np.ndarray, wanted: float | None) -> int:
     nearest = int(np.argmin(np.abs(frequencies - (wanted or 0))))
     if wanted is None or abs(frequencies[nearest] - wanted) > 0.01 * wanted:
         listed = ", ".join(f"{frequency:.6g}" for frequency in frequencies[:40])
-        raise InputError(f"it was measured at {listed} Hz. Choose one: [data] frequency = {frequencies[nearest]:.6g}.")
+        message = f"it was measured at {listed} Hz. Choose one: [data] frequency = {frequencies[nearest]:.6g}."
+        raise SweepError(message, frequencies.tolist())
     return nearest
 
 

@@ -18,6 +18,7 @@ from cem_fenicsx.io.data.reading import checked, from_arrays, read_data
 from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.data.variables import from_variables
+from cem_fenicsx.io.data.vendors.belt import common_phase
 from cem_fenicsx.io.data.vendors.series import UNKNOWN_UNIT, BinaryFile, Series, spread_over
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
@@ -39,11 +40,20 @@ def open_stream(path: Path, setup: Setup) -> Series:
         series = vendors.open_series(path, setup) or _long_array(path, setup)
         if series is None:
             try:
-                return of_recording(read_data(path, setup))
+                return _in_phase(of_recording(read_data(path, setup)))
             except InputError:
                 if (series := _bare_series(path, setup)) is None:
                     raise
-        return _checked(series, path, setup)
+        return _in_phase(_checked(series, path, setup))
+
+
+def _in_phase(series: Series) -> Series:
+    """Complex values as their part along their common phase."""
+    sample = series.values(spread_over(series.count))
+    if not np.iscomplexobj(sample):
+        return series
+    turn = common_phase(sample, series.protocol)
+    return replace(series, values=lambda indices: (series.values(indices) / turn).real)
 
 
 def of_recording(recording: Recording) -> Series:

@@ -95,15 +95,12 @@ def numeric(values: np.ndarray, name: str = "the array") -> np.ndarray:
     return values.reshape(-1, 1) if values.ndim < 2 else values
 
 
-def real_values(values: np.ndarray, options: DataTable, reading: str = "") -> np.ndarray:
-    """The part of complex values that the setup chooses. `reading` tells a refusal where they came from."""
+def real_values(values: np.ndarray, options: DataTable) -> np.ndarray:
+    """The part of complex values that the setup chooses. If it chooses none, or both, they stay complex."""
     if not np.iscomplexobj(values):
         return values
     part = options.complex_part or ("magnitude" if options.magnitudes else None)
-    if part is None and np.nan_to_num(values.imag).any():
-        raise InputError(
-            f"the values are complex{f' ({reading})' if reading else ''}, and the model is real. "
-            'Set [data] complex_part = "real", "imaginary", "magnitude" or "signed-magnitude".'
-        )
+    if part == "both" or (part is None and np.nan_to_num(values.imag).any()):
+        return np.where(np.isnan(values), np.nan, values)
     parts = {"imaginary": np.imag, "magnitude": np.abs, "signed-magnitude": lambda z: np.copysign(np.abs(z), z.real)}
     return np.where(np.isnan(values), np.nan, parts.get(part or "real", np.real)(values))  # type: ignore[operator]

@@ -33,15 +33,15 @@ def check_writable(path: str | os.PathLike[str], setup: Setup) -> None:
 
 
 def write_data(path: str | os.PathLike[str], protocol: Protocol, data: ArrayLike, setup: Setup) -> None:
-    """Write one (P, M) frame, given in SI units, atomically and as the setup's instrument would record it.
+    """Write one real or complex (P, M) frame in SI units, atomically and as the setup's instrument would record it.
 
     A .npz or .mat file holds the protocol too, all in SI units. The other formats are bare tables
     in the setup's units. Not collective.
     """
     path = Path(path)
     check_writable(path, setup)
-    if np.iscomplexobj(data) or np.shape(data) != protocol.shape:
-        raise InputError(f"{path}: the data must be real and of shape {protocol.shape}, not {np.shape(data)}.")
+    if np.shape(data) != protocol.shape:
+        raise InputError(f"{path}: the data must be of shape {protocol.shape}, not {np.shape(data)}.")
     values = np.where(protocol.measurements_by_pattern.any(axis=2), setup.data.sign * np.asarray(data), np.nan)
     content = _encode(path.suffix.lower(), rewire(protocol, setup, back=True), values, setup)
     with atomic_path(path) as temporary:
@@ -74,5 +74,5 @@ def _encode(suffix: str, protocol: Protocol, values: Array, setup: Setup) -> byt
         return buffer.getvalue()
     decimal = setup.data.decimal or "."
     delimiter = _DELIMITERS[suffix].replace(decimal, ";")
-    lines = (delimiter.join(repr(value).replace(".", decimal) for value in row) for row in table.tolist())
+    lines = (delimiter.join(repr(value).strip("()").replace(".", decimal) for value in row) for row in table.tolist())
     return "".join(f"{line}\n" for line in lines).encode()

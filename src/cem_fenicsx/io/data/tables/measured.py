@@ -8,6 +8,7 @@ import numpy as np
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.clocks import advancing, times_in_labels, times_in_numbers
 from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, PARTS, Meaning
+from cem_fenicsx.io.data.recording import SweepError
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.data.tables import stated
 from cem_fenicsx.io.data.tables.quantities import Quantities, combine
@@ -171,9 +172,10 @@ def _at_frequency(table: Table, roles: Roles, wanted: float | None) -> np.ndarra
         if not len(known) or (wanted is None and np.ptp(known) <= 0.01 * abs(known[0])):
             continue
         if wanted is None or not (np.abs(known - wanted) <= 0.01 * wanted).any():
-            raise InputError(
+            raise SweepError(
                 f"{table.column_name(k)} says that it was measured at {', '.join(f'{f:g}' for f in known[:20])} Hz. "
-                f"Choose one: [data] frequency = {known[np.argmin(np.abs(known - (wanted or 0)))]:g}."
+                f"Choose one: [data] frequency = {known[np.argmin(np.abs(known - (wanted or 0)))]:g}.",
+                known.tolist(),
             )
         return roles.body[~(np.abs(hertz - wanted) > 0.01 * wanted)]
     return roles.body

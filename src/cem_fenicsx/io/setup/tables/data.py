@@ -61,7 +61,7 @@ class DataTable:
     skip_columns: int = 0
     leading_amplitude: bool = False
     numbered_from: Literal[0, 1] = 1
-    complex_part: Literal["real", "imaginary", "magnitude", "signed-magnitude"] | None = None
+    complex_part: Literal["both", "real", "imaginary", "magnitude", "signed-magnitude"] | None = None
     frequency: float | None = None
     sign: Literal[1, -1] = 1
     magnitudes: bool = False
