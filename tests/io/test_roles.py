@@ -84,9 +84,15 @@ def test_any_mixture_of_forms_gives_the_frames_or_a_refusal(read):
 @pytest.mark.parametrize(
     ("heading", "cells"),
     [
-        *[(unit, "{mv:.3f}") for unit in ("Voltage mV", "U/mV", "U (MV)", "millivolts", "U\n[mV]", "# unit: mV")],
+        *[
+            (unit, "{mv:.3f}")
+            for unit in ("Voltage mV", "U/mV", "U (MV)", "millivolts", "U\n[mV]", "# 40 values in mV")
+        ],
         *[(unit, "{ohm:.4f}") for unit in ("Z (Ohm)", "Resistance", "# values in Ω")],
-        *[(title, "{v}") for title in ("Range (mV): 500", "Temperature: 21", "# noise 3 uV", "Tank A", "f")],
+        *[
+            (title, "{v}")
+            for title in ("Range (mV): 500", "Temperature: 21", "# noise 3 uV", "Tank A", "f", "Var1", "r1")
+        ],
         *[(names, "{v},{q}") for names in ("I,Q", "Vreal,Vimag", "X (V),Y (V)", "U,std", "mean,sigma")],
         ("", "{mv:.3f} mV"),
         ("", "{mv:.3f},mV"),
@@ -208,6 +214,17 @@ def test_stated_columns_outweigh_headings_and_repeat(read):
     ):
         with pytest.raises(cem.InputError, match=message):
             read(column("", "{k},{v}"), f"columns = {line}")
+
+
+@pytest.mark.parametrize("heading", ["U (x1000 V)", "U / 10 mV", "U (dBV)"])
+def test_a_unit_that_is_not_understood_is_not_passed_over(read, heading):
+    with pytest.raises(cem.InputError, match=r"unit in|dB"):
+        read(column(heading, "{mv}"))
+
+
+def test_na_between_spaces_is_a_missing_value_and_no_unit(read):
+    frames = flat(read(text(joined(FRAME[:-1], " ") + " NA")))
+    assert frames[0, :-1] == pytest.approx(FRAME[:-1]) and np.isnan(frames[0, -1])
 
 
 def test_the_file_and_the_setup_must_agree_on_the_unit(read):

@@ -21,7 +21,17 @@ from cem_fenicsx.parallel import Array
 
 
 def read_data(path: str | os.PathLike[str], setup: Setup) -> Recording:
-    """Read a data file, or a folder of Sciospec frames, in SI units. Not collective."""
+    """Read a data file, or a folder of Sciospec frames, as a recording in SI units. This is not collective.
+
+    >>> import tempfile
+    >>> with tempfile.NamedTemporaryFile("w", suffix=".csv") as file:
+    ...     np.savetxt(file.name, np.random.default_rng(0).normal(size=256), header="Current (A)")
+    ...     recording = cem.read_data(file.name, cem.read_setup("tank"))
+    >>> recording.frames.shape
+    (1, 16, 16)
+    >>> recording.reading
+    '1 frame of 256 values: one column, in A'
+    """
     path = Path(path)
     with naming(path):
         return checked(_read(path, setup), path, setup)

@@ -61,7 +61,9 @@ _RESPELLINGS = tuple(
         (r"(?i)([^\W\d_]\d+|\b(?:ch|channel|frame|electrode) \d+)[ _]*(?=[mµμun]?V\b)", r"\1 in "),
     )
 )
-_SCALED = re.compile(r"(?i)[(\[/]\s*(?:[x×*]\s*1\d|(?:10\s*\^?|1e)\s*[-−⁻]|(?:0?\.0*1|10+)\s*[mµu]?V)|[(\[][^\x00-\x7f]+V[)\]]")
+_SCALED = re.compile(
+    r"(?i)[(\[/]\s*(?:[x×*]\s*1\d|(?:10\s*\^?|1e)\s*[-−⁻]|(?:0?\.0*1|10+)\s*[mµu]?V)|[(\[][^\x00-\x7f]+V[)\]]"
+)
 _SETTING = re.compile(r"(?i)range|noise|offset|suppl|excit|resolution|full.?scale|batter|contact|shunt|resistor|lsb")
 
 

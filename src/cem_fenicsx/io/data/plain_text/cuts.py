@@ -32,7 +32,11 @@ def blank_cut_numbers(lines: list[Line], *, start: bool, end: bool) -> tuple[str
         column = list(filter(_value, above))
         others = column if len(cells) < _LEAST_SAMPLE <= len(column) else list(filter(_value, cells[1:-1])) + column
         numeral = _NUMBER.fullmatch(cell) and (re.search(r"\d", cell) or cell in ("", "-"))
-        if len(others) < _LEAST_SAMPLE or not numeral or any(_heads_no_values(text) for text in above[-3:] if not _value(text)):
+        if (
+            len(others) < _LEAST_SAMPLE
+            or not numeral
+            or any(_heads_no_values(text) for text in above[-3:] if not _value(text))
+        ):
             continue
         # A title, or headings that number the columns, may begin with a whole number too.
         if side == 0 and (_form(cell)[2] or (len(cells) > 1 and _value(cells[1]) == _value(cell) + 1)):

@@ -115,8 +115,9 @@ class _Form:
         self.openings = Counter(row.opening for row in rows)
         self.commonest = max(self.openings.values())
         texts = [(k, cell) for row in usual if row.kinds[str] for k, cell in enumerate(row.cells) if type(cell) is str]
+        examples = dict(reversed(texts))
         self.texts = {
-            k: next(cell for column, cell in texts if column == k)
+            k: examples[k]
             for k, times in Counter(k for k, _ in texts if k < self.span).items()
             if times > 4 * sum(isinstance(row.cells[k], float | complex) for row in usual)
         }

@@ -62,7 +62,14 @@ def _as_matrix(table: Table, setup: Setup) -> Table:
         filled[skipped] = np.delete(filled, skipped, axis=0).any(axis=0)
         table = replace(table, filled=filled) if filled.any() else table
     vector = table.numbers().values
-    if count > 1 and not setup.data.skip_rows and vector.shape[1] == 1 and vector.size % count == 0 and not table.faults and not table.texts:
+    if (
+        count > 1
+        and not setup.data.skip_rows
+        and vector.shape[1] == 1
+        and vector.size % count == 0
+        and not table.faults
+        and not table.texts
+    ):
         return Table(vector.reshape(-1, count), notes=table.notes + table.headings, warnings=table.warnings)
     return table
 
@@ -177,8 +184,8 @@ def _from_quadrupoles(measured: Measured, setup: Setup) -> Recording:
         raise InputError('[data] columns must name each of "A", "B", "M" and "N" once, or none of them.')
     # Dashes under the headings are a row of units.
     rows = rows[np.isfinite(table.values[rows][:, np.ravel(electrodes)]).any(axis=1)]
-    if not len(rows):
-        raise InputError(next(iter(table.faults.values()), "no row names its electrodes. Check the file."))
+    if not len(rows) or not len(columns):
+        raise InputError(next(iter(table.faults.values()), "no row has both electrodes and a value. Check the file."))
     numbers = table.values[rows][:, np.ravel(electrodes)].real
     groupings = measured.groupings(rows)
     frame_of = quadrupoles.split_frames(numbers, groupings, groupings[0] if measured.side("frame") else None)

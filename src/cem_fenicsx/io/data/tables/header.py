@@ -80,14 +80,16 @@ def _are_headings(cells: list[Cell], words: list[str], width: int, span: int) ->
     """Whether a row is neither a sentence that separators happen to cut into pieces, nor a setting with its value."""
     if not words:
         return len(cells) >= width
-    if width <= 2 and re.search(r"[:=]\s*\S|^[-+\d.,]+( |$)|\S+ \S+ \S+ \S+ \S", words[-1]) and words[-1] not in "01":
+    if (
+        width <= 2
+        and re.search(r"[:=]\s*\S|^[-+\d.,]+( |$)|\S+ \S+ \S+ \S+ \S", words[-1][:200])
+        and words[-1] not in "01"
+    ):
         return False
     # Columns without a single value may follow.
     last = meaning_of(words[width - 1]).stem if len(words) >= width else None
     surplus = words[span:] if span < 8 or len(words) > span + 2 else []
-    return last is not None and all(
-        each.role == "ignore" or each.stem == last for each in map(meaning_of, surplus)
-    )
+    return last is not None and all(each.role == "ignore" or each.stem == last for each in map(meaning_of, surplus))
 
 
 def _kind(cell: Tagged) -> str:

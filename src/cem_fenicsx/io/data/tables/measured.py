@@ -30,6 +30,7 @@ class Measured:
     rows: np.ndarray
     columns: np.ndarray
     quantities: Quantities
+    drive: str
 
     def side(self, *roles: str) -> list[int]:
         """The columns that have one of those roles and hold numbers."""
@@ -84,7 +85,7 @@ class Measured:
             words = {
                 k: f'text such as "{table.texts[k][:30]}"'
                 if meanings is columns and k in table.texts
-                else _word(meanings[k])
+                else _word(meanings[k], self.drive)
                 for k in meanings
             }
             for word in dict.fromkeys(words.values()):
@@ -140,7 +141,7 @@ def measure(table: Table, roles: Roles, setup: Setup, drive: str) -> Measured:
         values[np.ix_(rows, places)] = quantities.values * factors
     paired = np.iscomplexobj(values) and not np.iscomplexobj(table.values)
     kept = np.array(sorted(places + ([] if paired else margins)))
-    return Measured(table, roles, values, rows, kept, replace(quantities, values=np.empty(0)))
+    return Measured(table, roles, values, rows, kept, replace(quantities, values=np.empty(0)), drive)
 
 
 def _row_units(table: Table, rows: np.ndarray, columns: dict[int, Meaning]) -> tuple[Array | float, Unit | None]:
@@ -186,9 +187,9 @@ def _row_name(table: Table, row: int) -> str:
     return f'{table.place(row)} "{label[:40]}"'
 
 
-def _word(meaning: Meaning) -> str:
+def _word(meaning: Meaning, drive: str) -> str:
     if meaning.role in (None, "value"):
-        return "current" if meaning.quantity == "current" and meaning.role else "value"
+        return drive if meaning.quantity == drive and meaning.role else "value"
     word = "electrodes" if len(meaning.role) == 1 else _WORDS.get(meaning.role, meaning.role)
     if meaning.role in ("time", "phase"):
         return f"{word} in {meaning.unit.symbol}" if meaning.unit else word

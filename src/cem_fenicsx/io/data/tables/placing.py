@@ -62,7 +62,9 @@ def _column_choices(measured: Measured) -> Iterator[np.ndarray]:
     used = table.used()[1][columns]
     family = {measured.roles.columns[k].stem for k in columns[used]}
     if table.headings:
-        used |= [bool(table.headings[k]) and measured.roles.columns[k].stem in family for k in columns]
+        used |= np.array(
+            [bool(table.headings[k]) and measured.roles.columns[k].stem in family for k in columns], dtype=bool
+        )
     if not used.any():
         return
     # A value that shares its cell with text must not be made up for by an empty cell.

@@ -205,7 +205,10 @@ def _row_meanings(table: Table, rows: np.ndarray) -> dict[int, Meaning]:
         meanings = dict(zip(distinct, meanings_of(distinct), strict=True))
         present = Counter(meaning.role for meaning in meanings.values())
         paired = [part for pair in (PARTS[:2], PARTS[2:]) if all(present[part] for part in pair) for part in pair]
-        found = {text: _as_row(meaning, paired, plain=own and not re.search(r"\d", text)) for text, meaning in meanings.items()}
+        found = {
+            text: _as_row(meaning, paired, plain=own and not re.search(r"\d", text))
+            for text, meaning in meanings.items()
+        }
         kinds = {(meaning.role or "value", meaning.quantity == "current") for meaning in found.values()}
         if len(kinds) > 1 and any(role in MEASURED for role, _ in kinds):
             return {row: _checked(found[texts[row]], table.values[row].real) for row in rows}
@@ -217,7 +220,11 @@ def _as_row(meaning: Meaning, paired: list[str], *, plain: bool) -> Meaning:
     if meaning.role in paired:
         return meaning
     short = plain and not (meaning.letter and not meaning.unit) and len(meaning.stem.split()) <= 2
-    return meaning if short and meaning.role not in ("ignore", "real", "magnitude") else Meaning("value", unit=meaning.unit if meaning.quantity == "voltage" else None)
+    return (
+        meaning
+        if short and meaning.role not in ("ignore", "real", "magnitude")
+        else Meaning("value", unit=meaning.unit if meaning.quantity == "voltage" else None)
+    )
 
 
 def _checked(meaning: Meaning, values: Array) -> Meaning:
