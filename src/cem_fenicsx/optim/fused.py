@@ -5,17 +5,15 @@ The Jacobian is stored in single precision, which halves that traffic. It only g
 arithmetic keep double precision, so the stationary points of the nonlinear problem do not move.
 """
 
-import ctypes
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from cem_fenicsx.kernels import load
+from cem_fenicsx.kernels import bind, load
 from cem_fenicsx.optim.blocks import Block, SpectralDataBlock
 from cem_fenicsx.optim.functionals import AbsoluteDistance, Functional, GroupNorm, Tilted
 from cem_fenicsx.optim.functionals.base import Coefficient
@@ -78,12 +76,13 @@ class FusedIteration:
         force[: len(point)] = subproblem.problem.penalties[0].operator.adjoint(dual, point)
         self._ghost_force = force[len(x) :]
         self._cell_steps, self._row_steps, self._image = np.zeros(len(nodes)), np.zeros(rows), np.zeros(rows)
-        self._move_unknowns = _bound(
-            "move_unknowns", self._comm, tiles, rows, relaxation, float(self._proximal),
+        library = load("splitting", self._comm, TILE=_TILE, BATCH=_BATCH)
+        self._move_unknowns = bind(
+            library, "move_unknowns", tiles, rows, relaxation, float(self._proximal),
             matrix, self._terms, data.dual, x, proposal, ahead, force, self._image,
         )  # fmt: skip
-        self._move_duals = _bound(
-            "move_duals", self._comm, nodes.shape[1] - 1, len(nodes), rows, relaxation,
+        self._move_duals = bind(
+            library, "move_duals", nodes.shape[1] - 1, len(nodes), rows, relaxation,
             nodes, _tiled(gradients, _BATCH), self._cell_steps, radii, ahead, dual, force,
             self._row_steps, self._image, data.dual,
         )  # fmt: skip
@@ -105,17 +104,6 @@ class FusedIteration:
             if shared:
                 self._force.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
                 self._ghost_force[:] = 0.0
-
-
-def _bound(name: str, comm: MPI.Comm, *arguments: Any) -> Callable[[], None]:
-    """A call of a kernel whose arguments are checked and converted once, since that takes as long as an iteration."""
-    library = load("splitting", comm, TILE=_TILE, BATCH=_BATCH)
-    converted = []
-    for kind, value in zip(getattr(library, name).argtypes, arguments, strict=True):
-        kind.from_param(value)
-        # A pointer from `data_as` keeps its array alive.
-        converted.append(value.ctypes.data_as(ctypes.c_void_p) if isinstance(value, np.ndarray) else kind(value))
-    return partial(library[name], *converted)
 
 
 def _as_tilted_distance(term: Functional | None, size: int) -> Array | None:
