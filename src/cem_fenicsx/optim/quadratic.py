@@ -1,21 +1,24 @@
 """Second-order models: the Hessian KᵀK + H of a few data rows and a sparse regulariser, and its inverse."""
 
+from itertools import pairwise
 from typing import Self
 
 from petsc4py import PETSc
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cem_fenicsx.errors import SolverError
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.problem import Problem
-from cem_fenicsx.parallel import Array, global_sum, solve_columns
+from cem_fenicsx.parallel import Array, global_sum, on_root, solve_columns
 from cem_fenicsx.petsc import factorise_with_best
 
 # A regulariser may be blind to constants. This share of its diagonal makes it definite.
 _SHIFT = 1e-9
-_BLOCK = 256
+_LEAST_BLOCK = 32
 
 
 def regulariser_model(problem: Problem, x: Array, rounding: Array | None = None) -> tuple[Array, PETSc.Mat]:
@@ -93,10 +96,36 @@ class Hessian:
         return scipy.linalg.lu_solve(self._small, self._gains.T).T
 
     def inverse_diagonal(self) -> Array:
-        """This rank's entries of the diagonal of the inverse. It takes one sparse solve an unknown."""
+        """This rank's entries of the diagonal of the inverse. Rank 0 finds that of the sparse part."""
         (first, end), size = self._matrix.getOwnershipRange(), self._matrix.getSize()[0]
-        diagonal = np.empty(end - first)
-        for start in range(0, size, _BLOCK):
-            units = np.arange(first, end)[:, None] == np.arange(start, min(start + _BLOCK, size))
-            diagonal[units.any(axis=1)] = self._sparse_solve(units.astype(float))[units]
-        return diagonal - np.vecdot(self._gains, self.gain())
+        starts, columns, values = self._matrix.getValuesCSR()
+        parts = self._comm.gather(sparse.csr_array((values, columns, starts), shape=(end - first, size)))
+        diagonal = on_root(self._comm, lambda: sparse_inverse_diagonal(sparse.vstack(parts, format="csr")))
+        return diagonal[first:end] - np.vecdot(self._gains, self.gain())
+
+
+def sparse_inverse_diagonal(matrix: sparse.csr_array) -> Array:
+    """The diagonal of the inverse of a sparse symmetric matrix that is positive definite.
+
+    Ordered as a band, the matrix is block tridiagonal. One pass down eliminates the blocks, and one pass up gives the
+    diagonal blocks of the inverse. For a band of width b that takes n b² operations and n b numbers.
+    """
+    order, size = reverse_cuthill_mckee(matrix, symmetric_mode=True), matrix.shape[0]
+    matrix = matrix[order][:, order]
+    reach, ends = np.maximum.accumulate(np.maximum.reduceat(matrix.indices, matrix.indptr[:-1])) + 1, [0]
+    while ends[-1] < size:
+        ends.append(min(size, max(ends[-1] + _LEAST_BLOCK, reach[max(ends[-1] - 1, 0)])))
+    blocks = [slice(*pair) for pair in pairwise([*ends, size])]
+    eliminated, fill = [], 0.0
+    for block, after in pairwise(blocks):
+        inverse, coupling = np.linalg.inv(matrix[block, block].toarray() - fill), matrix[after, block]
+        # Round-off would otherwise grow in the part that is not symmetric.
+        inverse = (inverse + inverse.T) / 2
+        fill = coupling @ (coupling @ inverse).T
+        eliminated.append((block, inverse, coupling))
+    diagonal, below = np.empty(size), np.empty((0, 0))
+    for block, inverse, coupling in reversed(eliminated):
+        multipliers = coupling @ inverse
+        below = inverse + multipliers.T @ below @ multipliers
+        diagonal[order[block]] = below.diagonal()
+    return diagonal

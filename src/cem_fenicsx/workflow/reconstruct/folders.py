@@ -27,7 +27,7 @@ from cem_fenicsx.workflow.settings import model_of
 from cem_fenicsx.workflow.summary import Clock
 from cem_fenicsx.workflow.verdict import Admitted, Finding, Judge
 
-# The uncertainty takes one sparse solve a node, which on larger meshes outlasts the reconstruction.
+# The time and the memory of the uncertainty grow faster than the mesh, so on larger ones it has to be asked for.
 _MOST_NODES_FOR_UNCERTAINTY = 6000
 
 
