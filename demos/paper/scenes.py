@@ -171,7 +171,9 @@ class Scene:
         return {
             "noise": cem.Noise(**levels, model_error=0.0, loss="squares"),
             "calibration": cem.Calibration(
-                contacts="homogeneous" if measured else "fixed", correction="difference" if measured else "ratio"
+                contacts="homogeneous" if measured else "fixed",
+                correction="difference" if measured else "ratio",
+                electrodes="fixed",
             ),
         }
 
