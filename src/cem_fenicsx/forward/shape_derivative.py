@@ -53,7 +53,9 @@ class ShapeDerivative:
         self._constants = dict.fromkeys(form.constants(), self._admittance)
         self._cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
         self._matrix = fem.create_matrix(self._bind(self._cells, _NONE))
-        self._places = sparse.csr_array((np.arange(len(self._matrix.data)), self._matrix.indices, self._matrix.indptr))
+        starts, columns = self._matrix.indptr, self._matrix.indices
+        shape = len(starts) - 1, max(len(starts) - 1, columns.max(initial=0) + 1)
+        self._places = sparse.csr_array((np.arange(len(columns)), columns, starts), shape=shape)
         self._facets = [
             fem.compute_integration_domains(
                 fem.IntegralType.exterior_facet, mesh.topology, model.body.electrodes.find(number)
@@ -106,7 +108,8 @@ class ShapeDerivative:
                     drops -= solution.voltages[piece.electrode]
                     self._admittance.value = 1 / solution.contact_impedance[piece.electrode]
                 fem.assemble_matrix(self._matrix, piece.form)
-                share += drops.T @ (sparse.csr_array((data[entries.data], entries.indices, entries.indptr)) @ drops)
+                matrix = sparse.csr_array((data[entries.data], entries.indices, entries.indptr), shape=entries.shape)
+                share += drops.T @ (matrix @ drops)
                 data[entries.data] = 0.0
             velocity[nodes] = 0.0
         return self._model._sign * global_sum(self._model.comm, shares)

@@ -65,12 +65,6 @@ class Misfit:
         parametrisation = parametrisation or self._parametrisation
         return Misfit(storage, self.data, self._fit, parametrisation, sides, robust=self._robust)
 
-    def recentred(self, x: PETSc.Vec) -> "Misfit":
-        """The same misfit, in which the side unknowns that x holds in the linear part of their prior start there."""
-        pairs = zip(self._sides, self.side_values(x), strict=True)
-        sides = [replace(side, start=values) if side.prior_weight(values) < 1 else side for side, values in pairs]
-        return Misfit(self.storage, self.data, self._fit, self._parametrisation, sides, robust=self._robust)
-
     def side_values(self, x: PETSc.Vec) -> list[Array]:
         """The values of each side unknown, on every rank."""
         values = self.model.comm.bcast(x.array_r[self._size :].copy(), root=self.model.comm.size - 1)

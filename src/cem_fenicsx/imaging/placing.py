@@ -1,7 +1,6 @@
 """Decides whether the electrodes' places are fitted with the image, and where that fit starts."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
@@ -37,13 +36,15 @@ def with_places(misfit: Misfit, field: Field, settings: Settings, correction: Co
     automatic = calibration.electrodes == "auto"
     if calibration.electrodes == "fixed" or (automatic and correction.referenced):
         return misfit
-    model = misfit.model if isinstance(misfit.model, MovingModel) else MovingModel(misfit.model)
-    if not len(model.amounts):
+    model = misfit.model if isinstance(misfit.model, MovingModel) else calibration.moving_copy(misfit.model)
+    if model is None:
         return misfit
     contrast = Parametrisation(RIVAL_PRIOR.unknown, correction.fit.conductivity)
     trial = misfit.changed(model=model, parametrisation=contrast)
     at_rest = trial.predict(start_vector(field, contrast, RIVAL_PRIOR, None, trial.scalars)[0])
     changes = at_rest.gain * model.motion_derivative(at_rest.solution)[:, misfit.whitening.used]
+    if not changes.any():
+        return misfit
     places = ElectrodePlaces.seen_as(model, changes @ misfit.whitening.matrix.T)
     trial = trial.changed(side=places)
     (problem,), x, _ = pose(trial, field, contrast, RIVAL_PRIOR, scalars=trial.scalars)
@@ -55,14 +56,14 @@ def with_places(misfit: Misfit, field: Field, settings: Settings, correction: Co
     if automatic and rival_price < 1:
         return misfit
     places = places.at_price(float(np.clip(_DOUBT / max(rival_price, 1), _LEAST_PRICE, 1)))
-    if not isinstance(prior, FewObjects) or prior.weight is not None:
-        # Other priors charge little for false objects at the wall, and would leave the places where they are.
+    if not isinstance(prior, FewObjects) or prior.weight is not None or settings.noise.loss == "absolute":
+        # Other objectives are on another scale: most charge less for false objects at the wall than for any shift.
         trial = misfit.changed(model=model, parametrisation=contrast, side=places)
         problems, x, _ = pose(trial, field, contrast, RIVAL_PRIOR, scalars=trial.scalars)
         found = trial.side_values(ROUGH_SOLVER.solve(problems, x).x)[-1]
         if automatic and places.prior_weight(found) == 1:
             return misfit
-        places = replace(places, start=found)
+        places = places.located_at(found)
     return misfit.changed(model=model, side=places)
 
 

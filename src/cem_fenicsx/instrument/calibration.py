@@ -1,12 +1,13 @@
 """Calibration of the instrument and the model, on a reference frame or on the data themselves."""
 
+import logging
 from dataclasses import dataclass
 from numbers import Real
 from typing import Literal
 
 import numpy as np
 
-from cem_fenicsx.errors import require
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.instrument.frames import Frame
@@ -14,6 +15,8 @@ from cem_fenicsx.instrument.homogeneous import HomogeneousFit, fit_homogeneous
 from cem_fenicsx.instrument.redundancy import reciprocity_error
 from cem_fenicsx.inverse.robust import ratio
 from cem_fenicsx.parallel import Array
+
+logger = logging.getLogger(__name__)
 
 # A reference that the fixed electrodes explain to this share corrects the model well enough.
 _GOOD_FIT = 0.005
@@ -87,15 +90,33 @@ class Calibration:
 
     def fit_reference(self, model: ForwardModel, reference: Array) -> HomogeneousFit:
         """Fit a homogeneous body to the (P, M) values of a reference, whose electrodes may move too. Collective."""
-        if self.electrodes == "fitted":
-            return self.fit(MovingModel(model), reference)
         fixed = self.fit(model, reference)
-        if self.electrodes == "fixed" or fixed.residual < _GOOD_FIT:
-            return fixed
+        rival = fixed if self.electrodes == "auto" else None
         # No place of an electrode explains what breaks reciprocity.
-        if fixed.residual < 3 * (reciprocity_error(model.protocol, reference) or 0.0):
+        if rival and (
+            fixed.residual < _GOOD_FIT or fixed.residual < 3 * (reciprocity_error(model.protocol, reference) or 0)
+        ):
             return fixed
-        return fit_homogeneous(MovingModel(model), reference, fit_contacts=self.contacts != "fixed", rival=fixed)
+        if (moving := self.moving_copy(model)) is None:
+            return fixed
+        return fit_homogeneous(moving, reference, fit_contacts=self.contacts != "fixed", rival=rival)
+
+    def moving_copy(self, model: ForwardModel) -> MovingModel | None:
+        """A copy of the model whose electrodes can move, or None if they must stay. Collective."""
+        if self.electrodes == "fixed":
+            return None
+        try:
+            moving = MovingModel(model)
+        except InputError as error:
+            # The model itself was accepted, so it is the memory that a copy lacks.
+            require(self.electrodes == "auto", f'electrodes = "fitted" needs a second copy of the model. {error}')
+            logger.warning(
+                "The electrodes stay where the setup has them, since a copy of the model does not fit in memory."
+            )
+            return None
+        if not len(moving.amounts) and self.electrodes == "fitted":
+            logger.warning("The electrodes stay where the setup has them, since corners of the body hold them all.")
+        return moving if len(moving.amounts) else None
 
     def correct(self, fit: HomogeneousFit, frame: Frame, rest: Frame | None) -> Correction:
         """The correction for a frame, given the fit to the reference `rest` or, without one, to the frame."""

@@ -26,6 +26,7 @@ class ElectrodePlaces(SideUnknown):
     """
 
     basis: Array = field(kw_only=True)
+    _located: bool = field(default=False, kw_only=True)
 
     @classmethod
     def seen_as(cls, model: MovingModel, changes: Array) -> Self:
@@ -40,8 +41,14 @@ class ElectrodePlaces(SideUnknown):
         """These unknowns with a prior that charges `price`, and not 1, for each standard deviation of change."""
         return replace(self, spread=HUBER_THRESHOLD / price)
 
+    def located_at(self, values: Array) -> Self:
+        """These unknowns with a plain Gaussian prior about values that an earlier fit has found."""
+        return replace(self, start=values, spread=self.stride, _located=True)
+
     def prior_weight(self, values: Array) -> float:
-        return huber_weights(np.linalg.norm((values - self.start) / self.spread, keepdims=True)).item()
+        if self._located:
+            return 1.0
+        return huber_weights(np.linalg.norm(values / self.spread, keepdims=True)).item()
 
     def apply(self, values: Array, conditions: Conditions) -> Conditions:
         return replace(conditions, motion=conditions.motion + self.basis @ values)
