@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
 
 from cem_fenicsx.errors import InputError
+from cem_fenicsx.forward.electrode_motions import Motions
 from cem_fenicsx.forward.model import ForwardModel, Solution
 from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.instrument import contacts
@@ -17,7 +18,9 @@ _ITERATIONS = 12
 # Standard deviations of the priors: of the mean contact unknown, and of each about that mean.
 _COMMON_SPREAD, _OWN_SPREAD = 2.0, 0.5
 # Those of an electrode's shift and of its growth, as shares of its distance from the next.
-_MOTION_SPREADS = 0.05, 0.01
+_SHIFT_SPREAD, _GROWTH_SPREAD = 0.05, 0.01
+# That of one step of a motion, as a share of the room that the mesh has for it.
+_STRIDE = 0.15
 # For the gain, a contact and a motion. The reach is the longest step.
 _START_BOUNDS_AND_REACH = [
     (0.0, -np.inf, np.inf, 1.0),
@@ -26,6 +29,8 @@ _START_BOUNDS_AND_REACH = [
 ]
 # The share of the residual that the motions may leave. Those of an instrument's or an object's leave more.
 _WORTH_MOVING = 0.3
+# Many motions can always move the data a little, so their fit ends when a step leaves this share of the residual.
+_PROGRESS = 0.75
 _LEAST_ERROR = 1e-4
 # Small values are not known better than this share of a typical one allows.
 _FLOOR = 0.3
@@ -59,6 +64,20 @@ def drive_exponent(model: ForwardModel) -> int:
     return -1 if model.protocol.drive == "current" else 1
 
 
+def _motion_scales(motions: Motions) -> tuple[Array, Array]:
+    """The spread in m of each motion's prior, and that of a step, which stays within the linearisation's range."""
+    spreads = motions.spacings * np.where(motions.grows, _GROWTH_SPREAD, _SHIFT_SPREAD)
+    room = np.minimum(motions.upper, -motions.lower)
+    return np.minimum(spreads, room / 2), _STRIDE * room
+
+
+def _promising(columns: Array, residual: Array, weights: Array, prior: Array) -> bool:
+    """Whether a step, taken as if the noise were a tenth of the residual, would remove most of that."""
+    rows = columns.T * (10 * weights) ** 2
+    step = np.linalg.solve(rows @ columns + prior.T @ prior, rows @ residual)
+    return bool(spread(residual - columns @ step) < _WORTH_MOVING * spread(residual))
+
+
 def fit_homogeneous(
     model: ForwardModel, data: Array, *, fit_contacts: bool = True, rival: HomogeneousFit | None = None
 ) -> HomogeneousFit:
@@ -73,12 +92,13 @@ def fit_homogeneous(
     size = model.conductivity_space.dofmap.index_map.size_local
     moving, count = model if isinstance(model, MovingModel) else None, model.body.electrode_count * fit_contacts
     # The unknowns are the logarithm of the gain, then those of the contacts, and then the amounts of the motions.
-    spreads = moving.motions.spacings * np.take(_MOTION_SPREADS, moving.motions.grows) if moving else np.empty(0)
+    spreads, strides = _motion_scales(moving.motions) if moving else np.empty((2, 0))
     parts = [1, count, len(spreads)]
     start, lower, upper, reach = np.repeat(_START_BOUNDS_AND_REACH, parts, axis=0).T
     of_contacts = (np.eye(count) - 1 / max(count, 1)) / _OWN_SPREAD + 1 / (max(count, 1) ** 1.5 * _COMMON_SPREAD)
     prior, unknowns = block_diag(0.0, of_contacts, np.diag(1 / spreads)), start.copy()
     own, motion, given = slice(1, 1 + count), slice(1 + count, None), model.contact_impedance.real
+    damping = np.eye(len(start))[motion] / strides[:, None]
 
     def solve(conductivity: float) -> tuple[Solution, Array]:
         if moving:
@@ -96,13 +116,15 @@ def fit_homogeneous(
             "The data do not resemble those of any conductivity: their sign or their order is not the "
             "setup's. Run `cem-fenicsx check` on them, which names the line to change."
         )
-    unknowns[0] = np.log(gain)
+    unknowns[0], level = np.log(gain), np.inf
     for iteration in range(_ITERATIONS):
         solution, unit_data = solve(gain**exponent)
         fitted = gain * unit_data
         sizes = np.hypot(fitted, _FLOOR * typical(fitted[used]))[used]
         residual = (data - fitted)[used] / sizes
-        level = max(float(spread(residual)), _LEAST_ERROR)
+        last, level = level, max(float(spread(residual)), _LEAST_ERROR)
+        if moving and iteration > 2 and level > _PROGRESS * last:
+            break
         weights = 1 / np.hypot(level, residual / 3)
         by_contact = contacts.data_derivative(model, solution)[:, used]
         if fit_contacts:
@@ -111,15 +133,15 @@ def fit_homogeneous(
             rows = [unit_data[used] + exponent * by_contact.sum(axis=0)]
         rows += [moving.motion_derivative(solution)[:, used]] if moving else []
         columns = gain * (np.vstack(rows) / sizes).T
+        if rival and not iteration and not model.comm.bcast(_promising(columns, residual, weights, prior)):
+            return rival
         step = lsq_linear(
-            np.vstack([columns * weights[:, None], prior]),
-            np.concatenate([weights * residual, prior @ (start - unknowns)]),
+            np.vstack([columns * weights[:, None], prior, damping]),
+            np.concatenate([weights * residual, prior @ (start - unknowns), np.zeros(len(damping))]),
             (np.maximum(lower - unknowns, -reach), np.minimum(upper - unknowns, reach)),
             method="bvls",
         ).x
         step = model.comm.bcast(step)
-        if rival and not iteration and spread(residual - columns @ step) > _WORTH_MOVING * level:
-            return rival
         if np.sqrt(np.mean((columns @ step) ** 2)) < 0.2 * level or iteration == _ITERATIONS - 1:
             break
         unknowns = np.clip(unknowns + step, lower, upper)
