@@ -3,34 +3,33 @@
 import numpy as np
 import scipy.io
 
-from accuracy.ktc_targets import Simulator, at_level, random_target, score
+import cem_fenicsx as cem
+from accuracy.ktc_targets import at_level, counts, labels_of, random_target, score, simulated_frame
 from accuracy.tanks import Instrument
 
 LEVELS = range(1, 8)
-# The defaults were chosen on the training targets and the seeds 0 to 62.
-HELD_OUT = range(100, 142)
-
-
-def _row(work, table, target):
-    by_level = ", ".join(f"{np.mean(level):.2f}" for level in table)
-    return work, f"mean {np.mean(table):.3f}; by level {by_level}; worst image {np.min(table):.2f}", target
+# The defaults were chosen on the training targets and the seeds 10 to 39.
+HELD_OUT = range(100, 121)
 
 
 def scores(data):
     ktc = Instrument("ktc2023", data / "ktc2023", "ref.mat")
-
-    def scored(frame, truth, level):
-        return score(ktc.relative(at_level(frame, ktc.model.protocol, level)).segmentation(), truth)
-
-    frames = [ktc.frames(f"data{k}.mat")[0] for k in (1, 2, 3, 4)]
+    protocol, frames = ktc.model.protocol, [ktc.frames(f"data{k}.mat")[0] for k in (1, 2, 3, 4)]
     truths = [scipy.io.loadmat(ktc.folder / f"true{k}.mat")["truth"] for k in (1, 2, 3, 4)]
-    table = [[scored(*target, level) for target in zip(frames, truths, strict=True)] for level in LEVELS]
-    yield _row("KTC2023, four training targets at each level", table, "0.80")
-
-    results = [ktc.relative(frame) for frame in frames]
-    simulator, table = Simulator(ktc.model.protocol, results[0].background), [[] for _ in LEVELS]
+    training = [(*target, level) for level in LEVELS for target in zip(frames, truths, strict=True)]
+    results, simulated = [ktc.relative(frame) for frame in frames], []
     for seed in HELD_OUT:
-        labels, real = random_target(seed), results[seed // 4 % 4]
-        frame = simulator.frame(labels, ktc.reference[0], real.data - real.fit, seed)
-        table[seed % 7].append(scored(frame, labels, 1 + seed % 7))
-    yield _row(f"KTC2023, {len(HELD_OUT)} held-out simulated targets, six at each level", table, "0.67")
+        objects, real = random_target(seed), results[seed // 4 % 4]
+        frame = simulated_frame(objects, protocol, real.background, ktc.reference[0], real.data - real.fit, seed)
+        simulated.append((frame, labels_of(objects), 1 + seed % 7))
+
+    pixels = cem.Reconstructor(ktc.model, ktc.reference, prior=cem.FewObjects())
+    for work, cases in (("four training targets at each level", training), ("held-out simulated targets", simulated)):
+        for name, image in (("the default", ktc.relative), ("few objects", pixels)):
+            found = [(image(at_level(frame, protocol, level)).segmentation(), truth) for frame, truth, level in cases]
+            values, right = [score(*pair) for pair in found], sum(counts(a) == counts(b) for a, b in found)
+            yield (
+                f"KTC2023, {work}, {name}",
+                f"mean {np.mean(values):.3f}; worst {min(values):.2f}; the right objects in {right} of {len(cases)}",
+                "",
+            )

@@ -1,14 +1,15 @@
 """The score and levels of the Kuopio Tomography Challenge, and random targets like its own."""
 
+import itertools
+
 import numpy as np
-from matplotlib.path import Path as Polygon
 from scipy import ndimage
 
-import cem_fenicsx as cem
+from accuracy.conforming import Inclusion, Tank
 
 RADIUS, PIXELS = 0.115, 256
 _CENTRES = RADIUS * ((2 * np.arange(PIXELS) + 1) / PIXELS - 1)
-GRID = np.stack(np.meshgrid(_CENTRES, -_CENTRES), axis=-1)
+GRID = _CENTRES - 1j * _CENTRES[:, None]
 
 
 def score(first, second):
@@ -47,43 +48,62 @@ def _outline(random):
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles) * random.uniform(0.65, 1)])
 
 
+def _long_outline(random):
+    """A bar or an arc of about unit half-length, three to six times as long as wide."""
+    along, half, bend = (
+        np.linspace(-1, 1, 9),
+        random.uniform(0.17, 0.33),
+        random.choice([1e-3, random.uniform(0.5, 1.3)]),
+    )
+    corners = np.concatenate([(1 / bend + side * half) * np.exp(1j * bend * side * along) for side in (1, -1)])
+    return corners - corners.mean()
+
+
 def random_target(seed):
-    """Labels of one to four objects, from 2 to 8 cm wide, some within 1 cm of the wall."""
+    """One to four objects of 2 to 11 cm: of any outline, long and near the wall, or small metal among large ones.
+
+    Some metals have a contact impedance, and some objects act as if they did not reach the surface.
+    """
+    random, objects = np.random.default_rng(seed), []
+    count, taken = 1 + seed % 4, np.zeros((PIXELS, PIXELS), dtype=bool)
+    for attempt in itertools.count():
+        turn, metal = np.exp(2j * np.pi * random.random(2)), random.random() < 0.45
+        shape, place = _outline(random) @ [1, 1j], 0.09 * np.sqrt(random.random())
+        size = random.uniform(0.013, 0.042 - 0.003 * count)
+        if seed % 3 == 0 and not objects:
+            shape, place, size = _long_outline(random), random.uniform(0.055, 0.09), random.uniform(0.035, 0.055)
+        elif seed % 3 == 1 and len(objects) == count - 1 > 0:
+            place, size, metal = random.uniform(0, 0.05 + attempt * 1e-5), random.uniform(0.011, 0.016), True
+        elif seed % 3 == 1:
+            size = random.uniform(0.026, 0.04)
+        ratio = 1e3 if metal else 1e-3
+        short, skin = random.random() < 0.2, metal * (random.random() < 0.5) * random.uniform(2e-4, 2e-3)
+        if short:
+            ratio = random.uniform(6, 15) ** (1 if metal else -1)
+        candidate = Inclusion(size * turn[0] * shape + place * turn[1], ratio, skin)
+        if np.abs(candidate.corners).max() < RADIUS - 0.006:
+            inside = candidate.contains(GRID)
+            if not taken[inside].any():
+                objects.append(candidate)
+                taken |= ndimage.distance_transform_edt(~inside) < 11
+        if len(objects) == count:
+            return objects
+
+
+def labels_of(objects):
+    """The challenge's image of some objects."""
+    return sum((1 + (inclusion.ratio > 1)) * inclusion.contains(GRID) for inclusion in objects)
+
+
+def counts(labels):
+    """How many resistive and how many conductive objects an image has."""
+    return [ndimage.label(labels == label)[1] for label in (1, 2)]
+
+
+def simulated_frame(objects, protocol, conductivity, reference, residual, seed):
+    """The real reference, changed as the objects change a tank with misplaced electrodes, with a real residual."""
+    random = np.random.default_rng(0)
+    angles, widths = 90 + 11.25 * np.arange(32) + random.normal(0, 0.25, 32), 0.0125 * random.normal(1, 0.03, 32)
+    data, water = Tank(RADIUS, angles, widths, 1e-4 * random.lognormal(0, 0.5, 32)).frames(protocol, objects)
     random = np.random.default_rng(seed)
-    count, labels = 1 + seed % 4, np.zeros((PIXELS, PIXELS), dtype=int)
-    while count:
-        turn, size = np.exp(2j * np.pi * random.random(2)), random.uniform(0.011, 0.04 - 0.003 * (seed % 4))
-        corners = size * turn[0] * (_outline(random) @ [1, 1j]) + 0.09 * np.sqrt(random.random()) * turn[1]
-        inside = Polygon(np.column_stack([corners.real, corners.imag])).contains_points(GRID.reshape(-1, 2))
-        inside = inside.reshape(labels.shape)
-        if np.abs(corners).max() < RADIUS - 0.006 and not labels[ndimage.binary_dilation(inside, iterations=12)].any():
-            labels[inside], count = random.integers(1, 3), count - 1
-    return labels
-
-
-class Simulator:
-    """A tank that differs from the setup's: a finer mesh, and electrodes a little out of place."""
-
-    def __init__(self, protocol, conductivity):
-        random = np.random.default_rng(0)
-        body = cem.disc(
-            RADIUS,
-            angles=90 + 11.25 * np.arange(32) + random.normal(0, 0.25, 32),
-            electrode_width=0.0125 * random.normal(1, 0.03, 32),
-            mesh_size=0.002,
-            conductivity_size=0,
-        )
-        impedance = 1e-4 / conductivity * random.lognormal(0, 0.5, 32)
-        self.model, self.conductivity = cem.ForwardModel(body, protocol, impedance), conductivity
-        self.water = self.model.solve(conductivity)
-
-    def frame(self, labels, reference, residual, seed):
-        """The real reference, changed as the target changes the model's, with a drift and a real residual."""
-        random = np.random.default_rng(seed)
-        x, y, _ = self.model.conductivity_space.tabulate_dof_coordinates().T
-        rows, columns = (np.clip(PIXELS * (1 + u / RADIUS) / 2, 0, PIXELS - 1).astype(int) for u in (-y, x))
-        # A node makes its cells conductive, but must be surrounded to insulate them: shift both by half a cell.
-        shifted = np.where(ndimage.binary_erosion(labels == 2), 2, ndimage.binary_dilation(labels == 1))
-        ratios = np.array([1, 1e-3, 10 ** random.uniform(1.2, 3)])[shifted[rows, columns]]
-        change = self.model.protocol.measure(self.model.solution(self.conductivity * ratios).transfer) - self.water
-        return random.normal(1, 0.01) * (reference + change) + random.choice([-1, 1]) * residual
+    return random.normal(1, 0.01) * (reference + (data - water) / conductivity) + random.choice([-1, 1]) * residual

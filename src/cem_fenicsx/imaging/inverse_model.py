@@ -35,4 +35,4 @@ class InverseModel:
     @cached_property
     def reference_fit(self) -> HomogeneousFit | None:
         """The homogeneous body that fits the reference best, or None without a reference. Collective."""
-        return self.settings.calibration.fit(self.model, self.reference.values) if self.reference else None
+        return self.settings.calibration.fit_reference(self.model, self.reference.values) if self.reference else None

@@ -1,20 +1,20 @@
-"""Labels for the resistive and the conductive objects of a 2D image."""
+"""Labels for the resistive and the conductive objects of an image: on pixels in 2D, and at the nodes in 3D."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.imaging.objects.outline import facet_normals
+from cem_fenicsx.imaging.objects.painting import coverage, nearby
+from cem_fenicsx.imaging.objects.regions import CUT, FOOT, LEAST_MASS, LEAST_PEAK, RIPPLE, objects_in
+from cem_fenicsx.imaging.objects.table import CONDUCTIVE, RESISTIVE
+from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.parallel import Array
 
 PIXELS = 256
-RESISTIVE, CONDUCTIVE = 1, 2
-# In contrast: where a candidate ends, and the least peak of an object.
-_FOOT, _LEAST_PEAK = 0.08, 0.15
-# An outline lies at this share of its object's peak.
-_CUT = 0.55
-# The least integral of an object's contrast, as a share of the body's area.
-_LEAST_MASS = 0.002
 # The contrast that an insulator or a metal reaches where the data resolve it.
 _SOLID = 0.8
 
@@ -33,31 +33,48 @@ def contrast_pixels(mesh: MeshArrays, conductivity: Array, background: float) ->
     return 1 - 2 / (1 + values.filled(np.nan))
 
 
-def segment(mesh: MeshArrays, conductivity: Array, background: float) -> np.ndarray:
+def segment(mesh: MeshArrays, conductivity: Array, background: float, *, rings: bool = False) -> np.ndarray:
     """Cut each object at about half its own peak contrast. Faint or tiny ones are dropped, so there may be none.
 
     Where the image holds a solid, a fainter object is taken for a blurred one, and shrunk to the solid's area.
+    An image that `rings`, as a linear one does, has no objects but its strong ones.
     """
-    return segment_contrast(contrast_pixels(mesh, conductivity, background))
-
-
-def segment_contrast(contrast: Array) -> np.ndarray:
-    """The labels of `segment`, from `contrast_pixels`."""
+    if mesh.dimension == 3:
+        labels = np.zeros(len(conductivity), dtype=np.uint8)
+        for region in objects_in(mesh, 1 - 2 / (1 + conductivity / background), rings=rings):
+            labels[region.nodes] = CONDUCTIVE if region.contrast > 0 else RESISTIVE
+        return labels
+    contrast = contrast_pixels(mesh, conductivity, background)
+    least = max(LEAST_PEAK, RIPPLE * np.nanmax(np.abs(contrast)) * rings)
     labels, area = np.zeros(contrast.shape, dtype=np.uint8), np.isfinite(contrast).sum()
     solids = np.nanmax(np.abs(contrast)) > _SOLID
     for label, sign in ((RESISTIVE, -1), (CONDUCTIVE, 1)):
         strength = sign * np.nan_to_num(contrast)
-        regions, count = ndimage.label(strength > _FOOT)
+        regions, count = ndimage.label(strength > FOOT)
         for number in range(1, count + 1):
             inside = np.where(regions == number, strength, 0.0)
-            if inside.max() > _LEAST_PEAK and inside.sum() > _LEAST_MASS * area:
+            if inside.max() > least and inside.sum() > LEAST_MASS * area:
                 labels[_outline(inside, inside.max() / _SOLID if solids else 1.0)] = label
     return labels
 
 
+def fill(mesh: MeshArrays, surfaces: Surfaces, kinds: Sequence[int]) -> np.ndarray:
+    """The labels of what lies within fitted outlines, of which each has a label among the `kinds`."""
+    low, high, points = mesh.points.min(axis=0), mesh.points.max(axis=0), mesh.points
+    if mesh.dimension == 2:
+        centres = (np.arange(PIXELS) + 0.5) / PIXELS
+        points = low + (high - low) * np.stack(np.meshgrid(centres, centres[::-1]), axis=-1).reshape(-1, 2)
+    labels = np.zeros(len(points), dtype=np.uint8)
+    for index, kind in enumerate(kinds):
+        corners = surfaces.corners(index)
+        near, reach = nearby(points, np.concatenate(corners), 0.0), np.median(np.ptp(corners, axis=1).max(axis=1))
+        labels[near[coverage(points[near], corners.mean(axis=1), facet_normals(corners), reach)[:, 0] > 0.5]] = kind
+    return labels.reshape(PIXELS, PIXELS) if mesh.dimension == 2 else labels
+
+
 def _outline(strength: Array, share: float) -> np.ndarray:
     """The pixels of one object, or if `share` is below 1, that share of them around its core."""
-    whole = strength > _CUT * strength.max()
+    whole = strength > CUT * strength.max()
     if share >= 1:
         return whole
     core = ndimage.gaussian_filter(strength, PIXELS / 40)

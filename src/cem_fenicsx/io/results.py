@@ -1,6 +1,7 @@
 """The files of a result. Serial."""
 
 import json
+import tempfile
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -11,9 +12,11 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.imaging.objects.table import label_of
+from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.text import decode, read_bytes
-from cem_fenicsx.io.vtu import read_vtu, write_vtu
+from cem_fenicsx.io.vtu import read_vtu, write_vtp, write_vtu
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 from cem_fenicsx.parallel import Array
 
@@ -22,18 +25,25 @@ SUMMARY, FIELDS, ARRAYS, SEGMENTATION = "summary.json", "conductivity.vtu", "arr
 PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE = "conductivity.png", "uncertainty.png", "fit.png"
 SERIES, ANIMATION, CHECKPOINT = "series.pvd", "series.gif", "checkpoint.npz"
 OBJECTS = "objects.vtp"
+_OUTLINE = "outline_"
 FILES = (SUMMARY, FIELDS, ARRAYS, SEGMENTATION, OBJECTS, PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE, SERIES, ANIMATION)
 
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """A result as serial arrays: nodal `fields` on `mesh`, the electrodes' facets, and (P, M) data and fit."""
+    """A result as serial arrays: nodal `fields` on `mesh`, the electrodes, (P, M) data and fit, and outlines."""
 
     mesh: MeshArrays
     fields: dict[str, Array]
     electrodes: MeshArrays | None
     data: Array
     fit: Array
+    surfaces: Surfaces | None = None
+
+    @property
+    def outlined(self) -> bool:
+        """Whether the image consists of fitted outlines, and not of pixels."""
+        return self.surfaces is not None and len(self.surfaces.values) > 0
 
 
 def check_free(folder: Path, remedy: str, names: tuple[str, ...] = FILES) -> None:
@@ -46,9 +56,7 @@ def make_folder(folder: Path) -> None:
     """Create a folder, and prove that files can be written in it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with atomic_path(folder / ".probe") as probe:
-            probe.touch()
-        (folder / ".probe").unlink(missing_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"{folder}: results cannot be written here ({error.strerror}). Name another folder.") from None
 
@@ -60,8 +68,20 @@ def write_arrays(folder: Path, stored: Stored) -> None:
     if stored.electrodes is not None:
         arrays["electrode_corners"] = stored.electrodes.points[stored.electrodes.electrode_facets]
         arrays["electrode_numbers"] = stored.electrodes.electrode_tags
+    if stored.surfaces is not None:
+        arrays |= {_OUTLINE + name: values for name, values in vars(stored.surfaces).items()}
     with atomic_path(folder / ARRAYS) as path:
         np.savez_compressed(path, **arrays)
+
+
+def write_objects(folder: Path, surfaces: Surfaces, objects: list[dict[str, Any]]) -> None:
+    """Write the outlines, with each facet's object from 1, its label, and its conductivity or NaN."""
+    columns = {
+        "object": np.arange(1, len(objects) + 1),
+        "label": np.array([label_of(entry) for entry in objects]),
+        "conductivity": np.array([entry["conductivity"] for entry in objects], dtype=float),
+    }
+    write_vtp(folder / OBJECTS, surfaces.points, surfaces.facets, {k: v[surfaces.objects] for k, v in columns.items()})
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
@@ -115,4 +135,5 @@ def read_arrays(folder: Path) -> Stored:
         electrodes = MeshArrays(
             points, np.empty(0, int), facets.reshape(corners.shape[:2]), arrays["electrode_numbers"]
         )
-    return Stored(mesh, fields, electrodes, arrays["data"], arrays["fit"])
+    parts = {name.removeprefix(_OUTLINE): values for name, values in arrays.items() if name.startswith(_OUTLINE)}
+    return Stored(mesh, fields, electrodes, arrays["data"], arrays["fit"], Surfaces(**parts) if parts else None)

@@ -13,6 +13,7 @@ from PIL import Image
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.parallel import Array
+from cem_fenicsx.viz.shapes import Shapes
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class FieldView:
             wide and positive, and spans at least ±20 %. Without it the colours are sequential.
         label: The text of the colour bar, with the unit.
         limits: The ends of the colour bar.
+        shapes: Objects with sharp outlines. They are drawn in place of the values, which still set the colours.
     """
 
     mesh: MeshArrays
@@ -34,12 +36,13 @@ class FieldView:
     background: float | None = None
     label: str = "Conductivity (S/m)"
     limits: tuple[float, float] | None = None
+    shapes: Shapes | None = None
 
     def plot(self, values: Array, path: str | Path | None = None, title: str | None = None) -> None:
         """Draw one value a point into a PNG file, which needs no display, or without a path onto the screen."""
         if path is None:
             with self.scene(values[None], interactive=True) as scene:
-                _update(scene, values, title).show()
+                self._update(scene, values, title).show()
             return
         require(Path(path).suffix.lower() == ".png", f"{path}: A field is drawn as a PNG file. End the name in .png.")
         Image.fromarray(self.render(values, title)).save(path, format="PNG", compress_level=3, dpi=(200, 200))
@@ -47,7 +50,7 @@ class FieldView:
     def render(self, values: Array, title: str | None = None) -> NDArray[np.uint8]:
         """The picture of `plot` as a (rows, columns, 3) RGB array."""
         with self.scene(values[None]) as scene:
-            return pixels(_update(scene, values, title))
+            return pixels(self._update(scene, values, title))
 
     @contextmanager
     def scene(self, frames: Array, *, interactive: bool = False) -> Iterator[Any]:
@@ -69,11 +72,13 @@ class FieldView:
             if not scene.canvas.plotter.notebook:
                 scene.canvas.plotter.close()
 
-
-def _update(scene: Any, values: Array, title: str | None) -> Any:
-    scene.show(values)
-    scene.canvas.set_title(title or "")
-    return scene.canvas.plotter
+    def _update(self, scene: Any, values: Array, title: str | None) -> Any:
+        if self.shapes is None:
+            scene.show(values)
+        else:
+            scene.show_shapes(self.shapes)
+        scene.canvas.set_title(title or "")
+        return scene.canvas.plotter
 
 
 def pixels(plotter: Any) -> NDArray[np.uint8]:

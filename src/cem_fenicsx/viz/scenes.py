@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pyvista as pv
+from matplotlib.path import Path as Polygon
+from scipy.spatial import Delaunay
 from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
 from cem_fenicsx.geometry.arrays import MeshArrays
@@ -13,10 +15,12 @@ from cem_fenicsx.parallel import Array
 from cem_fenicsx.viz.canvas import INK, Canvas
 from cem_fenicsx.viz.colours import ColourScale
 from cem_fenicsx.viz.electrodes import Marker, markers
+from cem_fenicsx.viz.shapes import Shape, Shapes
 
 _GREY = (0.55, 0.55, 0.55)
 _SIDE = 1002
 _SLICE_WIDTH = 430
+_SHADING = {"lighting": True, "interpolation": "phong", "ambient": 0.3, "diffuse": 0.8}
 
 
 def _in_space(points: Array) -> Array:
@@ -49,6 +53,16 @@ class _Scene:
     def show(self, values: Array) -> None:
         """Colour the scene by nodal values."""
         raise NotImplementedError
+
+    def show_shapes(self, shapes: Shapes) -> None:
+        """Draw objects with sharp outlines."""
+        raise NotImplementedError
+
+    def _colour(self, shape: Shape, strength: float = 1.0) -> tuple[float, ...]:
+        """The colour of a shape's value or, with a `strength` below 1, a paler one."""
+        middle = self.scale.position(self.scale.background or shape.value)
+        position = middle + strength * (self.scale.position(shape.value) - middle)
+        return tuple(self.scale.colours(np.clip([position], 0, 1))[0, :3] / 255)
 
 
 class Plan(_Scene):
@@ -113,6 +127,25 @@ class Plan(_Scene):
         """Colour the plan by nodal values."""
         self.surface.point_data["position"] = self.scale.position(values)
 
+    def show_shapes(self, shapes: Shapes) -> None:
+        """Fill each outline with its colour, and write its value on it."""
+        self.show(shapes.behind)
+        for index, shape in enumerate(shapes.objects, start=1):
+            points = np.column_stack(
+                [(shape.points - self.centre) / self.unit, np.full(len(shape.points), index / 2e3)]
+            )
+            # Delaunay's triangles that lie inside fill even an outline that touches itself.
+            cells = Delaunay(points[:, :2]).simplices
+            inside = Polygon(points[:, :2]).contains_points(points[cells, :2].mean(axis=1))
+            self.canvas.add(_triangles(points[cells[inside]]), colour=(colour := self._colour(shape)))
+            self.canvas.lines(points[shape.facets] + (0, 0, 1e-4), width=1.5)
+            if np.ptp(points[:, :2], axis=0).min() > 0.08 and Polygon(points[:, :2]).contains_point(
+                tuple(points.mean(axis=0))
+            ):
+                self.canvas.text(
+                    shape.words, points.mean(axis=0), size=21, colour=INK if sum(colour) > 1.6 else (1, 1, 1)
+                )
+
 
 class Solid(_Scene):
     """A 3D field: isosurfaces inside a see-through wall, and slices through the strongest anomaly."""
@@ -170,6 +203,26 @@ class Solid(_Scene):
         self._isosurfaces(deviation, middle, max(0.35 * strongest, 0.1))
         self._slices(self._anomaly(deviation) if visible else np.zeros(3))
 
+    def show_shapes(self, shapes: Shapes) -> None:
+        """Draw the surfaces, and slices through the largest."""
+        self.grid.point_data["position"] = self.scale.position(shapes.behind)
+        skins = [pv.PolyData.from_regular_faces((s.points - self.centre) / self.unit, s.facets) for s in shapes.objects]
+        self.canvas.select(3)
+        for skin, shape in zip(skins, shapes.objects, strict=True):
+            self.canvas.add(skin.compute_normals(), colour=self._colour(shape, 0.75), **_SHADING)
+        self.canvas.text(", ".join(shape.words for shape in shapes.objects[:6]), (_SIDE / 2, 28), size=22)
+        focus = skins[0].points.mean(axis=0)
+        self._slices(focus)
+        for panel, towards in enumerate(np.diag([1.0, -1.0, 1.0])):
+            self.canvas.select(panel)
+            for index, (skin, shape) in enumerate(zip(skins, shapes.objects, strict=True), start=1):
+                if (rim := skin.slice(normal=towards, origin=focus)).n_cells:
+                    rim = rim.translate(0.002 * index * towards)
+                    corners = rim.points[rim.lines.reshape(-1, 3)[:, 1:]]
+                    fan = np.insert(corners, 0, rim.points.mean(axis=0), axis=1)
+                    self.canvas.add(_triangles(fan), colour=self._colour(shape))
+                    self.canvas.lines(corners + 0.001 * towards, width=1.5)
+
     def _anomaly(self, deviation: Array) -> Array:
         """The centre of the region around the peak where the deviation is at least half of the peak's."""
         peak = np.abs(deviation).argmax()
@@ -196,8 +249,7 @@ class Solid(_Scene):
             skin.Update()
             surface = pv.wrap(skin.GetOutput()).compute_normals(split_vertices=True, feature_angle=60)
             colour = self.scale.colours(np.clip([middle + 0.75 * peak], 0, 1))[0, :3] / 255
-            shading = {"lighting": True, "interpolation": "phong", "ambient": 0.3, "diffuse": 0.8}
-            self.changing.append((3, self.canvas.add(surface, colour=tuple(colour), **shading)))
+            self.changing.append((3, self.canvas.add(surface, colour=tuple(colour), **_SHADING)))
             levels.append(f"{self.scale.value(level):.3g}")
         if levels:
             caption = f"Isosurface{'s' * (len(levels) - 1)} at {' and '.join(levels)}"

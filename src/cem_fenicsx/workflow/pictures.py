@@ -1,16 +1,19 @@
 """The pictures of a result. Serial."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
+from cem_fenicsx.imaging.objects.table import conductivity_words
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.viz.fields import FieldView
 from cem_fenicsx.viz.lettering import with_warnings
+from cem_fenicsx.viz.shapes import Shape, Shapes
 
 _UNCERTAINTY = "Standard deviation (% of max(σ, background))"
 
@@ -21,6 +24,17 @@ def conductivity_view(stored: files.Stored, summary: dict[str, Any]) -> FieldVie
     return FieldView(stored.mesh, stored.electrodes, summary["background"], label=label)
 
 
+def _shapes(stored: files.Stored, summary: dict[str, Any]) -> Shapes | None:
+    if stored.surfaces is None or not stored.outlined:
+        return None
+    objects = []
+    for index, entry in enumerate(summary["objects"]):
+        used, facets = np.unique(stored.surfaces.facets[stored.surfaces.objects == index], return_inverse=True)
+        value, words = stored.surfaces.values[index], conductivity_words(entry)
+        objects.append(Shape(stored.surfaces.points[used], facets.reshape(-1, stored.mesh.dimension), value, words))
+    return Shapes(objects, stored.fields.get("surroundings", np.full(len(stored.mesh.points), summary["background"])))
+
+
 def draw_conductivity(stored: files.Stored, summary: dict[str, Any], path: str | Path | None, title: str = "") -> None:
     """Draw the conductivity with the result's warnings into a PNG file or, without a path, onto the screen."""
     warnings = list(summary.get("warnings", ()))
@@ -28,7 +42,9 @@ def draw_conductivity(stored: files.Stored, summary: dict[str, Any], path: str |
         warnings = [f"The image is {summary['status']}."]
     if path is None and warnings:
         title = "This image has warnings"
-    conductivity_view(stored, summary).plot(stored.fields["conductivity"], path, title)
+    replace(conductivity_view(stored, summary), shapes=_shapes(stored, summary)).plot(
+        stored.fields["conductivity"], path, title
+    )
     if path is not None and warnings:
         with Image.open(path) as picture:
             marked = with_warnings(picture, warnings)

@@ -1,7 +1,7 @@
 """A reconstruction's result: its fields, its summary, its pictures and its folder."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,11 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import MeshArrays, distribute_mesh, gather_mesh, gather_nodal, scatter_nodal
-from cem_fenicsx.imaging.segmentation import segment
+from cem_fenicsx.imaging.objects.table import label_of
+from cem_fenicsx.imaging.segmentation import fill, segment
+from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
@@ -40,6 +43,8 @@ class Result:
     fit: Array = field(repr=False)
     standard_deviation: fem.Function | None = None
     _electrodes: MeshArrays | None = field(default=None, repr=False)
+    _surfaces: Surfaces | None = field(default=None, repr=False)
+    _surroundings: fem.Function | None = field(default=None, repr=False)
 
     @property
     def status(self) -> str:
@@ -67,6 +72,17 @@ class Result:
         return self.summary["background"]
 
     @property
+    def objects(self) -> list[dict[str, Any]]:
+        """One dictionary for each object that was found.
+
+        It holds the `kind`, which is `"resistive"` or `"conductive"`, the `centre` in m, the `size` in m² or m³, the
+        `conductivity` in S/m, and the `conductivity_range` that holds it with 95 % probability. Where the data give
+        only a bound, the conductivity is None, and the range starts at 0 or ends with None. Only outlines measure
+        a conductivity: of a region in an image of pixels, the range tells on which side of the background it lies.
+        """
+        return self.summary.get("objects", [])
+
+    @property
     def _comm(self) -> MPI.Intracomm:
         return self.conductivity.function_space.mesh.comm
 
@@ -75,13 +91,27 @@ class Result:
         """The serial arrays on rank 0, and None on the others."""
         mesh = gather_mesh(self.conductivity.function_space.mesh)
         named = {"conductivity": self.conductivity, "standard_deviation": self.standard_deviation}
+        named["surroundings"] = self._surroundings
         fields: dict[str, Any] = {name: gather_nodal(f) for name, f in named.items() if f is not None}
-        return mesh and files.Stored(mesh, fields, self._electrodes, self.data, self.fit)
+        return mesh and files.Stored(mesh, fields, self._electrodes, self.data, self.fit, self._surfaces)
 
     def segmentation(self) -> np.ndarray:
         """Label 256 × 256 pixels over a 2D body's bounding box, row 0 at +y: 1 resistive, 2 conductive, else 0."""
+        flat = self.conductivity.function_space.mesh.topology.dim == 2
+        require(flat, "Only a 2D image has pixels. In 3D, read `objects`, or save the result with segment=True.")
+        return self._labels()
+
+    def _labels(self) -> np.ndarray:
+        """The labels of the pixels in 2D, and of the nodes in 3D."""
         stored = self._stored
-        return on_root(self._comm, lambda: segment(stored.mesh, stored.fields["conductivity"], self.background))
+
+        def label() -> np.ndarray:
+            if stored.outlined:
+                return fill(stored.mesh, stored.surfaces, [label_of(entry) for entry in self.objects])
+            ratios = stored.fields["conductivity"] / stored.fields.get("surroundings", self.background)
+            return segment(stored.mesh, ratios, 1.0, rings=self.summary.get("linear", False))
+
+        return on_root(self._comm, label)
 
     def plot(self, path: str | Path | None = None) -> None:
         """Show the conductivity in a window or notebook, or draw it into a PNG file.
@@ -98,12 +128,12 @@ class Result:
 
         Args:
             folder: Where the files go. It is created if need be.
-            segment: Write `segmentation.npy` too.
+            segment: Write `segmentation.npy` too or, in 3D, the point array `label`.
             pictures: Draw the conductivity, its uncertainty and the fit.
             overwrite: Replace a result that the folder holds.
         """
         folder = Path(folder)
-        labels = self.segmentation() if segment else None
+        labels = self._labels() if segment else None
 
         def make_room() -> None:
             if not overwrite:
@@ -119,8 +149,13 @@ class Result:
         stored, began = self._stored, time.perf_counter()
 
         def write() -> None:
-            files.write_arrays(folder, stored)
-            if labels is not None:
+            on_nodes = labels is not None and labels.ndim == 1
+            files.write_arrays(
+                folder, replace(stored, fields=stored.fields | {"label": labels}) if on_nodes else stored
+            )
+            if stored.surfaces is not None:
+                files.write_objects(folder, stored.surfaces, self.objects)
+            if labels is not None and not on_nodes:
                 with atomic_path(folder / files.SEGMENTATION) as path:
                     np.save(path, labels)
             if pictures:
@@ -141,10 +176,13 @@ def load_result(folder: str | Path, *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> 
         if comm.rank == 0:
             stored = files.read_arrays(folder)
     space = fem.functionspace(distribute_mesh(stored and stored.mesh, comm), ("Lagrange", 1))
-    names, data, fit = comm.bcast(stored and (list(stored.fields), stored.data, stored.fit))
+    names, data, fit, surfaces = comm.bcast(stored and (list(stored.fields), stored.data, stored.fit, stored.surfaces))
     fields = {}
-    for name in ("conductivity", "standard_deviation"):
+    for name in ("conductivity", "standard_deviation", "surroundings"):
         if name in names:
             fields[name] = scatter_nodal(space, stored and stored.fields[name])
             fields[name].name = name
-    return Result(summary=summary, data=data, fit=fit, _electrodes=stored and stored.electrodes, **fields)
+    deviation, electrodes = fields.get("standard_deviation"), stored and stored.electrodes
+    return Result(
+        fields["conductivity"], summary, data, fit, deviation, electrodes, surfaces, fields.get("surroundings")
+    )

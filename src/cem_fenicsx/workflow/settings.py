@@ -14,7 +14,7 @@ from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.calibration import Calibration
 from cem_fenicsx.instrument.noise import Noise
-from cem_fenicsx.inverse.priors import FewObjects, Gaussian, Matern, Prior, SmoothedTotalVariation, TotalVariation
+from cem_fenicsx.inverse.priors import Auto, FewObjects, Gaussian, Matern, Prior, SmoothedTotalVariation, TotalVariation
 from cem_fenicsx.io.data.formats import read_table
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.schema import build
@@ -26,6 +26,7 @@ from cem_fenicsx.optim.ripgn import RIPGN
 # The first of each is the default.
 _PRIORS: dict[str, type[Prior]] = {
     "few-objects": FewObjects,
+    "auto": Auto,
     "total-variation": TotalVariation,
     "smoothed-total-variation": SmoothedTotalVariation,
     "gaussian": Gaussian,

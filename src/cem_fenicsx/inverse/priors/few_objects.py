@@ -1,4 +1,4 @@
-"""The default prior: a few objects in a uniform background."""
+"""The priors for a few objects in a uniform background."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -65,3 +65,13 @@ class FewObjects(Prior):
             return replace(convex, pointwise=tangent, offset=float(unit * pull @ gap - slope @ x))
 
         return [convex, replace(convex, majorise=majorise)] if self.reweight and self.sparsity else [convex]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(FewObjects):
+    """The default, which lets the data choose among outlined objects, a piecewise constant body and a smooth one.
+
+    The image of `FewObjects` comes first, and the attributes are those of that prior. Outlines and values are then
+    fitted to the objects that it shows. `Result.summary["prior"]` tells the `kind` that was chosen, and the `reason`.
+    With given bounds, and under `invert`, the first image is the result.
+    """

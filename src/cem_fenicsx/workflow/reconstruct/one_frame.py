@@ -3,10 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.imaging.frame_problem import Estimate, FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
-from cem_fenicsx.optim.outer import State
+from cem_fenicsx.imaging.objects.backdrop import backdrop_of
+from cem_fenicsx.imaging.objects.choice import choose, with_regions
+from cem_fenicsx.inverse.priors import Auto
+from cem_fenicsx.optim.outer import State, Status
 from cem_fenicsx.parallel import Array, single_threaded_blas
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.summary import Clock, description, history
@@ -28,15 +33,19 @@ def solve_frame(
     clock, spread = clock or Clock(), None
     with single_threaded_blas():
         with clock.stage("calibration"):
-            problem = FrameProblem(inverse, data.frames)
+            problem = FrameProblem(inverse, data.frames, backdrop_of(inverse))
         with clock.stage("solver"):
             state = inverse.settings.solver.solve(
                 problem.stages, (resume and resume(problem)) or problem.start, progress
             )
+        if isinstance(inverse.settings.prior, Auto):
+            with clock.stage("objects"):
+                estimate = choose(inverse, problem, state.x, converged=state.status is Status.CONVERGED)
+        else:
             estimate = problem.estimate(state.x)
         if uncertainty:
             with clock.stage("uncertainty"):
-                spread = problem.standard_deviation(state.x)
+                spread = problem.standard_deviation(state.x) if estimate.spread is None else estimate.spread
     return result_of(inverse, data, replace(estimate, report=history(state) | estimate.report), clock, spread)
 
 
@@ -44,7 +53,12 @@ def result_of(
     inverse: InverseModel, data: Admitted, estimate: Estimate, clock: Clock, spread: Array | None = None
 ) -> Result:
     """Judge an estimate, and wrap it and its conductivity's standard deviation `spread` as a result. Collective."""
+    estimate = estimate if estimate.surfaces else with_regions(inverse.field, estimate)
     conductivity = inverse.field.function(estimate.conductivity, "conductivity")
     deviation = None if spread is None else inverse.field.function(spread, "standard_deviation")
     summary = estimate.report | data.verdict(estimate) | description(inverse) | {"seconds": clock.seconds()}
-    return Result(conductivity, summary, estimate.data, estimate.fit, deviation, gather_electrodes(inverse.model.body))
+    electrodes, uneven = gather_electrodes(estimate.body or inverse.model.body), None
+    around = estimate.surroundings
+    if around is not None and inverse.model.comm.allreduce(bool(np.any(around != estimate.report["background"]))):
+        uneven = inverse.field.function(around, "surroundings")
+    return Result(conductivity, summary, estimate.data, estimate.fit, deviation, electrodes, estimate.surfaces, uneven)

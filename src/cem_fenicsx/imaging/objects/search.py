@@ -1,0 +1,161 @@
+"""Which objects there are: outlines are dropped, merged, split and added for as long as the evidence grows."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from cem_fenicsx.imaging.objects.fit import Fit, fit_scene
+from cem_fenicsx.imaging.objects.outline import BALL, SOLID, Outline
+from cem_fenicsx.imaging.objects.painting import enclosed
+from cem_fenicsx.imaging.objects.scene import Scene, Stage
+
+logger = logging.getLogger(__name__)
+
+MOST_OBJECTS = 10
+# The log of the odds against each further object, since real clutter has longer tails than a Gaussian field.
+ODDS = 5.0
+# The least contrast of an object, and the least radius, as a share of the body, of a solid that does as much.
+_FAINTEST, _SMALLEST = 0.03, 0.028
+# An object is tried as two if it is so many times longer than wide.
+_LONG = 1.6
+# A new object is tried if it promises this gain in the logarithm of the evidence.
+_PROMISING = 5.0
+_MOST_TRIALS = 40
+# Beyond this contrast an object counts as a solid in the odds for the others, which start at three to one.
+_STRONG, _SOLIDS, _OTHERS = 0.75, 0.6, 0.2
+
+type Change = tuple[tuple[int, ...], list[Outline]]
+
+
+def score(fit: Fit) -> float:
+    """Minus the logarithm of the probability of a fitted scene, up to a constant."""
+    outlines = fit.scene.outlines
+    echoes = sum(any(_echoes(outline, other, fit.stage.cell) for other in outlines) for outline in outlines)
+    return fit.cost + ODDS * (len(outlines) + 2 * echoes)
+
+
+def _echoes(small: Outline, large: Outline, cell: float) -> bool:
+    """Whether an object looks like the error of a much stronger one of the other kind, which it stands beside."""
+    if small.sign == large.sign or abs(small.contrast) * small.size > 0.4 * abs(large.contrast) * large.size:
+        return False
+    return bool(cdist(small.surface[0], large.surface[0]).min() < small.radius + cell)
+
+
+def search(stage: Stage, start: Scene) -> Fit:
+    """The most probable scene that single changes lead to from a start. Collective."""
+    best = _fitted(stage, start.having([o for o in start.outlines if _counts(stage, o)][:MOST_OBJECTS]))
+    trials = iter(range(_MOST_TRIALS))
+    while True:
+        for (gone, new), _ in zip(_changes(best), trials, strict=False):
+            outlines = [o for index, o in enumerate(best.scene.outlines) if index not in gone] + new
+            trial = _fitted(stage, best.scene.having(outlines), score(best))
+            logger.debug("Outlines %s for %d new ones: %.1f against %.1f.", gone, len(new), score(trial), score(best))
+            if score(trial) < score(best) - 1:
+                best = trial
+                break
+        else:
+            return best
+
+
+def _counts(stage: Stage, outline: Outline) -> bool:
+    contrast = abs(outline.contrast)
+    return contrast > _FAINTEST and outline.radius * contrast ** (1 / outline.dimension) > _SMALLEST * stage.length
+
+
+def _fitted(stage: Stage, scene: Scene, rival: float = np.inf) -> Fit:
+    """The fit of a scene, without the objects that dwindle to traces in it."""
+    fit = fit_scene(stage, scene, rival - ODDS * len(scene.outlines))
+    kept = [outline for outline in fit.scene.outlines if _counts(stage, outline)]
+    return fit if len(kept) == len(scene.outlines) else _fitted(stage, fit.scene.having(kept), rival)
+
+
+def _changes(fit: Fit) -> Iterator[Change]:
+    """The outlines to take out and those to put in, with the simplifying changes first."""
+    outlines = fit.scene.outlines
+    for index in np.argsort([abs(outline.contrast) * outline.size for outline in outlines]):
+        yield (int(index),), []
+    for (i, one), (j, other) in combinations(enumerate(outlines), 2):
+        gap = cdist(one.surface[0], other.surface[0]).min()
+        if one.sign == other.sign and gap < fit.stage.cell + min(one.radius, other.radius) / 2:
+            yield (i, j), [_merged(one, other)]
+    if len(outlines) < MOST_OBJECTS:
+        for new in _missing(fit):
+            yield (), [new]
+        for index, outline in enumerate(outlines):
+            values, axes = np.linalg.eigh(outline.moments)
+            if values[-1] > _LONG**2 * values[0]:
+                centres = outline.centre + np.outer([1, -1], np.sqrt(values[-1]) * axes[:, -1])
+                contrast = outline.sign * max(abs(outline.contrast), 0.6)
+                size = 0.45 * outline.size * outline.contrast / contrast
+                yield (index,), [Outline.ellipsoid(contrast, size, centre) for centre in centres]
+
+
+def _merged(*parts: Outline) -> Outline:
+    sizes = np.array([part.size for part in parts])
+    shares = sizes / sizes.sum()
+    centre = shares @ [part.centre for part in parts]
+    moments = np.tensordot(shares, [p.moments + np.outer(p.centre - centre, p.centre - centre) for p in parts], 1)
+    return Outline.ellipsoid(shares @ [part.contrast for part in parts], sizes.sum(), centre, moments)
+
+
+def _missing(fit: Fit) -> Iterator[Outline]:
+    """Of each kind, the small object that lowers the misfit most while the rest adapts: the topological derivative."""
+    stage, field, (step, _) = fit.stage, fit.stage.comparison.field, fit.step()
+    objects = stage.painter.paint(fit.scene.outlines)
+    slopes = stage.comparison.slopes(objects + stage.background(fit.scene), fit.scene.sides)
+    rows = slopes.by_pairs @ (slopes.mixing / fit.deviations)
+    # A parameter that has reached its bound cannot adapt.
+    lower, upper = stage.room(fit.scene)
+    free = (lower < step) & (step < upper)
+    factor = np.linalg.cholesky(fit.derivatives[0][free][:, free])
+    shared = rows @ np.linalg.solve(factor, fit.jacobian[free] / fit.deviations).T
+    curvatures = np.maximum(np.vecdot(rows, rows) - np.vecdot(shared, shared), 1e-30)
+    amounts = -rows @ ((fit.residual + step @ fit.jacobian) / fit.deviations) / curvatures
+    # A ball of contrast c acts as a change of log σ by 2c over its volume.
+    sizes = np.abs(amounts) * field.volumes / 2
+    radii = (sizes / BALL[field.dimension]) ** (1 / field.dimension) / stage.length
+    possible = (radii > 0.8 * _SMALLEST) & (radii < 0.2) & (np.abs(objects) < 1.5)
+    for sign in (1, -1):
+        gains = np.where(possible & (sign * amounts > 0), amounts**2 * curvatures / 2, 0.0)
+        best = [(gains[i], sizes[i], *field.points[i]) for i in np.argsort(gains)[-1:]]
+        gain, size, *centre = max(entry for part in field.comm.allgather(best) for entry in part)
+        if gain > _PROMISING:
+            yield replace(Outline.ellipsoid(0.7 * sign, size / 0.7, np.array(centre)), roughness=(0.3, 0.3))
+
+
+def with_solids(fit: Fit) -> Fit:
+    """The fit in which objects that are more likely insulators or metals than not are held at that. Collective.
+
+    Any other contrast is as likely as the next. Solids are the likelier, the more of the sure objects are solids.
+    """
+    estimates, spreads = fit.contrasts
+    strong, weak = (estimates > np.log(_STRONG)) & (spreads < 0.1), estimates + 4 * spreads < np.log(_STRONG)
+    # Solids distort the data most, in ways that the spreads beside them leave out.
+    spreads = spreads * (1.5 if strong.any() and not weak.any() else 1.0)
+    odds = np.exp(-(((np.log(SOLID) - estimates) / spreads) ** 2) / 2 - estimates) / (np.sqrt(2 * np.pi) * spreads)
+    solid = odds * (_SOLIDS + strong.sum()) > _OTHERS + weak.sum()
+    outlines = [
+        outline.as_solid() if held else outline for outline, held in zip(fit.scene.outlines, solid, strict=True)
+    ]
+    # A contrast that has reached the bound by itself needs no further fit.
+    if np.all(estimates[solid] > np.log(SOLID) - 1e-9):
+        return replace(fit, scene=fit.scene.having(outlines))
+    return fit_scene(fit.stage, fit.scene.having(outlines))
+
+
+def softened(fit: Fit) -> Fit:
+    """The fit with smooth bumps in place of the objects. Terraces of one sign become one bump. Collective."""
+    bumps = []
+    for outline in fit.scene.outlines:
+        peers = [other for other in fit.scene.outlines if other.sign == outline.sign and other is not outline]
+        if not any(other.radius > outline.radius and enclosed(outline, other) > 0.5 for other in peers):
+            parts = [outline, *(other for other in peers if enclosed(other, outline) > 0.5)]
+            # A bump has the second moments of a disc of twice its area.
+            whole, mass = _merged(*parts), sum(part.contrast * part.size for part in parts)
+            size = whole.size / len(parts) ** 2 / 2
+            bumps.append(replace(Outline.ellipsoid(np.tanh(mass / size), size, whole.centre, whole.moments), soft=True))
+    return fit_scene(fit.stage, fit.scene.having(bumps), score(fit) - ODDS * len(bumps))

@@ -1,0 +1,129 @@
+"""What is reported of the objects: their kind, centre, size and conductivity, and their surfaces. Serial."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.geometry.facets import boundary
+from cem_fenicsx.imaging.objects.outline import SOLID, Outline, facet_normals, sphere
+from cem_fenicsx.imaging.objects.painting import enclosed
+from cem_fenicsx.imaging.objects.regions import Region
+from cem_fenicsx.imaging.surfaces import Surfaces
+from cem_fenicsx.parallel import Array
+
+RESISTIVE, CONDUCTIVE = 1, 2
+# A range spans so many standard deviations to either side, which is 95 %.
+_WIDTH = 1.96
+# What a mesh of cells h does to an object of radius r, measured on discs and balls with a conforming mesh.
+# The blurred edge makes the contrast larger, and the size smaller, by this times (h/r)².
+_BLUR = 1.4
+# Interpolation between nodes moves an edge by so many cells: a resistive one inwards, and a conductive one
+# outwards for each factor e of its conductivity.
+_INWARDS, _OUTWARDS = 0.12, 0.085
+
+
+def _entry(sign: float, centre: Array, size: float, value: float | None, ends: Sequence[float]) -> dict[str, Any]:
+    return {
+        "kind": "conductive" if sign > 0 else "resistive",
+        "centre": centre.tolist(),
+        "size": float(size),
+        "conductivity": value,
+        "conductivity_range": [float(end) if np.isfinite(end) else None for end in sorted(ends)],
+    }
+
+
+def _ratio(contrast: float) -> float:
+    return float((1 + contrast) / (1 - contrast)) if contrast < 1 else np.inf
+
+
+def describe_outlines(
+    mesh: MeshArrays, surroundings: Array, found: Sequence[tuple[Outline, float, float]], cell: float
+) -> tuple[list[dict[str, Any]], Surfaces]:
+    """The table and the surfaces of fitted outlines, largest first.
+
+    Args:
+        mesh: The mesh of the image.
+        surroundings: The conductivity at its nodes without the objects.
+        found: Each outline, with the estimate of its log |contrast| and the standard deviation of that.
+        cell: The size of the mesh's cells in m.
+    """
+    d, facets, nodes = mesh.dimension, sphere(mesh.dimension).facets, KDTree(mesh.points)
+    wall, outwards = boundary(mesh.points, mesh.cells)
+    middles = mesh.points[wall].mean(axis=1)
+    table, parts, values, tree = [], [], [], KDTree(middles)
+    found = sorted(found, key=lambda entry: -entry[0].radius)
+    for index, (outline, estimate, spread) in enumerate(found):
+        blur = 1 + _BLUR * min(cell / outline.radius, 0.5) ** 2
+        # Nothing is stronger than a solid, so the correction fades there.
+        shrink = blur ** (1 - (abs(outline.contrast) / SOLID) ** 8)
+        ratio, sign = _ratio(outline.contrast / shrink), outline.sign
+        points, normals, _ = outline.surface
+        shift = _OUTWARDS * np.log(ratio) * cell if sign > 0 else -min(_INWARDS * cell, 0.2 * outline.radius)
+        points = outline.centre + shrink ** (1 / d) * (points - outline.centre)
+        points += shift * normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        nearest = tree.query(points)[1]
+        points -= np.maximum(np.vecdot(points - middles[nearest], outwards[nearest]), 0)[:, None] * outwards[nearest]
+        arms = points[facets] - outline.centre
+        cones = np.vecdot(arms[:, 0], facet_normals(arms)) / d
+        if cones.sum() < 0.05 * outline.size:
+            continue
+        centre = outline.centre + cones @ arms.sum(axis=1) / ((d + 1) * cones.sum())
+        around = float(surroundings[nodes.query(centre)[1]])
+        around *= np.prod([_ratio(other.contrast) for other, *_ in found[:index] if enclosed(outline, other) > 0.8])
+        # Half of the correction is counted as an error of its own.
+        weakest, strongest = np.exp(estimate + _WIDTH * np.hypot(spread, np.log(blur) / 2) * np.array([-1, 1])) / shrink
+        bounded = outline.solid or strongest >= SOLID
+        ends = around * _ratio(sign * weakest), around * _ratio(sign * (1 if bounded else strongest))
+        table.append(_entry(sign, centre, cones.sum(), None if bounded else float(around * ratio), ends))
+        parts.append((points, facets))
+        values.append(around * ratio)
+    return table, Surfaces.joined(parts, d, values)
+
+
+def describe_regions(
+    mesh: MeshArrays, found: Sequence[Region], background: float
+) -> tuple[list[dict[str, Any]], Surfaces]:
+    """The table and the surfaces of the regions of a pixel image, whose prior decides too much of their values."""
+    table, parts = [], []
+    for region in found:
+        corners = np.isin(mesh.cells, region.nodes).sum(axis=1)
+        facets = boundary(mesh.points, mesh.cells[corners >= min(mesh.dimension, int(corners.max()))])[0]
+        used, facets = np.unique(facets, return_inverse=True)
+        parts.append((mesh.points[used], facets.reshape(-1, mesh.dimension)))
+        ends = background, np.inf if region.contrast > 0 else 0.0
+        table.append(_entry(region.contrast, region.centre, region.size, None, ends))
+    return table, Surfaces.joined(parts, mesh.dimension)
+
+
+def label_of(entry: dict[str, Any]) -> int:
+    """The number that stands for an object's kind in a segmentation."""
+    return CONDUCTIVE if entry["kind"] == "conductive" else RESISTIVE
+
+
+def conductivity_words(entry: dict[str, Any]) -> str:
+    """An object's conductivity in short, or the bound that the data give for it."""
+    low, high = entry["conductivity_range"]
+    if entry["conductivity"] is not None:
+        return f"{entry['conductivity']:.3g}"
+    return f"> {low:.2g}" if high is None else f"< {high:.2g}"
+
+
+def table_lines(objects: Sequence[dict[str, Any]], unit: str) -> list[str]:
+    """The objects as the lines of a table for the terminal, with conductivities in a `unit`."""
+    if not objects:
+        return ["No objects."]
+    size = "Area (m²)" if len(objects[0]["centre"]) == 2 else "Volume (m³)"
+    rows = [["", "Kind", "Centre (m)", size, f"Conductivity ({unit})"]]
+    for number, entry in enumerate(objects, start=1):
+        decimals = max(0, 2 - int(np.log10(entry["size"]) // len(entry["centre"])) - 1)
+        centre = ", ".join(f"{coordinate:z.{decimals}f}" for coordinate in entry["centre"])
+        measured = entry["conductivity"] is not None
+        remark = "95 %: {:.3g} to {:.3g}".format(*entry["conductivity_range"]) if measured else "only a bound"
+        rows.append(
+            [str(number), entry["kind"], centre, f"{entry['size']:.3g}", f"{conductivity_words(entry)} ({remark})"]
+        )
+    widths = np.max([[len(cell) for cell in row] for row in rows], axis=0)
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
