@@ -16,15 +16,20 @@ from speed.timing import best_of, paper_case, timed
 def kernel(_):
     """The product of Case 6's matrix with all potentials, against a copy of a large array and against BLAS."""
     model = paper_case(6, "full")[1].model
-    matrix, count, single = Matrix(model._discretisation, np.dtype(float)), model.body.electrode_count, np.float32
+    matrix, count, single = (
+        Matrix(model._discretisation, np.dtype(float)),
+        model.body.electrode_count,
+        np.dtype(np.float32),
+    )
     matrix.assemble(np.ones(matrix.size), np.ones(count))
     rows = Rows(matrix.starts[:-1], matrix.starts[1:], matrix.columns, matrix.values.astype(single))
-    algebra, (x, out) = Algebra(model.comm, count, np.dtype(single)), np.ones((2, matrix.size, count), single)
+    algebra, (x, out) = Algebra(model.comm, count, single), (matrix.halo.zeros(count, single) for _ in range(2))
+    x += 1
     source, target = np.ones((2, 2**25))
     square = np.ones((1024, 1024), single)
-    seconds = best_of(20, lambda _: algebra.apply(rows, x, out))
-    bandwidth = 2 * source.nbytes / best_of(5, lambda _: np.copyto(target, source))
-    peak = 2 * 1024**3 / best_of(10, lambda _: square @ square)
+    seconds = best_of(20, lambda _: algebra.apply(rows, x, out), "cpu")
+    bandwidth = 2 * source.nbytes / best_of(5, lambda _: np.copyto(target, source), "cpu")
+    peak = 2 * 1024**3 / best_of(10, lambda _: square @ square, "cpu")
     moved = (rows.values.nbytes + rows.columns.nbytes + matrix.starts.nbytes + x.nbytes + out.nbytes) / seconds
     work = 2 * len(rows.values) * count / seconds
     yield (

@@ -41,8 +41,8 @@ def forward_and_jacobian(_):
     far = (protocol.patterns != 0) @ (protocol.measurements != 0).T == 0
     agreement = np.corrcoef(theirs.solve_eit().reshape(76, 31)[far], model.solve(1.0)[far])[0, 1]
     assert abs(agreement) > 0.99, agreement
-    slow = best_of(3, lambda k: theirs.compute_jac(np.full(len(cells), 1.0 + k)))
-    fast = best_of(30, lambda k: (model.solve(2.0 + k), model.jacobian(2.0 + k).destroy()))
+    slow = best_of(3, lambda k: theirs.compute_jac(np.full(len(cells), 1.0 + k)), "cpu")
+    fast = best_of(30, lambda k: (model.solve(2.0 + k), model.jacobian(2.0 + k).destroy()), "cpu")
     yield (
         f"Forward solve and 2356-row Jacobian, {len(cells)} triangles, P1",
         f"{slow / fast:.0f} times faster than pyEIT ({1e3 * fast:.1f} ms against {slow:.2f} s)",

@@ -11,16 +11,19 @@ from paper.cases import CASES
 from paper.scenes import Scene
 
 
+def _clocks():
+    return {"wall": time.perf_counter(), "cpu": time.process_time() + sum(os.times()[2:4])}
+
+
 def timed(work):
     """The seconds that `work` takes on the wall and on the CPU, with those of its subprocesses; and its result."""
-    began, spent = time.perf_counter(), sum(os.times()[:4])
-    result = work()
-    return {"wall": time.perf_counter() - began, "cpu": sum(os.times()[:4]) - spent}, result
+    began, result = _clocks(), work()
+    return {name: seconds - began[name] for name, seconds in _clocks().items()}, result
 
 
-def best_of(count, work):
+def best_of(count, work, clock="wall"):
     """The least seconds of some calls of `work`, which gets the call's number."""
-    return min(timed(lambda number=number: work(number))[0]["wall"] for number in range(count))
+    return min(timed(lambda number=number: work(number))[0][clock] for number in range(count))
 
 
 def command(*arguments):

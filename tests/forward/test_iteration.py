@@ -5,7 +5,7 @@ import pytest
 from forward.bricks import IMPEDANCES, brick, bumpy, owned, protocol, relative_error, wavy
 
 import cem_fenicsx as cem
-from cem_fenicsx.forward import conjugate_gradients, system
+from cem_fenicsx.forward import conjugate_gradients, multigrid, system
 
 pytestmark = pytest.mark.mpi
 
@@ -83,6 +83,22 @@ def test_the_factorisation_takes_over_from_an_iteration_that_stalls(monkeypatch)
     stalling, direct = model_that(True, (24, 16)), model_that(False, (24, 16))
     for conductivity in (1.0, 2.0):
         assert relative_error(stalling.solve(conductivity), direct.solve(conductivity)) < 1e-13
+
+
+def test_ranks_may_be_left_without_rows_on_coarse_levels(monkeypatch):
+    monkeypatch.setitem(multigrid._AGGREGATION, "pc_gamg_coarse_eq_limit", 10)
+    monkeypatch.setitem(multigrid._AGGREGATION, "pc_gamg_process_eq_limit", 1000)
+    iterative, direct = model_that(True, (24, 16)), model_that(False, (24, 16))
+    assert relative_error(iterative.solve(1.0), direct.solve(1.0)) < 1e-9
+    assert iterations(iterative) < 15
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("scale", [1e-45, 1e-12, 1e12, 1e45])
+def test_the_data_scale_with_the_conductivity_also_beyond_single_precision(scale):
+    iterative, direct = model_that(True, (24, 16)), model_that(False, (24, 16))
+    found = iterative.solution(scale * owned(iterative, bumpy), IMPEDANCES / scale).transfer
+    assert relative_error(found / scale, direct.solution(owned(direct, bumpy)).transfer) < 1e-9
 
 
 def test_a_moved_mesh_gives_the_data_of_a_new_model_on_it(models):

@@ -205,7 +205,7 @@ class ForwardModel:
         Complex data are holomorphic in γ, so this and the other derivatives are complex ones, with no conjugate.
         """
         protocol, (patterns, measurements) = self.protocol, self.protocol.shape
-        driven = solution.fields @ (self._sign * solution.voltages @ protocol.patterns.T)
+        driven = solution.fields @ (solution.voltages @ protocol.patterns.T)
         shared = protocol.measurements.ndim == 2
         probes = solution.voltages @ protocol.measurements.T if shared else solution.voltages
 
@@ -214,7 +214,7 @@ class ForwardModel:
                 batch = (batch.swapaxes(0, 1) @ protocol.measurements.mT).swapaxes(0, 1)
             return batch.reshape(len(batch), -1)
 
-        return self._sensitivity.contract(driven, solution.fields @ probes, pack, patterns * measurements)
+        return self._sensitivity.contract(driven, solution.fields @ probes, pack, patterns * measurements, self._sign)
 
     def transfer_derivative(self, solution: Solution) -> Array:
         """Compute ∂T_kl/∂σ_i for k < l, as (owned dofs, L(L−1)/2). By reciprocity and Kirchhoff that is all of ∂T."""
@@ -222,7 +222,7 @@ class ForwardModel:
         upper = np.ravel_multi_index(np.triu_indices(count, 1), (count, count))
         fields = solution.fields @ solution.voltages
         return self._sensitivity.contract(
-            fields, fields, lambda batch: self._sign * batch.reshape(len(batch), -1).take(upper, axis=1), len(upper)
+            fields, fields, lambda batch: batch.reshape(len(batch), -1).take(upper, axis=1), len(upper), self._sign
         )
 
     def transfer_operator(self, solution: Solution) -> TransferOperator:

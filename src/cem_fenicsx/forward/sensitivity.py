@@ -9,8 +9,8 @@ from cem_fenicsx.forward.cells import Cells
 from cem_fenicsx.forward.conductivity_map import ConductivityMap
 from cem_fenicsx.kernels import bind
 
-# Numbers in a batch's work arrays: about what the second-level cache holds.
-_BATCH_SIZE = 2**16
+# Numbers in a batch's work arrays: few enough to stay in the cache.
+_BATCH_SIZE = 2**17
 # So many vertices in a row lie close together, and share potentials and rows of the Jacobian in the cache.
 _WINDOW = 512
 
@@ -44,20 +44,21 @@ class Sensitivity:
             self._windows.append((vertices, sizes[vertices], dofs))
 
     def contract(
-        self, left: np.ndarray, right: np.ndarray, pack: Callable[[np.ndarray], np.ndarray], size: int
+        self, left: np.ndarray, right: np.ndarray, pack: Callable[[np.ndarray], np.ndarray], size: int, factor: float
     ) -> np.ndarray:
-        """The rows pack(leftᵀ (∂A/∂σ_i) right), with shape (owned dofs, size). Collective.
+        """The rows factor · pack(leftᵀ (∂A/∂σ_i) right), with shape (owned dofs, size). Collective.
 
         Args:
             left: These are (local dofs, p) potentials.
             right: These are (local dofs, q) potentials.
             pack: It maps a batch (b, p, q) to the (b, size) numbers that are kept.
             size: So many numbers are kept for each dof.
+            factor: It multiplies them all.
         """
         cells, weights, p, q = self._cells, self._conductivity.matrix, left.shape[1], right.shape[1]
         loops, place = cells.kernels(right.dtype, q), np.empty(len(right), dtype=np.int32)
         mesh = self._starts, self._members, cells.dofs, cells.metrics, cells.reference.conduction
-        shares = weights.indptr.astype(np.int32), weights.indices.astype(np.int32), weights.data
+        shares = weights.indptr.astype(np.int32), weights.indices.astype(np.int32), factor * weights.data
         rows, visits = np.empty((weights.shape[1], size), right.dtype), np.zeros(weights.shape[1], dtype=np.int32)
         add_fluxes, spread = bind(loops, "fluxes", *mesh, right, place), bind(loops, "spread", *shares, visits, rows)
         for window, sizes, dofs in self._windows:

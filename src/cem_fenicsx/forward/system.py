@@ -1,8 +1,10 @@
 """The linear system of the electrode model, condensed to the electrodes, and the choice of its solver."""
 
 import logging
+from contextlib import suppress
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +17,8 @@ from cem_fenicsx.forward.memory import available_bytes, forward_bytes, require_m
 
 logger = logging.getLogger(__name__)
 
-# From so many quadratic dofs on, conjugate gradients are faster than a factorisation, by dimension.
-FEWEST_ITERATIVE = {2: 200_000, 3: 10_000}
+# From so many real unknowns on, conjugate gradients are faster than a factorisation, by dimension.
+FEWEST_ITERATIVE = {2: 100_000, 3: 10_000}
 _BATCH = 2048
 
 
@@ -40,7 +42,8 @@ class ElectrodeSystem:
         self._fields, self._started = self._matrix.halo.zeros(self._count, dtype), False
         self._degree, dimension = space.element.basix_element.degree, body.mesh.topology.dim
         self.solver: ConjugateGradients | LinearSolver
-        if given or self._degree == 1 or space.dofmap.index_map.size_global < FEWEST_ITERATIVE[dimension]:
+        unknowns = space.dofmap.index_map.size_global * (2 if dtype.kind == "c" else 1)
+        if given or self._degree == 1 or unknowns < FEWEST_ITERATIVE[dimension]:
             self.solver = self._petsc_solver(direct, given)
         else:
             self.solver = ConjugateGradients(self._matrix, self._count)
@@ -59,8 +62,10 @@ class ElectrodeSystem:
             if not self._started:
                 self._guess()
             self._started = False
-            self.solver.preconditioner.update(conductivity, admittances)
-            admittance = self.solver.solve(fields, lambda residual: self._admittance(loads, residual))
+            # Aggregation can break down on extreme coefficients, which a factorisation still takes.
+            with suppress(PETSc.Error, np.linalg.LinAlgError):
+                self.solver.preconditioner.update(conductivity, admittances)
+                admittance = self.solver.solve(fields, lambda residual: self._admittance(loads, residual))
             self._started = True
             if admittance is None:
                 self._give_up_iterating()
