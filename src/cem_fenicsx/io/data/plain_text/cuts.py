@@ -31,6 +31,10 @@ def blank_cut_numbers(lines: list[Line], *, start: bool, end: bool) -> tuple[str
         above = [row[place].strip() for _, row in ordered[1:] if 0 <= len(row) - len(cells) <= 2]
         column = list(filter(_value, above))
         others = column if len(cells) < _LEAST_SAMPLE <= len(column) else list(filter(_value, cells[1:-1])) + column
+        if len(others) < _LEAST_SAMPLE:
+            others += [
+                other for _, row in ordered[1:] if len(row) == len(cells) for other in row[1:-1] if _value(other)
+            ]
         numeral = _NUMBER.fullmatch(cell) and (re.search(r"\d", cell) or cell in ("", "-"))
         if (
             len(others) < _LEAST_SAMPLE

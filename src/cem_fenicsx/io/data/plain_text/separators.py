@@ -65,7 +65,7 @@ def _continues(cell: str, word: str) -> bool:
     if re.search(r"(?:^|[:=] *)[-+−]?[\d.,]+(?:[eE][-+]?\d+)?$", cell):
         return bool(unit_named(word))
     name = not unit_named(cell.strip("()[]")) or cell in "UV"
-    return bool(re.match(r"(?i)(part|in)(?![a-z])", word)) or (name and len(word) > 1 and bool(unit_named(word)))
+    return bool(re.match(r"(?i)part(?![a-z])|in$", word)) or (name and len(word) > 1 and bool(unit_named(word)))
 
 
 def _bare(line: str) -> str:
