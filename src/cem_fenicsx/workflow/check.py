@@ -1,5 +1,6 @@
 """The command `check`: fits a homogeneous body to a data file, and reports what is wrong with the file or the setup."""
 
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -8,6 +9,11 @@ from mpi4py import MPI
 import numpy as np
 
 from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.moving import MovingModel
+from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.imaging.placing import RIVAL_PRIOR, ROUGH_SOLVER
+from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.diagnosis import POOR_WITH_OBJECTS, misfit
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.instrument.homogeneous import HomogeneousFit, fit_homogeneous
@@ -24,7 +30,10 @@ from cem_fenicsx.workflow.verdict import Finding, Judge
 
 # Water leaves up to 11 % of its norm on the instruments that have been tried, and breaks reciprocity by as much.
 _FITS, _RECIPROCAL = 0.12, 0.2
-_MOST_FRAMES_NAMED = 20
+_MOST_FRAMES_NAMED, _MOST_ELECTRODES_NAMED = 20, 3
+# As shares of the distance between neighbours: a shift that is reported, and one whose electrode is named.
+# Half as much is enough for an electrode that stands out from the others.
+_NOTICEABLE, _FAR = 0.01, 0.06
 _BLIND_SPOT = (
     "A homogeneous body cannot show a rotation or a mirroring. Image an object beside electrode 2, and correct "
     "[electrodes] first_angle or clockwise if it appears elsewhere."
@@ -54,6 +63,8 @@ def check_file(path: Path, setup: Setup, picture: Path | None, comm: MPI.Intraco
         near = misfit(data, nearest) < POOR_WITH_OBJECTS and ratio(data, nearest) > 0
         fit = fit_homogeneous(model, data) if near else None
         error = reciprocity_error(model.protocol, data)
+        sound_fit = fit is not None and all(f is judge.object_in_reference for f in admitted.findings)
+        misplaced = _misplaced(model, admitted.frames, settings) if sound_fit else None
 
     faults = [f.text for f in admitted.findings if f is not judge.object_in_reference]
     if not faults and error is not None and error > _RECIPROCAL and not settings.noise.given:
@@ -69,6 +80,7 @@ def check_file(path: Path, setup: Setup, picture: Path | None, comm: MPI.Intraco
         recording.reading,
         *(f"Warning: {warning}" for warning in recording.warnings),
         *_fit_lines(model, fit),
+        misplaced,
         f"Reciprocity error: {'not measurable with this protocol' if error is None else f'{100 * error:.2g} %'}",
         *([f"FAULT: {fault}" for fault in faults] or [_without_fault(fit, judge.object_in_reference)]),
         _BLIND_SPOT,
@@ -87,6 +99,27 @@ def _fit_lines(model: ForwardModel, fit: HomogeneousFit | None) -> list[str]:
         f"Contact impedance: {impedance.min():.2g} to {impedance.max():.2g} Ω·m², "
         f"highest at electrode {impedance.argmax() + 1}",
     ]
+
+
+def _misplaced(model: ForwardModel, frames: Array, settings: Settings) -> str | None:
+    """A line on the electrodes that are out of place, if some are. An image is fitted too, so objects are no cause."""
+    rough = replace(
+        settings, prior=RIVAL_PRIOR, solver=ROUGH_SOLVER, calibration=replace(settings.calibration, electrodes="auto")
+    )
+    problem = FrameProblem(InverseModel(model, None, rough), frames)
+    if not isinstance(moved := problem.misfit.model, MovingModel):
+        return None
+    problem.misfit.predict(ROUGH_SOLVER.solve(problem.stages, problem.start).x)
+    distances, spacing = np.linalg.norm(moved.shifts, axis=1), np.median(moved.motions.spacings)
+    if distances.max() < _NOTICEABLE * spacing:
+        return None
+    line = f"Electrode places: {1e3 * np.sqrt(np.mean(distances**2)):.2g} mm rms from the setup's, along the wall."
+    limit = np.clip(3 * np.median(distances), _FAR * spacing / 2, _FAR * spacing)
+    far = [k for k in np.argsort(-distances)[:_MOST_ELECTRODES_NAMED] if distances[k] > limit]
+    line += "".join(f" Electrode {k + 1} is about {1e3 * distances[k]:.2g} mm from its place." for k in far)
+    if settings.calibration.electrodes == "fixed":
+        return line + ' Correct [electrodes], or set [calibration] electrodes = "auto".'
+    return line + " `reconstruct` fits the places."
 
 
 def _without_fault(fit: HomogeneousFit | None, found: Finding | None) -> str:
