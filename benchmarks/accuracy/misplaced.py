@@ -38,7 +38,7 @@ class TrueTank:
     """The tank as it was built, with uneven contacts, on a mesh of its own. An oval has the axes 1 + `oval` to 1."""
 
     def __init__(self, protocol, shifts, *, oval=0.0, seed=0, mesh_size=0.003):
-        self._random, angles = np.random.default_rng(seed + 100), ANGLES + shifts / RADIUS
+        self._seed, angles = seed, ANGLES + shifts / RADIUS
         options = _TANK | {"mesh_size": mesh_size, "conductivity_size": 0, "comm": MPI.COMM_SELF}
 
         def wall(turns):
@@ -48,13 +48,15 @@ class TrueTank:
             body = cem.polygon(wall(np.arange(200) * np.pi / 100), electrode_centres=wall(angles), **options)
         else:
             body = cem.disc(RADIUS, angles=np.degrees(angles), **options)
-        self._model = cem.ForwardModel(body, protocol, self._random.lognormal(np.log(0.01), 0.5, 16))
+        self._model = cem.ForwardModel(
+            body, protocol, np.random.default_rng([seed, 1]).lognormal(np.log(0.01), 0.5, 16)
+        )
 
     def measure(self, discs=()):
         """A frame with 0.1 % of noise."""
         values = painted(self._model.conductivity_space.tabulate_dof_coordinates(), discs)
         data = self._model.protocol.measure(self._model.solution(values).transfer)
-        return data * self._random.normal(1, 1e-3, data.shape)
+        return data * np.random.default_rng([self._seed, 2, len(discs)]).normal(1, 1e-3, data.shape)
 
 
 def log_error(points, values, discs):

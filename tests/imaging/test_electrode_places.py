@@ -56,7 +56,9 @@ def test_an_object_at_the_wall_is_not_taken_for_a_shift(model, tank):
 
 def test_a_reference_shows_the_places(model, tank):
     result = cem.reconstruct(model, tank(True).measure(DISCS), tank(True).measure())
-    assert error(result, DISCS) < 0.4 and misplaced.shift_error(result, SHIFTS) < 2e-4
+    in_place = cem.reconstruct(model, tank(False).measure(DISCS), tank(False).measure())
+    assert not np.any(in_place.summary["electrode_shifts"])
+    assert error(result, DISCS) < error(in_place, DISCS) + 0.05 and misplaced.shift_error(result, SHIFTS) < 2e-4
 
 
 def test_an_unknown_choice_is_refused():
