@@ -39,7 +39,7 @@ def blank_cut_numbers(lines: list[Line], *, start: bool, end: bool) -> tuple[str
         if (
             len(others) < _LEAST_SAMPLE
             or not numeral
-            or any(_heads_no_values(text) for text in above[-3:] if not _value(text))
+            or (len(column) < 2 and any(_heads_no_values(text) for text in above[-3:] if not _value(text)))
         ):
             continue
         # A title, or headings that number the columns, may begin with a whole number too.
