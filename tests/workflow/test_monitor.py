@@ -148,6 +148,16 @@ def test_values_in_another_order_are_not_called_converged():
     assert changes_of(frames.reshape(-1, *PROTOCOL.shape)).status.startswith("not explained")
 
 
+def test_garbled_values_are_not_called_converged():
+    frames = breathing()[:100] * np.random.default_rng(0).lognormal(0, 0.5, (100, *PROTOCOL.shape))
+    assert changes_of(frames).status.startswith("not explained")
+
+
+def test_an_oscillators_breaths_are_found_in_noise():
+    frames = breathing(250, 0.15) * np.random.default_rng(4).normal(1, 0.01, (len(TIME), *PROTOCOL.shape))
+    assert changes_of(frames).breaths_per_minute == pytest.approx(250, rel=0.01)
+
+
 def test_regional_figures_of_known_lungs():
     places = Places.of(sensitivity().mesh)
     x, y = ((places.points - places.box[0]) / np.ptp(places.box, axis=0)).T

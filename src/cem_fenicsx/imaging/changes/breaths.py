@@ -22,6 +22,8 @@ _AT_HEART_RATES, _AT_OTHER_RATES = (0.006, 0.26, 0.25), (0.001, 0.14, 0.35)
 _BEYOND_A_HEART = 0.025
 # Lungs do not fill the whole body, and their image keeps its shape during a breath.
 _MOST_LUNG, _LEAST_LIKENESS = 0.9, 0.45
+# An oscillator's breaths may drown in noise one by one. It is enough that they are many, steady and of one sign.
+_MANY, _CLEAN = 30, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,9 @@ def find_breaths(amounts: np.ndarray, basis: Array, places: Places, times: Array
         tidal = np.mean(_around(amounts, peaks, width) - (resting[:-1] + resting[1:]) / 2, axis=0, dtype=float)
         breaths = Breaths(peaks, troughs, _period(air, times, peaks, troughs), tidal, resting)
         heartlike = not timed or _HEART_RATES[0] < 1 / breaths.period < _HEART_RATES[1]
-        if not _like_lungs(tidal @ basis, places, heartlike) or _likeness(breaths, amounts, gram) < _LEAST_LIKENESS:
+        image = tidal @ basis
+        least = _LEAST_LIKENESS / (4 if _steady(peaks) and wrong_sign_share(image, places) < _CLEAN else 1)
+        if not _like_lungs(image, places, heartlike) or _likeness(breaths, amounts, gram) < least:
             return None
         repeats = len(peaks) >= 3 and not (timed and breaths.period > _LONGEST_BREATH)
         swing = np.mean(smooth[peaks] - (smooth[troughs[:-1]] + smooth[troughs[1:]]) / 2)
@@ -132,6 +136,12 @@ def _period(air: Array, times: Array, peaks: np.ndarray, troughs: np.ndarray) ->
     if not near.any():
         return float(lengths[regular].mean())
     return float(1 / rates[near][np.abs(fft.rfft((tides - tides.mean()) * np.hanning(len(air)), size))[near].argmax()])
+
+
+def _steady(peaks: np.ndarray) -> bool:
+    """Whether there are many peaks, and nearly all of them keep one beat."""
+    steps = np.diff(peaks)
+    return len(peaks) >= _MANY and np.mean(np.abs(np.log(steps / np.median(steps))) < 0.3) > 0.8
 
 
 def _like_lungs(tidal: Array, places: Places, heartlike: bool) -> bool:

@@ -7,8 +7,8 @@ from cem_fenicsx.parallel import Array
 
 # A frame is spoilt if what no body makes is this share of its change, and this many times what is usual.
 _UNEXPLAINED, _UNUSUAL = 0.3, 5.0
-# A main change stands out from the noise if it holds half of the variance. Among few frames noise does so too,
-# and then the change must be this large.
+# A main change holds half of the variance of at least this many frames. Without one, what is unexplained
+# counts as noise up to this relative size.
 _FEW_FRAMES, _CLEAR_CHANGE = 8, 0.03
 
 
@@ -27,16 +27,17 @@ def spoilt_frames(sizes: Array, rests: Array) -> np.ndarray:
 def unexplained_share(change_map: ChangeMap, sample: Array) -> float | None:
     """The share of the main change in (n, P, M) frames that no body makes; None if they hold little but noise."""
     _, sizes, rests = change_map.read(sample)
-    changes = change_map.weighted(sample[~spoilt_frames(sizes, rests)])
+    kept = ~spoilt_frames(sizes, rests)
+    changes, clear = change_map.weighted(sample[kept]), _CLEAR_CHANGE * np.linalg.norm(change_map.spectrum.weights)
     if not changes.any():
         return None
+    overall = float(np.linalg.norm(rests[kept]) / np.linalg.norm(sizes[kept]))
     # The power method, from the largest change.
     main = changes[np.linalg.norm(changes, axis=1).argmax()]
     for _ in range(20):
         main = changes @ main @ changes
         main /= np.linalg.norm(main)
     power, total = np.sum((changes @ main) ** 2), np.vdot(changes, changes)
-    clear = power > _CLEAR_CHANGE**2 * len(changes) * np.sum(change_map.spectrum.weights**2)
-    if power < total / 2 or not (clear or len(changes) >= _FEW_FRAMES):
-        return None
+    if power < total / 2 or len(changes) < _FEW_FRAMES:
+        return overall if overall**2 * total > clear**2 * len(changes) else None
     return float(np.sqrt(max(1 - np.sum((main @ change_map.spectrum.patterns) ** 2), 0)))

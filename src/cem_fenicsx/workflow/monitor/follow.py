@@ -130,6 +130,8 @@ def _warnings(series: Series, change_map: ChangeMap, spoilt: np.ndarray, breaths
     warnings = electrode_warnings(change_map)
     if spoilt.any():
         warnings.append(f"{listed(np.flatnonzero(spoilt).tolist(), 'Frame')} spoilt or missing, and left out.")
+    if breaths is not None and len(breaths.peaks) == 1:
+        warnings.append("There is only one breath, so its rate and its figures are rough.")
     if series.frame_rate is None and series.count > 1:
         warnings.append(
             f"The frame rate is not known, so the time counts frames{' and the breaths have no rate' * bool(breaths)}. "
