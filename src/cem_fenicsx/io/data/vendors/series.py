@@ -96,7 +96,7 @@ class Series:
         """Load all frames."""
         if 8 * self.count * np.prod(self.protocol.shape) > 2 * MAX_DATA_FILE_BYTES:
             raise InputError(f"its {self.count} frames are too many to hold at once. Use `cem-fenicsx monitor`.")
-        frames = np.empty((self.count, *self.protocol.shape))
+        frames = np.empty((self.count, *self.protocol.shape), np.result_type(float, self.values(np.arange(1))))
         for start in range(0, self.count, BLOCK):
             frames[start : start + BLOCK] = self.values(np.arange(start, min(start + BLOCK, self.count)))
         return Recording(
