@@ -14,9 +14,9 @@ import numpy as np
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data import vendors
 from cem_fenicsx.io.data.formats import load, naming
-from cem_fenicsx.io.data.reading import checked, from_arrays, read_data
+from cem_fenicsx.io.data.reading import checked, read_data
 from cem_fenicsx.io.data.recording import Recording
-from cem_fenicsx.io.data.table import Table
+from cem_fenicsx.io.data.table import Table, numeric, real_values
 from cem_fenicsx.io.data.variables import from_variables
 from cem_fenicsx.io.data.vendors.belt import common_phase
 from cem_fenicsx.io.data.vendors.series import UNKNOWN_UNIT, BinaryFile, Series, spread_over
@@ -26,8 +26,9 @@ from cem_fenicsx.parallel import Array
 type Variables = dict[str, np.ndarray]
 
 _LARGE_BYTES = 2**24
-# A block of an array always has this many frames. No frame has a prime size, so its axes cannot be mistaken.
-_PADDED = 521
+# So many frames show an array's layout. No frame has a prime size, so their axes cannot be mistaken.
+_PROBED = 521
+_TAG = 1e-10
 
 
 def open_stream(path: Path, setup: Setup) -> Series:
@@ -108,34 +109,59 @@ def _long_array(path: Path, setup: Setup) -> Series | None:
     named = [name for name in variables if name.lower() == (setup.data.variable or "").lower()]
     name = max(named or variables, key=lambda name: variables[name].size)
     array = variables[name]
-    if array.ndim < 2 or max(array.shape) <= 8 * _PADDED or setup.data.layout in ("pattern-rows", "abmn"):
+    if array.ndim < 2 or max(array.shape) <= 8 * _PROBED or setup.data.layout in ("pattern-rows", "abmn"):
         return None
     axis, count = int(np.argmax(array.shape)), max(array.shape)
     others = {key: value for key, value in variables.items() if count not in value.shape}
-    frames = np.moveaxis(array, axis, 0)
-
-    def part(indices: np.ndarray) -> Variables:
-        return others | {name: np.moveaxis(frames[np.resize(indices, _PADDED)], 0, axis)}
-
     try:
-        first = from_variables(part(np.arange(_PADDED)), setup)
-        if len(first.frames) != _PADDED:
-            return None
-        rate = first.frame_rate or vendors.stated_frame_rate(others)
-        series = Series("array", first.protocol, count, lambda k: from_arrays(part(k), setup).frames[: len(k)], rate)
+        series = _laid_out_once(
+            np.moveaxis(array, axis, 0), lambda part: others | {name: np.moveaxis(part, 0, axis)}, setup, release
+        )
     except InputError:
-        if (belt := vendors.from_variables(others | {name: array}, setup, any_phase=True)) is None:
+        if (series := vendors.from_variables(others | {name: array}, setup, any_phase=True)) is None:
             raise
-        series = belt
+    if series is None:
+        return None
+    whole = series.values
 
     def values(indices: np.ndarray) -> Array:
         blocks = []
-        for start in range(0, len(indices), _PADDED):
-            blocks.append(series.values(indices[start : start + _PADDED]))
+        for start in range(0, len(indices), _PROBED):
+            blocks.append(whole(indices[start : start + _PROBED]))
             release()
         return np.concatenate(blocks)
 
     return replace(series, values=values)
+
+
+def _laid_out_once(
+    frames: np.ndarray, file_of: Callable[[np.ndarray], Variables], setup: Setup, release: Callable[[], None]
+) -> Series | None:
+    """The series of an array with frames first, in the layout that the general reader finds for a few of them.
+
+    That reader is too thorough to run on every block. It runs twice, the second time with each value enlarged
+    by a tiny share that tells its place. None means that it does more than to move and to scale the values.
+    """
+    parts = []
+    for indices in np.array_split(spread_over(len(frames), _PROBED), 32):
+        parts.append(numeric(frames[indices]))
+        release()
+    probe = np.concatenate(parts)
+    tags = 1 + _TAG * np.arange(probe[0].size).reshape(probe.shape[1:])
+    plain, tagged = (from_variables(file_of(part), setup) for part in (probe, probe * tags))
+    if len(plain.frames) != _PROBED:
+        return None
+    shares = np.fmax.reduce(tagged.frames / plain.frames - 1)
+    places = np.clip(np.nan_to_num(shares / _TAG).round().astype(int), 0, tags.size - 1)
+
+    def moved(block: np.ndarray) -> Array:
+        return real_values(block.reshape(len(block), -1), setup.data)[:, places]
+
+    factors = np.where(np.isfinite(shares), np.fmax.reduce(plain.frames / moved(probe)), np.nan)
+    if not np.allclose(np.nan_to_num(moved(probe) * factors), np.nan_to_num(plain.frames), rtol=1e-9, atol=0):
+        return None
+    rate = plain.frame_rate or vendors.stated_frame_rate(file_of(probe))
+    return Series("array", plain.protocol, len(frames), lambda indices: moved(frames[indices]) * factors, rate)
 
 
 def _mapped(path: Path, head: bytes) -> tuple[Variables, Callable[[], None]] | None:
