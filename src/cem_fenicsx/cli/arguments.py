@@ -60,7 +60,7 @@ def parser() -> argparse.ArgumentParser:
     add("--setup", required=True, help=_SETUP)
     add("--reference", type=Path, metavar="FILE", help="data of the same body without objects, to calibrate on")
     add("--out", type=Path, required=True, metavar="DIR", help="each file's result goes to DIR/<its stem>")
-    add("--segment", action="store_true", help="also label the resistive and the conductive objects (2D)")
+    add("--segment", action="store_true", help="also label the resistive and the conductive objects")
     add("--linear", action="store_true", help="one-step linear difference imaging, for long series")
     add(
         "--uncertainty",

@@ -34,6 +34,8 @@ def _say(text: str) -> None:
 
 def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.cli.progress import ProgressBar
+    from cem_fenicsx.imaging.objects.table import table_lines
+    from cem_fenicsx.io.results import read_summary
     from cem_fenicsx.viz.studio import studio
     from cem_fenicsx.workflow.reconstruct.from_files import reconstruct_files
     from cem_fenicsx.workflow.reconstruct.plan import FAILED, Options
@@ -49,6 +51,9 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     image = "conductivity.png" if flags.pictures else "conductivity.vtu"
     for folder, status in statuses.items():
         _say(f"{folder if folder in failed else folder / image}: {status}")
+        if folder not in failed and MPI.COMM_WORLD.rank == 0 and "objects" in (summary := read_summary(folder)):
+            lines = table_lines(summary["objects"], summary.get("conductivity_unit", "S/m"))
+            _say("\n".join(f"  {line}" for line in lines))
     if failed:
         return _BAD_INPUT
     return 0 if set(statuses.values()) == {"converged"} else _NOT_CONVERGED
