@@ -27,8 +27,8 @@ from cem_fenicsx.parallel import Array, single_threaded_blas
 # about the model's error times the change that such a prior expects, and far above any instrument's noise.
 _FLOOR, _SHARE = 1e-2, 4e-2
 _KEPT_MAPS = 8
-# A linear step cannot tell greater contrasts apart than this factor.
-_MOST_CONTRAST = 1e3
+# A linear step cannot tell contrasts apart beyond a factor of about 1000.
+_MOST_LOG_CONTRAST = 7.0
 
 
 class LinearDifference:
@@ -85,7 +85,9 @@ class LinearDifference:
             self.background = fit.conductivity
             uniform = Sensitivity.of(model.body, model.protocol, fit.contact_impedance, model.degree, fit.conductivity)
             self._change_map = ChangeMap(uniform, self._reference)
-            self._basis = self._change_map.basis(self.inverse.field.points[:, : uniform.mesh.dimension])
+            self._basis = self._change_map.basis(self.inverse.field.points[:, : uniform.mesh.dimension]).astype(
+                np.float32
+            )
 
     def _map(self, used: np.ndarray) -> Array:
         """The (used values, owned dofs) matrix from the change of the data to that of the unknown."""
@@ -120,9 +122,8 @@ class LinearDifference:
         amounts = self._change_map.read(values).amounts
         require(np.isfinite(amounts).all(), "A frame lacks most of the reference's values. Measure both alike.")
         images = amounts @ self._basis
-        np.exp(np.clip(images, -np.log(_MOST_CONTRAST), np.log(_MOST_CONTRAST), out=images), out=images)
-        images *= self.background
-        return images
+        np.exp(np.clip(images, -_MOST_LOG_CONTRAST, _MOST_LOG_CONTRAST, out=images), out=images)
+        return np.multiply(images, self.background, dtype=np.float64)
 
     def _under_prior(self, changes: Array) -> Array:
         """Each new pattern of missing values costs a new matrix."""

@@ -34,8 +34,8 @@ _TAG = 1e-10
 def open_stream(path: Path, setup: Setup) -> Series:
     """The frames of a file as `read_data` gives them. Not collective.
 
-    Only changes are wanted of them. So complex values need no `complex_part`, and the only series among
-    several variables needs no name.
+    Only changes are wanted of them. So complex values become real, and the only series among several
+    variables needs no name.
     """
     with naming(path):
         series = vendors.open_series(path, setup) or _long_array(path, setup)
@@ -61,7 +61,17 @@ def of_recording(recording: Recording) -> Series:
     """The series of frames that are loaded already."""
     frames, clock = recording.frames, (recording.frame_rate, recording.times)
     warnings = tuple(warning for warning in recording.warnings if warning != UNKNOWN_UNIT)
-    return Series(recording.reading, recording.protocol, len(frames), frames.__getitem__, *clock, warnings)
+    return made_real(Series(recording.reading, recording.protocol, len(frames), frames.__getitem__, *clock, warnings))
+
+
+def made_real(series: Series) -> Series:
+    """The series with complex values taken along their common phase, in the sense that is nearer to 0°."""
+    sample = series.values(spread_over(series.count))
+    if not np.iscomplexobj(sample):
+        return series
+    usual = np.median(np.nan_to_num(sample**2), axis=0)
+    turn = np.exp(0.5j * np.angle(np.sum(usual / np.maximum(np.abs(usual), 1e-300))))
+    return replace(series, values=lambda indices: (series.values(indices) / turn).real)
 
 
 def _checked(series: Series, path: Path, setup: Setup) -> Series:
@@ -92,7 +102,7 @@ def _bare_series(path: Path, setup: Setup) -> Series | None:
             several = [name for name, array in variables.items() if array.ndim == 2 and min(array.shape) > 1]
             if setup.data.variable is None and len(several) == 1:
                 setup = replace(setup, data=replace(setup.data, variable=several[0]))
-            return vendors.from_variables(variables, setup, any_phase=True)
+            return vendors.from_variables(variables, setup)
     return None
 
 
@@ -118,7 +128,7 @@ def _long_array(path: Path, setup: Setup) -> Series | None:
             np.moveaxis(array, axis, 0), lambda part: others | {name: np.moveaxis(part, 0, axis)}, setup, release
         )
     except InputError:
-        if (series := vendors.from_variables(others | {name: array}, setup, any_phase=True)) is None:
+        if (series := vendors.from_variables(others | {name: array}, setup)) is None:
             raise
     if series is None:
         return None
@@ -151,13 +161,13 @@ def _laid_out_once(
     plain, tagged = (from_variables(file_of(part), setup) for part in (probe, probe * tags))
     if len(plain.frames) != _PROBED:
         return None
-    shares = np.fmax.reduce(tagged.frames / plain.frames - 1)
+    shares = np.fmax.reduce(np.abs(tagged.frames / plain.frames) - 1)
     places = np.clip(np.nan_to_num(shares / _TAG).round().astype(int), 0, tags.size - 1)
 
     def moved(block: np.ndarray) -> Array:
         return real_values(block.reshape(len(block), -1), setup.data)[:, places]
 
-    factors = np.where(np.isfinite(shares), np.fmax.reduce(plain.frames / moved(probe)), np.nan)
+    factors = np.where(np.isfinite(shares), np.fmax.reduce((plain.frames / moved(probe)).real), np.nan)
     if not np.allclose(np.nan_to_num(moved(probe) * factors), np.nan_to_num(plain.frames), rtol=1e-9, atol=0):
         return None
     rate = plain.frame_rate or vendors.stated_frame_rate(file_of(probe))

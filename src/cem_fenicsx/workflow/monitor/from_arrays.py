@@ -17,7 +17,7 @@ from cem_fenicsx.imaging.changes.places import Places
 from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
 from cem_fenicsx.instrument.frames import checked_frames
 from cem_fenicsx.io.data import Recording
-from cem_fenicsx.io.data.streaming import of_recording
+from cem_fenicsx.io.data.streaming import made_real, of_recording
 from cem_fenicsx.io.data.vendors.series import Series, spread_over
 from cem_fenicsx.parallel import Array, single_threaded_blas
 from cem_fenicsx.workflow.monitor.follow import electrode_warnings, follow, median_frame, sample_of
@@ -55,6 +55,7 @@ def monitor(
         >>> changes.change.shape, changes.waveform.round(2).tolist(), changes.breaths_per_minute
         ((3, 64, 64), [0.0, 0.01, 0.02], None)
     """
+    _check_model(model)
     series = _series_of(frames, model.protocol, "frames", _checked_rate(frame_rate))
     resting = None if reference is None else _reference_of(reference, series.protocol)
     sensitivity = Sensitivity.of(model.body, series.protocol, model.contact_impedance, model.degree)
@@ -68,7 +69,7 @@ class Monitor:
     """Images one frame after another, as they come from a live instrument.
 
     It watches the last frames for failing electrodes, leaves those out, and takes them back when they recover.
-    Making it is collective. Calling it is not, and takes less than a millisecond for most frames.
+    Making it is collective. Calling it is not, and takes about a millisecond for most frames.
 
     Args:
         model: The forward model holds the body and the protocol.
@@ -86,6 +87,7 @@ class Monitor:
     """
 
     def __init__(self, model: ForwardModel, reference: ArrayLike | Recording | None = None) -> None:
+        _check_model(model)
         self._baseline = None if reference is None else median_frame(_reference_of(reference, model.protocol))
         self._sensitivity = Sensitivity.of(model.body, model.protocol, model.contact_impedance, model.degree)
         self._places = Places.of(self._sensitivity.mesh)
@@ -95,6 +97,7 @@ class Monitor:
 
     def __call__(self, frame: ArrayLike) -> np.ndarray:
         """Give the image of Δσ/σ, laid out as in `Changes`, for one frame of [pattern, measurement] values."""
+        require(not np.iscomplexobj(frame), "The frame is complex. Pass its real part, or its magnitude.")
         values = checked_frames(frame, self._sensitivity.protocol, "frame's values")
         require(len(values) == 1, f"These are {len(values)} frames. Pass one at a time, or all to `monitor`.")
         count = self._count + 1
@@ -116,6 +119,10 @@ class Monitor:
                 logger.warning("%s", warning)
 
 
+def _check_model(model: object) -> None:
+    require(isinstance(model, ForwardModel), f"The model must be a ForwardModel, not {type(model).__name__}.")
+
+
 def _checked_rate(rate: float | None) -> float | None:
     require(
         rate is None or (isinstance(rate, Real) and 0 < rate < np.inf),
@@ -126,7 +133,7 @@ def _checked_rate(rate: float | None) -> float | None:
 
 def _reference_of(reference: ArrayLike | Recording, protocol: Protocol) -> Array:
     if isinstance(reference, Recording):
-        return reference.aligned_to(protocol)
+        return replace(reference, frames=sample_of(of_recording(reference))).aligned_to(protocol)
     return sample_of(_series_of(reference, protocol, "reference's values", None))
 
 
@@ -148,13 +155,12 @@ def _series_of(frames: object, protocol: Protocol, name: str, rate: float | None
     if array.ndim == 2 and array.shape != protocol.shape and array.shape[1] == np.prod(protocol.shape):
         array = array.reshape(len(array), *protocol.shape)
     array = array if array.ndim >= 3 else array[None]
-    turn = 1.0
-    if np.iscomplexobj(array):
-        turn = np.exp(0.5j * np.angle(np.nansum(array[spread_over(len(array))] ** 2)))
+    require(len(array), f"The {name} are none. Pass at least one frame.")
+    plain = made_real(Series("array", protocol, len(array), array.__getitem__, rate))
 
     def values(indices: np.ndarray) -> Array:
-        block = array[indices] if np.isreal(turn) and not np.iscomplexobj(array) else (array[indices] / turn).real
+        block = plain.values(indices)
         return checked_frames(block[0] if array.ndim == 2 else block, protocol, name)
 
     values(spread_over(len(array)))
-    return Series("array", protocol, len(array), values, rate)
+    return replace(plain, values=values)

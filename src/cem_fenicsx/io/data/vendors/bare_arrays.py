@@ -36,17 +36,15 @@ def stated_frame_rate(variables: dict[str, np.ndarray]) -> float | None:
     return None
 
 
-def from_variables(variables: dict[str, np.ndarray], setup: Setup, *, any_phase: bool = False) -> Series | None:
+def from_variables(variables: dict[str, np.ndarray], setup: Setup) -> Series | None:
     """The frames of the only array, or of the one that the setup names, if they are those of a belt.
 
-    A setup with a protocol must have the same drive, and must name the part of complex values unless `any_phase`.
+    A setup with a protocol must have the same drive.
     """
     named = (setup.data.variable or "").lower()
     arrays = [a for k, a in variables.items() if a.dtype.kind in "iufc" and a.size > 1 and named in ("", k.lower())]
     electrodes, given = setup.count_electrodes(), setup.channel_protocol()
     if len(arrays) != 1 or arrays[0].ndim > 2 or not 8 <= electrodes <= _MOST_ELECTRODES:
-        return None
-    if given and np.iscomplexobj(arrays[0]) and not (setup.data.complex_part or any_phase):
         return None
     table = np.atleast_2d(arrays[0])
     fitting = [
@@ -66,9 +64,8 @@ def from_variables(variables: dict[str, np.ndarray], setup: Setup, *, any_phase:
         return in_phase(rows[indices].reshape(-1, *protocol.shape), turn, setup) * factors
 
     first, second = np.flatnonzero(protocol.patterns[0])
-    return Series(
-        f"skip-{second - first - 1} belt", protocol, len(rows), values, frame_rate=stated_frame_rate(variables)
-    )
+    pairs = "adjacent" if second == first + 1 else f"skip-{second - first - 1}"
+    return Series(f"EIDORS-style {pairs}", protocol, len(rows), values, frame_rate=stated_frame_rate(variables))
 
 
 def _belts(electrodes: int) -> Iterator[Protocol]:
