@@ -154,7 +154,7 @@ def test_garbled_values_are_not_called_converged():
 
 
 def test_an_oscillators_breaths_are_found_in_noise():
-    frames = breathing(250, 0.15) * np.random.default_rng(4).normal(1, 0.01, (len(TIME), *PROTOCOL.shape))
+    frames = breathing(250, 0.3) * np.random.default_rng(4).normal(1, 0.015, (len(TIME), *PROTOCOL.shape))
     assert changes_of(frames).breaths_per_minute == pytest.approx(250, rel=0.01)
 
 
