@@ -77,7 +77,7 @@ def whole_reconstruction(_):
 
     runs = [timed(lambda weight=weight: gauss_newton(weight)) for weight in (1e-1, 1e-2, 1e-3, 1e-4)]
     slow, theirs = min(runs, key=lambda run: error(run[1]))
-    for name, prior in (("the default prior", None), ("total variation", cem.TotalVariation())):
+    for name, prior in (("few objects", cem.FewObjects()), ("total variation", cem.TotalVariation())):
         fast, ours = timed(lambda p=prior: cem.reconstruct(cem.ForwardModel(body, protocol), data, reference, prior=p))
         yield (
             f"Whole reconstruction with {name}, {len(middles)} triangles, 208 data",
