@@ -14,7 +14,7 @@ def covered_shares(draws):
     root = np.linalg.cholesky(prior.correlation(model.conductivity_space.tabulate_dof_coordinates(), prior.length))
     settings = {
         "noise": cem.Noise(relative=0.01, model_error=0.0, loss="squares"),
-        "calibration": cem.Calibration(contacts="fixed"),
+        "calibration": cem.Calibration(contacts="fixed", electrodes="fixed"),
     }
     for seed in range(draws):
         random = np.random.default_rng(seed)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from cem_fenicsx.errors import require
 from cem_fenicsx.instrument.calibration import Calibration
 from cem_fenicsx.instrument.noise import Noise
-from cem_fenicsx.inverse.priors import FewObjects, Prior
+from cem_fenicsx.inverse.priors import Auto, Prior
 from cem_fenicsx.optim.outer import Solver
 from cem_fenicsx.optim.ripgn import RIPGN
 
@@ -14,7 +14,7 @@ from cem_fenicsx.optim.ripgn import RIPGN
 class Settings:
     """The keyword arguments of `cem.reconstruct` that choose the method, with their defaults filled in."""
 
-    prior: Prior = field(default_factory=FewObjects)
+    prior: Prior = field(default_factory=Auto)
     noise: Noise = field(default_factory=Noise)
     solver: Solver = field(default_factory=RIPGN)
     calibration: Calibration = field(default_factory=Calibration)

@@ -1,7 +1,7 @@
 """The model and the settings that a setup describes."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -25,8 +25,8 @@ from cem_fenicsx.optim.ripgn import RIPGN
 
 # The first of each is the default.
 _PRIORS: dict[str, type[Prior]] = {
-    "few-objects": FewObjects,
     "auto": Auto,
+    "few-objects": FewObjects,
     "total-variation": TotalVariation,
     "smoothed-total-variation": SmoothedTotalVariation,
     "gaussian": Gaussian,
@@ -48,12 +48,15 @@ def settings_of(setup: Setup) -> Settings:
     def where(name: str) -> str:
         return f"{setup.source}: [{name}]"
 
-    noise, solver = dict(setup.noise), dict(setup.solver)
+    noise, solver, prior = dict(setup.noise), dict(setup.solver), dict(setup.prior)
+    if prior.keys() & {entry.name for entry in fields(FewObjects)}:
+        # These keys tune the image of pixels, which outlines would replace.
+        prior.setdefault("kind", "few-objects")
     if isinstance(noise.get("covariance"), str):
         noise["covariance"] = np.array(read_table(setup.file(noise["covariance"]), decimal=setup.data.decimal).values)
     settings = replace(
         build(Settings, {key: solver.pop(key) for key in ("dense_jacobian",) if key in solver}, where("solver")),
-        prior=_one_of(_PRIORS, "kind", setup.prior, where("prior")),
+        prior=_one_of(_PRIORS, "kind", prior, where("prior")),
         noise=build(Noise, noise, where("noise"), others=_TABLES),
         solver=_one_of(_SOLVERS, "method", solver, where("solver")),
         calibration=build(Calibration, setup.calibration, where("calibration"), others=_TABLES),

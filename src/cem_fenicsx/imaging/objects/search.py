@@ -24,7 +24,7 @@ _FAINTEST, _SMALLEST = 0.03, 0.028
 _LONG = 1.6
 # A new object is tried if it promises this gain in the logarithm of the evidence.
 _PROMISING = 5.0
-_MOST_TRIALS = 40
+_MOST_TRIALS = 30
 # Beyond this contrast an object counts as a solid in the odds for the others, which start at three to one.
 _STRONG, _SOLIDS, _OTHERS = 0.75, 0.6, 0.2
 

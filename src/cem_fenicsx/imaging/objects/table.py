@@ -17,7 +17,7 @@ from cem_fenicsx.parallel import Array
 RESISTIVE, CONDUCTIVE = 1, 2
 # A range spans so many standard deviations to either side, which is 95 %.
 _WIDTH = 1.96
-# What a mesh of cells h does to an object of radius r, measured on discs and balls with a conforming mesh.
+# What a mesh of cells h does to an object of radius r, measured on discs with a conforming mesh.
 # The blurred edge makes the contrast larger, and the size smaller, by this times (h/r)².
 _BLUR = 1.4
 # Interpolation between nodes moves an edge by so many cells: a resistive one inwards, and a conductive one

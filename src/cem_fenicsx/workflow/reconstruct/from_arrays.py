@@ -81,7 +81,7 @@ def reconstruct(
         data: The measured volts or amperes as [pattern, measurement], with NaN for what is missing;
             or several repeats of them as [repeat, pattern, measurement].
         reference: Such data of the same body without objects. Without them the image is absolute.
-        prior: What is known of the conductivity beforehand; `FewObjects()` by default.
+        prior: What is known of the conductivity beforehand; `Auto()` by default.
         noise: The errors of the data, which by default are estimated from the data.
         solver: The optimisation method; `RIPGN()` by default.
         calibration: What is fitted beside the image; by default the contacts and the background.
