@@ -6,10 +6,6 @@ import cem_fenicsx as cem
 from accuracy import tanks
 
 
-def _contrast(result):
-    return 1 - 2 / (1 + tanks.nodal(result)[1] / result.background)
-
-
 def _kit4(data):
     kit4 = tanks.Instrument("kit4", data / "kit4", "datamat_1_0.mat")
     for absolute in (False, True):
@@ -23,6 +19,15 @@ def _kit4(data):
             f"background within {100 * ripple:.1f} % rms; {rings} rings in 3_6",
             "15 mm; 3 rings",
         )
+    series = {name: tanks.Instrument("kit4", data / "kit4", f"datamat_{name}_1.mat") for name in "68"}
+    distances = [
+        tanks.worst_distance(series[case[0]].image(f"datamat_{case}.mat"), case) for case in tanks.KIT4_IN_FOAM
+    ]
+    yield (
+        "KIT4 with foam in the reference",
+        f"the right objects in {np.isfinite(distances).sum()} of 5 frames, within {1e3 * max(distances):.0f} mm",
+        "20 mm",
+    )
     changes = []
     for seed, case in enumerate(tanks.KIT4_OBJECTS):
         frame, random = kit4.frames(f"datamat_{case}.mat"), np.random.default_rng(seed)
@@ -52,12 +57,11 @@ def _act5(data):
     act5 = tanks.Instrument("act5", data / "act5", "ACT5_05282021_100_saline_opt_gr.mat")
     for absolute in (False, True):
         result = act5.image("ACT5_05282021_100_1targ_opt_gr.mat", absolute=absolute)
-        contrast = _contrast(result)
-        centre = tanks.nodal(result)[0][contrast > contrast.max() / 2].mean(axis=0)
+        centre = tanks.object_centres(result, 2)[0]
         yield (
             f"ACT5 {'without' if absolute else 'with'} a reference",
             f"the sphere within {1e3 * np.linalg.norm(centre - tanks.ACT5_SPHERE):.0f} mm, "
-            f"in {result.summary['seconds']['total']:.0f} s",
+            f"among {len(result.objects)} objects",
             "20 mm",
         )
     calm = cem.reconstruct(act5.model, act5.reference[-1], act5.reference[0])

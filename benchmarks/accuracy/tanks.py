@@ -1,9 +1,9 @@
 """The public tank measurements, what is known of them, and how an image is held against that."""
 
 import numpy as np
-from scipy import ndimage
 
 import cem_fenicsx as cem
+from cem_fenicsx.imaging.objects.table import label_of
 
 # Plastic and metal centres in m, model-labelled from images and the archive's photos, good to about 0.015 m.
 KIT4_OBJECTS = {
@@ -15,6 +15,14 @@ KIT4_OBJECTS = {
     "4_1": ([(0.039, -0.039)], [(-0.007, 0.089)]),
     "4_4": ([(0.024, -0.067)], [(0.069, -0.011)]),
     "5_2": ([(-0.053, -0.033)], [(-0.006, 0.083), (0.064, -0.022)]),
+}
+# With foam along the wall (6) or standing in the water (8). The first frame of a series is its reference.
+KIT4_IN_FOAM = {
+    "6_2": ([(-0.025, -0.030)], []),
+    "6_3": ([(-0.025, -0.030)], [(0.018, 0.065)]),
+    "6_7": ([], [(-0.068, 0.014), (-0.050, -0.047)]),
+    "8_2": ([], [(0.011, -0.052)]),
+    "8_4": ([(0.006, -0.016)], []),
 }
 HEART_AND_LUNGS = [(0.0, -0.06), (0.08, 0.03), (-0.08, 0.03)]
 ACT5_SPHERE = (0.045, -0.085, -0.04)
@@ -44,16 +52,14 @@ def nodal(result):
 
 
 def object_centres(result, label):
-    """The centres in m of the segmented objects of one class, in a round tank."""
-    regions, count = ndimage.label(result.segmentation() == label)
-    pixels = np.reshape(ndimage.center_of_mass(regions > 0, regions, range(1, count + 1)), (-1, 2))
-    return nodal(result)[0].max() * ((pixels[:, ::-1] + 0.5) / 128 - 1) * (1, -1)
+    """The centres in m of the resistive (1) or the conductive (2) objects."""
+    return np.array([entry["centre"] for entry in result.objects if label_of(entry) == label])
 
 
 def worst_distance(result, case):
     """The greatest distance of a KIT4 object from the nearest one found; infinite if the counts differ."""
     worst = 0.0
-    for label, expected in enumerate(KIT4_OBJECTS[case], start=1):
+    for label, expected in enumerate((KIT4_OBJECTS | KIT4_IN_FOAM)[case], start=1):
         found = object_centres(result, label)
         if len(found) != len(expected):
             return np.inf

@@ -16,6 +16,8 @@ _POINTS, _DEGREE = {2: 160, 3: 500}, {2: 9, 3: 4}
 BALL = {2: np.pi, 3: 4 * np.pi / 3}
 # An insulator or a metal: a hundred times below or above the background.
 SOLID = 99 / 101
+# A long insulator of that contrast would leak, and false objects would make up for it. So it may go further.
+_INSULATOR = 0.999
 # Where the parameters of an outline are: the logarithms of its contrast and radius come first.
 CONTRAST, RADIUS = 0, 1
 
@@ -133,6 +135,11 @@ class Outline:
         return self.sign * float(np.exp(self.parameters[CONTRAST]))
 
     @property
+    def strongest(self) -> float:
+        """The upper bound on log |c|."""
+        return float(np.log(SOLID if self.sign > 0 else _INSULATOR))
+
+    @property
     def radius(self) -> float:
         """The radius in m of a disc or ball of the same size."""
         return float(np.exp(self.parameters[RADIUS]))
@@ -161,7 +168,7 @@ class Outline:
 
     def as_solid(self) -> Self:
         """The insulator or metal of about the same effect on the data."""
-        parameters, gain = self.parameters.copy(), np.log(SOLID) - self.parameters[CONTRAST]
+        parameters, gain = self.parameters.copy(), self.strongest - self.parameters[CONTRAST]
         parameters[:2] += gain, -gain / self.dimension
         return replace(self, parameters=parameters, solid=True)
 

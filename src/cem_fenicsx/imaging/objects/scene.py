@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from cem_fenicsx.imaging.objects.comparison import Comparison
-from cem_fenicsx.imaging.objects.outline import CONTRAST, SOLID, Outline, sphere
+from cem_fenicsx.imaging.objects.outline import CONTRAST, Outline, sphere
 from cem_fenicsx.imaging.objects.painting import Painter, intrusion
 from cem_fenicsx.imaging.objects.waves import Texture, Waves
 from cem_fenicsx.parallel import Array
@@ -145,8 +145,8 @@ class Stage:
         count, (lower, upper) = len(scene.outlines) * self.width, self.comparison.bounds
         free = np.full(count + len(scene.amplitudes), np.inf)
         lower, upper = np.append(-free, lower), np.append(free, upper)
-        upper[CONTRAST : count : self.width] = np.log(SOLID)
-        lower[CONTRAST : count : self.width] = [np.log(SOLID) if o.solid else -np.inf for o in scene.outlines]
+        upper[CONTRAST : count : self.width] = [outline.strongest for outline in scene.outlines]
+        lower[CONTRAST : count : self.width] = [o.strongest if o.solid else -np.inf for o in scene.outlines]
         return lower - scene.parameters, upper - scene.parameters
 
     def strides(self, scene: Scene) -> Array:

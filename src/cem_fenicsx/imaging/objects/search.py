@@ -136,14 +136,17 @@ def with_solids(fit: Fit) -> Fit:
     strong, weak = (estimates > np.log(_STRONG)) & (spreads < 0.1), estimates + 4 * spreads < np.log(_STRONG)
     # Solids distort the data most, in ways that the spreads beside them leave out.
     spreads = spreads * (1.5 if strong.any() and not weak.any() else 1.0)
-    odds = np.exp(-(((np.log(SOLID) - estimates) / spreads) ** 2) / 2 - estimates) / (np.sqrt(2 * np.pi) * spreads)
+    odds = np.exp(-((np.maximum(np.log(SOLID) - estimates, 0) / spreads) ** 2) / 2 - estimates) / (
+        np.sqrt(2 * np.pi) * spreads
+    )
     solid = odds * (_SOLIDS + strong.sum()) > _OTHERS + weak.sum()
     outlines = [
         outline.as_solid() if held else outline for outline, held in zip(fit.scene.outlines, solid, strict=True)
     ]
     # A contrast that has reached the bound by itself needs no further fit.
     if np.all(estimates[solid] > np.log(SOLID) - 1e-9):
-        return replace(fit, scene=fit.scene.having(outlines))
+        held = [replace(outline, solid=bool(flag)) for outline, flag in zip(fit.scene.outlines, solid, strict=True)]
+        return replace(fit, scene=fit.scene.having(held))
     return fit_scene(fit.stage, fit.scene.having(outlines))
 
 

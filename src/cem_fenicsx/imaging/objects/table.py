@@ -58,8 +58,8 @@ def describe_outlines(
     for index, (outline, estimate, spread) in enumerate(found):
         blur = 1 + _BLUR * min(cell / outline.radius, 0.5) ** 2
         # Nothing is stronger than a solid, so the correction fades there.
-        shrink = blur ** (1 - (abs(outline.contrast) / SOLID) ** 8)
-        ratio, sign = _ratio(outline.contrast / shrink), outline.sign
+        shrink = blur ** (1 - min(abs(outline.contrast) / SOLID, 1) ** 8)
+        ratio, sign = _ratio(max(outline.contrast, -SOLID) / shrink), outline.sign
         points, normals, _ = outline.surface
         shift = _OUTWARDS * np.log(ratio) * cell if sign > 0 else -min(_INWARDS * cell, 0.2 * outline.radius)
         points = outline.centre + shrink ** (1 / d) * (points - outline.centre)
@@ -76,7 +76,7 @@ def describe_outlines(
         # Half of the correction is counted as an error of its own.
         weakest, strongest = np.exp(estimate + _WIDTH * np.hypot(spread, np.log(blur) / 2) * np.array([-1, 1])) / shrink
         bounded = outline.solid or strongest >= SOLID
-        ends = around * _ratio(sign * weakest), around * _ratio(sign * (1 if bounded else strongest))
+        ends = around * _ratio(sign * min(weakest, SOLID)), around * _ratio(sign * (1 if bounded else strongest))
         table.append(_entry(sign, centre, cones.sum(), None if bounded else float(around * ratio), ends))
         parts.append((points, facets))
         values.append(around * ratio)
