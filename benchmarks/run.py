@@ -13,7 +13,7 @@ from petsc4py import PETSc
 import dolfinx
 import psutil
 
-from accuracy import coverage, instruments, ktc
+from accuracy import coverage, instruments, ktc, values
 from cem_fenicsx.parallel import single_threaded_blas
 from speed import commands, forward, large, peers, solver
 
@@ -30,6 +30,7 @@ BENCHMARKS = {
     "ktc": ktc.scores,
     "instruments": instruments.images,
     "coverage": coverage.intervals,
+    "values": values.values,
 }
 NEED_DATA = {"commands", "ktc", "instruments"} | {name for name, row in large.ROWS.items() if "DATA" in row.job}
 

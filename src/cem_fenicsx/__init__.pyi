@@ -16,6 +16,7 @@ from .instrument.noise import Noise as Noise
 from .inverse.any_pde import PDEResult as PDEResult
 from .inverse.any_pde import invert as invert
 from .inverse.field import Field as Field
+from .inverse.priors import Auto as Auto
 from .inverse.priors import Context as Context
 from .inverse.priors import FewObjects as FewObjects
 from .inverse.priors import Gaussian as Gaussian
