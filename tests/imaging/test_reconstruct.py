@@ -204,7 +204,6 @@ def test_result_is_saved_loaded_and_never_overwritten_unasked(model, result, tmp
         (lambda data: data[:-1], "shape"),
         (lambda data: data * np.nan, "missing"),
         (lambda data: np.where(data == data.max(), np.inf, data), "infinite"),
-        (lambda data: data * 1j, "complex"),
         (lambda data: -data, "sign"),
     ],
 )

@@ -36,13 +36,14 @@ class Frame:
         return cls(mean, np.nan_to_num(squares / (counts * np.maximum(counts - 1, 1))).reshape(shape))
 
 
-def checked_frames(data: ArrayLike, protocol: Protocol, name: str) -> Array:
-    """The data as a new (n, P, M) array of real numbers, with NaN for a protocol's padding."""
-    require(not np.iscomplexobj(data), f"The {name} are complex. Pass their real part, or signed magnitude.")
+def checked_frames(data: ArrayLike, protocol: Protocol, name: str, *, real: bool = True) -> Array:
+    """The data as a new (n, P, M) array, with NaN for a protocol's padding. Unless `real`, they may be complex."""
     try:
-        values = np.ma.filled(np.ma.array(data, dtype=np.float64, copy=True), np.nan)
+        kind = np.complex128 if np.iscomplexobj(data) else np.float64
+        values: np.ndarray = np.ma.filled(np.ma.array(data, dtype=kind, copy=True), np.nan)
     except (TypeError, ValueError):
         raise InputError(f"The {name} are not an array of numbers. Read a file with read_data.") from None
+    require(kind is np.float64 or not real, f"The {name} are complex. Pass their real part, or signed magnitude.")
     shape = protocol.shape
     require(
         values.size and (values.shape == (shape[0] * shape[1],) or (values.ndim < 4 and values.shape[-2:] == shape)),
@@ -50,5 +51,5 @@ def checked_frames(data: ArrayLike, protocol: Protocol, name: str) -> Array:
     )
     require(not np.isinf(values).any(), f"The {name} hold an infinite value. Write NaN for what is missing.")
     values = values.reshape(-1, *shape)
-    values[:, ~protocol.measurements_by_pattern.any(axis=2)] = np.nan
+    values[np.isnan(values) | ~protocol.measurements_by_pattern.any(axis=2)] = np.nan
     return values

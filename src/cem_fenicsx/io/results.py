@@ -24,9 +24,11 @@ FORMAT_VERSION = 1
 SUMMARY, FIELDS, ARRAYS, SEGMENTATION = "summary.json", "conductivity.vtu", "arrays.npz", "segmentation.npy"
 PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE = "conductivity.png", "uncertainty.png", "fit.png"
 SERIES, ANIMATION, CHECKPOINT = "series.pvd", "series.gif", "checkpoint.npz"
-OBJECTS = "objects.vtp"
+OBJECTS, SUSCEPTIVITY_PICTURE = "objects.vtp", "susceptivity.png"
 _OUTLINE = "outline_"
-FILES = (SUMMARY, FIELDS, ARRAYS, SEGMENTATION, OBJECTS, PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE, SERIES, ANIMATION)
+SPECTRUM_PICTURE = "spectrum.png"
+_PICTURES = PICTURE, SUSCEPTIVITY_PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE, SPECTRUM_PICTURE
+FILES = (SUMMARY, FIELDS, ARRAYS, SEGMENTATION, OBJECTS, *_PICTURES, SERIES, ANIMATION)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,8 @@ def write_objects(folder: Path, surfaces: Surfaces, objects: list[dict[str, Any]
         "label": np.array([label_of(entry) for entry in objects]),
         "conductivity": np.array([entry["conductivity"] for entry in objects], dtype=float),
     }
+    if "susceptivity" in next(iter(objects), ()):
+        columns["susceptivity"] = np.array([entry["susceptivity"] for entry in objects], dtype=float)
     write_vtp(folder / OBJECTS, surfaces.points, surfaces.facets, {k: v[surfaces.objects] for k, v in columns.items()})
 
 

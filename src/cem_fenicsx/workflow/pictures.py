@@ -51,11 +51,25 @@ def draw_conductivity(stored: files.Stored, summary: dict[str, Any], path: str |
         marked.save(path, format="PNG", compress_level=3, dpi=(200, 200))
 
 
+def _draw_susceptivity(stored: files.Stored, summary: dict[str, Any], path: Path, title: str) -> None:
+    """The scale is linear, and spans at least a phase of 10 mrad to either side."""
+    values, background = stored.fields["susceptivity"], summary["background_susceptivity"]
+    span = max(np.abs(values - background).max(), 0.01 * summary["background"])
+    label = "Sheet susceptance ωε (S)" if summary.get("conductivity_unit") == "S" else "Susceptivity ωε (S/m)"
+    limits = min(background - span / 4, values.min(), 0.0), max(background + span / 4, values.max())
+    if not summary["imaginary"]["above_noise"]:
+        title = f"{title}: only noise, so the phase is drawn uniform"
+    FieldView(stored.mesh, stored.electrodes, background, label, limits).plot(values, path, title)
+
+
 def draw_all(stored: files.Stored, summary: dict[str, Any], folder: Path) -> None:
     """Draw the conductivity, its uncertainty and the fit, each into its file."""
     title, background = folder.absolute().name, summary["background"]
     with atomic_path(folder / files.PICTURE) as path:
         draw_conductivity(stored, summary, path, title)
+    if "susceptivity" in stored.fields:
+        with atomic_path(folder / files.SUSCEPTIVITY_PICTURE) as path:
+            _draw_susceptivity(stored, summary, path, title)
     if "standard_deviation" in stored.fields:
         share = 100 * stored.fields["standard_deviation"] / np.maximum(stored.fields["conductivity"], background)
         limits = 0.0, float(np.clip(share.max(), 1e-6, 100))

@@ -35,6 +35,7 @@ class Result:
         data: The [pattern, measurement] values that were measured, with NaN for the missing.
         fit: The model's values for this conductivity.
         standard_deviation: The conductivity's pointwise standard deviation in S/m, if the uncertainty was asked for.
+        susceptivity: The imaginary part ωε of the admittivity in S/m, if the data were complex.
     """
 
     conductivity: fem.Function
@@ -45,6 +46,7 @@ class Result:
     _electrodes: MeshArrays | None = field(default=None, repr=False)
     _surfaces: Surfaces | None = field(default=None, repr=False)
     _surroundings: fem.Function | None = field(default=None, repr=False)
+    susceptivity: fem.Function | None = field(default=None, kw_only=True)
 
     @property
     def status(self) -> str:
@@ -91,8 +93,10 @@ class Result:
         """The serial arrays on rank 0, and None on the others."""
         mesh = gather_mesh(self.conductivity.function_space.mesh)
         named = {"conductivity": self.conductivity, "standard_deviation": self.standard_deviation}
-        named["surroundings"] = self._surroundings
+        named |= {"surroundings": self._surroundings, "susceptivity": self.susceptivity}
         fields: dict[str, Any] = {name: gather_nodal(f) for name, f in named.items() if f is not None}
+        if mesh and self.susceptivity is not None:
+            fields["phase"] = np.arctan2(fields["susceptivity"], fields["conductivity"])
         return mesh and files.Stored(mesh, fields, self._electrodes, self.data, self.fit, self._surfaces)
 
     def segmentation(self) -> np.ndarray:
@@ -178,11 +182,12 @@ def load_result(folder: str | Path, *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> 
     space = fem.functionspace(distribute_mesh(stored and stored.mesh, comm), ("Lagrange", 1))
     names, data, fit, surfaces = comm.bcast(stored and (list(stored.fields), stored.data, stored.fit, stored.surfaces))
     fields = {}
-    for name in ("conductivity", "standard_deviation", "surroundings"):
+    for name in ("conductivity", "standard_deviation", "surroundings", "susceptivity"):
         if name in names:
             fields[name] = scatter_nodal(space, stored and stored.fields[name])
             fields[name].name = name
     deviation, electrodes = fields.get("standard_deviation"), stored and stored.electrodes
+    around, imaginary = fields.get("surroundings"), fields.get("susceptivity")
     return Result(
-        fields["conductivity"], summary, data, fit, deviation, electrodes, surfaces, fields.get("surroundings")
+        fields["conductivity"], summary, data, fit, deviation, electrodes, surfaces, around, susceptivity=imaginary
     )

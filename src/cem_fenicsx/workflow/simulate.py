@@ -20,7 +20,7 @@ from cem_fenicsx.workflow.settings import model_of, settings_of
 
 def simulate_file(
     setup: Setup,
-    conductivity: float | Path,
+    conductivity: complex | Path,
     out: Path,
     *,
     noise: float = 0.0,
@@ -28,10 +28,14 @@ def simulate_file(
     overwrite: bool = False,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> None:
-    """Write the data of a conductivity in S/m, or of a .vtu file's, with relative Gaussian noise. Collective."""
+    """Write the data of a conductivity in S/m, or of a .vtu file's, with relative Gaussian noise. Collective.
+
+    A complex number, or a file with the array `susceptivity`, gives complex data, with such noise in each part.
+    """
     require(0 <= noise < np.inf and seed >= 0, "--noise and --seed must be 0 or more.")
     if not isinstance(conductivity, Path):
-        require(0 < conductivity < np.inf, f"--conductivity must be positive, not {conductivity:g}.")
+        positive = conductivity.real > 0 and np.isfinite(conductivity)
+        require(positive, f"--conductivity must be positive, not {conductivity:g}.")
     on_root(comm, lambda: _check(setup, out, overwrite))
     protocol = on_root(comm, setup.protocol)
     if protocol is None:
@@ -40,7 +44,10 @@ def simulate_file(
     model = model_of(setup, setup.build_body(comm), protocol)
     with naming(conductivity):
         data = model.solve(field)
-    data *= 1 + noise * np.random.default_rng(seed).standard_normal(data.shape)
+    if setup.data.complex_part == "both":
+        data = data.astype(complex)
+    errors = noise * np.random.default_rng(seed).standard_normal((2, *data.shape))
+    data *= 1 + (errors[0] + 1j * errors[1] if np.iscomplexobj(data) else errors[0])
     on_root(comm, lambda: write_data(out, protocol, data, setup))
 
 
@@ -52,11 +59,18 @@ def _check(setup: Setup, out: Path, overwrite: bool) -> None:
 
 
 def _read_field(path: Path, comm: MPI.Intracomm) -> fem.Function:
-    mesh = values = None
+    mesh, parts = None, None
     with collective_errors(comm):
         if comm.rank == 0:
             mesh, arrays = read_vtu(path)
-            named = [array for name, array in arrays.items() if name.lower() == "conductivity" or len(arrays) == 1]
+            alone = len(arrays) == 1 and "susceptivity" not in map(str.lower, arrays)
+            named = [array for name, array in arrays.items() if name.lower() == "conductivity" or alone]
             require(named, f'{path}: it has no array "conductivity", only {list(arrays)}. Give the array that name.')
-            values = named[0]
-    return scatter_nodal(fem.functionspace(distribute_mesh(mesh, comm), ("Lagrange", 1)), values)
+            parts = [named[0], *(array for name, array in arrays.items() if name.lower() == "susceptivity")]
+    space = fem.functionspace(distribute_mesh(mesh, comm), ("Lagrange", 1))
+    real, *imaginary = (scatter_nodal(space, parts and parts[k]) for k in range(comm.bcast(parts and len(parts))))
+    if not imaginary:
+        return real
+    admittivity = fem.Function(space, dtype=complex)
+    admittivity.x.array[:] = real.x.array + 1j * imaginary[0].x.array
+    return admittivity

@@ -125,5 +125,11 @@ def table_lines(objects: Sequence[dict[str, Any]], unit: str) -> list[str]:
         rows.append(
             [str(number), entry["kind"], centre, f"{entry['size']:.3g}", f"{conductivity_words(entry)} ({remark})"]
         )
+    if "susceptivity" in objects[0]:
+        rows[0].append(f"Susceptivity ({unit})")
+        for row, entry in zip(rows[1:], objects, strict=True):
+            value, ends = entry["susceptivity"], entry["susceptivity_range"]
+            remark = "" if None in ends else " (95 %: {:.3g} to {:.3g})".format(*ends)
+            row.append(("not measured" if value is None else f"{value:.3g}") + remark)
     widths = np.max([[len(cell) for cell in row] for row in rows], axis=0)
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]

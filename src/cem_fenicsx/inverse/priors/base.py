@@ -87,11 +87,14 @@ class Prior(ABC):
         lower: The least value of the coefficient, in S/m for EIT; a hundredth of the background by default.
         upper: Its greatest value; a hundred times the background by default. `"background"` allows no increase.
         unknown: What is solved for and regularised: the coefficient itself, its logarithm, or its contrast.
+        susceptivity: The least and the greatest ωε in S/m, for complex data. By default it lies below a hundred
+            times the background, and above 0 if the body's own phase is known.
     """
 
     lower: float | None = None
     upper: float | Literal["background"] | None = None
     unknown: Unknown = "log"
+    susceptivity: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         require(self.unknown in ("linear", "log", "contrast"), f"There is no unknown {self.unknown!r}.")
@@ -100,6 +103,8 @@ class Prior(ABC):
             if isinstance(value, Real) and not isinstance(value, bool):
                 zero = name in ("sparsity", "barrier")
                 require(0 < float(value) < np.inf or (zero and value == 0), f"{name} must be positive, not {value}.")
+        if (ends := self.susceptivity) is not None:
+            require(np.shape(ends) == (2,) and ends[0] < ends[1], f"susceptivity must be [low, high], not {ends}.")
         if self.lower is not None and isinstance(self.upper, Real):
             require(self.lower < self.upper, f"The bounds cross: lower is {self.lower:g} and upper {self.upper:g}.")
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cem_fenicsx.geometry.arrays import gather_electrodes
+from cem_fenicsx.imaging.admittivity.estimate import AdmittivityProblem, ComplexEstimate
 from cem_fenicsx.imaging.frame_problem import Estimate, FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.objects.backdrop import backdrop_of
@@ -46,6 +47,10 @@ def solve_frame(
         if uncertainty:
             with clock.stage("uncertainty"):
                 spread = problem.standard_deviation(state.x) if estimate.spread is None else estimate.spread
+        if data.phasors is not None:
+            with clock.stage("admittivity"):
+                model = problem.misfit.model
+                estimate = AdmittivityProblem(inverse, model, estimate, data.phasors, data.at_rest).estimate()
     return result_of(inverse, data, replace(estimate, report=history(state) | estimate.report), clock, spread)
 
 
@@ -61,4 +66,10 @@ def result_of(
     around = estimate.surroundings
     if around is not None and inverse.model.comm.allreduce(bool(np.any(around != estimate.report["background"]))):
         uneven = inverse.field.function(around, "surroundings")
-    return Result(conductivity, summary, estimate.data, estimate.fit, deviation, electrodes, estimate.surfaces, uneven)
+    imaginary = None
+    if isinstance(estimate, ComplexEstimate):
+        imaginary = inverse.field.function(estimate.susceptivity, "susceptivity")
+    arrays = estimate.data, estimate.fit
+    return Result(
+        conductivity, summary, *arrays, deviation, electrodes, estimate.surfaces, uneven, susceptivity=imaginary
+    )

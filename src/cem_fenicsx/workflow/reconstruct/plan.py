@@ -143,7 +143,8 @@ def _digest(*parts: str | Array | None) -> str:
     """A hash that round-off on another machine does not change, since it rounds to single precision."""
     digest = hashlib.sha256()
     for part in parts:
-        digest.update(
-            np.nan_to_num(part).astype("<f4").tobytes() if isinstance(part, np.ndarray) else str(part).encode()
-        )
+        if isinstance(part, np.ndarray):
+            digest.update(np.nan_to_num(part).astype("<c8" if np.iscomplexobj(part) else "<f4").tobytes())
+        else:
+            digest.update(str(part).encode())
     return digest.hexdigest()[:32]

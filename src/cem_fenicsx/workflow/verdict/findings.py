@@ -7,7 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from cem_fenicsx.imaging.admittivity.estimate import ComplexEstimate
 from cem_fenicsx.imaging.frame_problem import Estimate
+from cem_fenicsx.instrument.phase import Phasors
 from cem_fenicsx.instrument.screening import distance
 from cem_fenicsx.optim.outer import Status
 from cem_fenicsx.parallel import Array
@@ -21,6 +23,7 @@ _UNEXPLAINED, _UNEXPLAINED_CHANGE, _NEVER_EXPLAINED = 0.2, 0.1, 0.35
 # A misfit of more standard deviations than this is worth a warning, if it is also this share of the data.
 _POOR_FIT, _NOTICEABLE = 4.0, 0.01
 _MOST_GROSS_ERRORS = 0.03
+_IN_PHASE = "A linear image shows only the part of complex values along their common phase, and so no susceptivity."
 _REMEDY = "Run `cem-fenicsx check` on the data and on the reference."
 
 
@@ -52,6 +55,8 @@ class Admitted:
         label: The file's name, which is empty for an array.
         noise_stated: Whether the user has stated the noise. Only then can the noise excuse a misfit.
         reference_error: The share of the reference that breaks reciprocity, or None without a reference.
+        phasors: The complex repeats, whose part along their common phase `frames` holds, or None for real data.
+        at_rest: Those of their reference, if there is one.
     """
 
     frames: Array
@@ -59,6 +64,8 @@ class Admitted:
     label: str
     noise_stated: bool
     reference_error: float | None
+    phasors: Phasors | None = None
+    at_rest: Phasors | None = None
 
     def log(self) -> Self:
         """Log each finding as a warning."""
@@ -69,6 +76,14 @@ class Admitted:
     def verdict(self, estimate: Estimate) -> dict[str, Any]:
         """The `status` and the `warnings` of the frame's image. A fault comes first, since it is the cause."""
         findings, status = list(self.findings), estimate.report["status"]
+        if self.phasors is not None:
+            notes = estimate.notes if isinstance(estimate, ComplexEstimate) else [_IN_PHASE]
+            findings += [Finding(note, subject=self.label and f"{self.label}:") for note in notes]
+            for finding in findings[len(self.findings) :]:
+                logger.warning("%s", finding)
+            if isinstance(estimate, ComplexEstimate):
+                turn = np.exp(-1j * self.phasors.phase)
+                estimate = replace(estimate, data=(turn * estimate.data).real, fit=(turn * estimate.fit).real)
         if "relative_misfit" in estimate.report and not any(finding.fault for finding in findings):
             for finding in self._unexplained(estimate):
                 findings.append(replace(finding, subject=self.label and f"{self.label}:"))

@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.imaging.admittivity.comparison import require_room
 from cem_fenicsx.instrument import diagnosis
 from cem_fenicsx.instrument.diagnosis import POOR, POOR_WITH_OBJECTS, misfit
 from cem_fenicsx.instrument.frames import Frame, checked_frames
 from cem_fenicsx.instrument.homogeneous import drive_exponent
 from cem_fenicsx.instrument.noise import Noise
+from cem_fenicsx.instrument.phase import Phasors, in_phase
 from cem_fenicsx.instrument.screening import Screen, distance
 from cem_fenicsx.instrument.unevenness import Sensitivities, Unevenness
 from cem_fenicsx.inverse.robust import ratio
@@ -102,13 +104,18 @@ class Judge:
             return on_root(self._model.comm, lambda: self._spoilt(self._signed(frames), repeats=repeats))
 
     def _signed(self, frames: Array) -> Array:
-        """The frames or, if the setup says that they are magnitudes, those with a homogeneous body's signs."""
+        """The frames as real values: magnitudes get a homogeneous body's signs, and complex ones lose their phase."""
+        if np.iscomplexobj(frames):
+            return in_phase(frames, self._model.protocol, self.expected)
         return np.copysign(frames, self.expected) if self._setup and self._setup.data.magnitudes else frames
 
     def _admit(self, given: ArrayLike, path: Path | None, role: str) -> Admitted:
         protocol = self._model.protocol
-        frames, name = self._signed(checked_frames(given, protocol, role)), str(path or f"The {role}")
+        given = checked_frames(given, protocol, role, real=False)
+        frames, name = self._signed(given), str(path or f"The {role}")
         Frame.of(frames, protocol, role)
+        if np.iscomplexobj(given) and role == "data":
+            require_room(self._model)
 
         def examine() -> tuple[list[int], list[Finding]]:
             empty = np.flatnonzero(~np.nan_to_num(frames).any(axis=(1, 2)))
@@ -130,7 +137,11 @@ class Judge:
         with single_threaded_blas():
             kept, findings = on_root(self._model.comm, examine)
         inherited = self.reference.findings if self.reference else ()
-        return Admitted(frames[kept], (*inherited, *findings), str(path or ""), self._noise.given, self._rest_error)
+        admitted = Admitted(frames[kept], (*inherited, *findings), str(path or ""), self._noise.given, self._rest_error)
+        if role == "data" and not np.iscomplexobj(given):
+            return admitted
+        phasors = Phasors.of((given if np.iscomplexobj(given) else frames)[kept], protocol, self.expected)
+        return replace(admitted, phasors=phasors, at_rest=self.reference.phasors if self.reference else None)
 
     def _spoilt(self, frames: Array, *, repeats: bool) -> dict[int, str]:
         if len(frames) == 1:

@@ -12,6 +12,7 @@ from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.instrument import diagnosis
 from cem_fenicsx.instrument.diagnosis import POOR, misfit
 from cem_fenicsx.instrument.frames import Frame
+from cem_fenicsx.instrument.phase import in_phase
 from cem_fenicsx.io.data import read_data
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import channel_electrodes
@@ -89,8 +90,8 @@ def _rereadings(path: Path, setup: Setup, transfer: Array) -> Iterator[tuple[str
             recording = read_data(path, other)
         except InputError:
             continue
-        values = Frame.of(recording.frames, recording.protocol, "data").values
         expected = recording.protocol.measure(transfer)
+        values = Frame.of(in_phase(recording.frames, recording.protocol, expected), recording.protocol, "data").values
         yield " and ".join(lines), values, expected
         yield " and ".join([*lines, f"[data] sign = {-data.sign}"]), -values, expected
 
