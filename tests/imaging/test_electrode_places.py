@@ -47,6 +47,13 @@ def test_discs_are_found_about_as_well_as_with_electrodes_that_are_in_place_and_
     assert error(fixed, DISCS) > 0.6 and not np.any(fixed.summary["electrode_shifts"])
 
 
+def test_one_electrode_far_from_its_place_is_not_taken_for_objects(model):
+    shifts = 8e-3 * (np.arange(16) == 4)
+    result = cem.reconstruct(model, misplaced.TrueTank(model.protocol, shifts, mesh_size=0.006).measure(DISCS))
+    points, values = nodes(result)
+    assert values[points[:, 1] > 0.08] == pytest.approx(WATER, rel=0.1) and misplaced.shift_error(result, shifts) < 3e-4
+
+
 def test_an_object_at_the_wall_is_not_taken_for_a_shift(model, tank):
     result = cem.reconstruct(model, tank(False).measure(AT_THE_WALL), calibration=FITTED)
     points, values = nodes(result)

@@ -16,6 +16,7 @@ from cem_fenicsx.optim.pdps import PDPS
 from cem_fenicsx.optim.ripgn import RIPGN
 from cem_fenicsx.optim.stopping import Stopping
 from cem_fenicsx.optim.subproblem import Subproblem
+from cem_fenicsx.parallel import Array
 
 logger = logging.getLogger(__name__)
 
@@ -23,6 +24,8 @@ logger = logging.getLogger(__name__)
 RIVAL_PRIOR = FewObjects(reweight=False)
 # Up to this rival price, a strong object may be the cause. Beyond it the places' own price falls.
 _DOUBT, _LEAST_PRICE = 1.5, 0.25
+# An electrode is out of place if this much of the rival price is for its shift. Objects beside it reach 0.8.
+_LONE = 0.85
 ROUGH_SOLVER = RIPGN(stopping=Stopping(relative=0.02, iterations=10))
 
 
@@ -45,13 +48,18 @@ def with_places(misfit: Misfit, field: Field, settings: Settings, correction: Co
     changes = at_rest.gain * model.motion_derivative(at_rest.solution)[:, misfit.whitening.used]
     if not changes.any():
         return misfit
-    places = ElectrodePlaces.seen_as(model, changes @ misfit.whitening.matrix.T)
+    changes = changes @ misfit.whitening.matrix.T
+    places = ElectrodePlaces.seen_as(model, changes)
     trial = trial.changed(side=places)
     (problem,), x, _ = pose(trial, field, contrast, RIVAL_PRIOR, scalars=trial.scalars)
     step = x.copy()
     step.array[:], _ = PDPS().solve(Subproblem(problem, trial.linearise(x), x.array_r.copy()))
     # At the minimum the slope of the places' squares is what objects would charge to stand in for them.
-    rival_price = float(np.linalg.norm(trial.side_values(step)[-1] / np.square(places.spread)))
+    found = trial.side_values(step)[-1]
+    rival_price = float(np.linalg.norm(found / np.square(places.spread)))
+    if rival_price * _one_shift_share(places.basis @ found @ changes, changes[~model.motions.grows]) > _LONE:
+        # A pair of opposite objects mimics one shift cheaply, but is far less likely than that.
+        rival_price = max(rival_price, 2 * _DOUBT)
     logger.info("False objects would cost %.2g times as much as moved electrodes.", rival_price)
     if automatic and rival_price < 1:
         return misfit
@@ -65,6 +73,11 @@ def with_places(misfit: Misfit, field: Field, settings: Settings, correction: Co
             return misfit
         places = places.located_at(found)
     return misfit.changed(model=model, side=places)
+
+
+def _one_shift_share(change: Array, shifts: Array) -> float:
+    """The greatest share of the squares of an (n,) change of the data that one of (K, n) `shifts` explains."""
+    return float(np.max((shifts @ change) ** 2 / np.maximum(np.vecdot(shifts, shifts) * (change @ change), 1e-300)))
 
 
 def electrode_shifts(misfit: Misfit) -> list[list[float]]:
