@@ -65,6 +65,16 @@ class Misfit:
         parametrisation = parametrisation or self._parametrisation
         return Misfit(storage, self.data, self._fit, parametrisation, sides, robust=self._robust)
 
+    def prior_means(self, x: PETSc.Vec) -> Array:
+        """The means of a Gaussian prior for a fit of the side unknowns that goes on from x. Collective.
+
+        An unknown that x holds in the linear part of its prior has been shown to lie there, and not at its start.
+        """
+        pairs = zip(self._sides, self.side_values(x), strict=True)
+        return np.concatenate(
+            [[], *(values if side.prior_weight(values) < 1 else side.start for side, values in pairs)]
+        )
+
     def side_values(self, x: PETSc.Vec) -> list[Array]:
         """The values of each side unknown, on every rank."""
         values = self.model.comm.bcast(x.array_r[self._size :].copy(), root=self.model.comm.size - 1)
