@@ -30,6 +30,8 @@ logger = logging.getLogger(__name__)
 _SHARP = 0.7
 # The log of the odds against bumps, which the data often cannot tell from smaller objects with an edge.
 _BUMP_ODDS = 4.0
+# A smooth body that trails the objects by this much has nothing to add to them.
+_FAR = 100.0
 # A background must vary by this much in log σ to be shown as uneven.
 _VISIBLE = 0.05
 # A scene explains the data if it leaves no more than so many times the misfit of the pixels, or the noise.
@@ -55,7 +57,7 @@ def choose(inverse: InverseModel, problem: FrameProblem, x: PETSc.Vec, *, conver
     def misfit(fit: Fit) -> float:
         return estimate(stage.image(fit.scene), fit.scene).report["misfit_over_noise"]
 
-    start = Scene(_outlines(field, np.log(pixels.conductivity / pixels.surroundings)), comparison.sides)
+    start = Scene(_outlines(field, comparison.first_image), comparison.sides)
     free = search(stage, start)
     free, margin = _among_smooth(free, start, explained=misfit(free) < allowed)
     fit = with_solids(free) if margin is None else free
@@ -101,13 +103,13 @@ def _among_smooth(fit: Fit, start: Scene, *, explained: bool) -> tuple[Fit, floa
         return fit, None
     rivals = [(score(bumps := softened(fit)) + _BUMP_ODDS, bumps)] if fit.scene.outlines else []
     best = min([score(fit), *(cost for cost, _ in rivals)])
-    smooth = fit_scene(stage, stage.uneven(start.having([])), best if explained else np.inf)
+    smooth = fit_scene(stage, stage.uneven(start.having([])), best + _FAR * (not explained))
     image = stage.image(smooth.scene)
     heights = np.concatenate(field.comm.allgather(image))
     logger.debug("Objects have the score %.1f, and a smooth body %.1f.", score(fit), score(smooth))
     if np.ptp(heights) > _VISIBLE:
         rivals.append((score(smooth), smooth))
-        if (not explained or score(smooth) < score(fit)) and best >= min(score(fit), score(smooth)):
+        if score(smooth) < score(fit) + _FAR * (not explained) and best >= min(score(fit), score(smooth)):
             hills = _outlines(field, image - field.mean(image), whatever_height=True)
             if any(enclosed(*pair) > 0.5 for pair in permutations(fit.scene.outlines, 2)):
                 # Objects that lie close together are often first fitted as one, with others carved out of it.

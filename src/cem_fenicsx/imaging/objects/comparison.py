@@ -48,6 +48,7 @@ class Comparison:
 
     Attributes:
         sides: The side unknowns of x, which have the prior `spreads` and the lower and upper `bounds`.
+        first_image: The image x, as log(σ/σ₀) at this rank's dofs.
         errors: How large the errors of the rows are.
     """
 
@@ -56,6 +57,7 @@ class Comparison:
         comm, whitening = field.comm, misfit.whitening
         self.sides = comm.bcast(x.array_r[field.size :].copy(), root=comm.size - 1)
         self.bounds = [np.broadcast_to(b, self.sides.shape) for b in (misfit.scalars.lower, misfit.scalars.upper)]
+        self.first_image = np.log(parametrisation.coefficient(x.array_r[: field.size]) / parametrisation.background)
         self._plain = parametrisation.coefficient(np.full(field.size, parametrisation.centre))
         tangent = misfit.tangent(x)
         self.spreads, roots, used = tangent.spreads, np.sqrt(huber_weights(tangent.misfit)), whitening.used

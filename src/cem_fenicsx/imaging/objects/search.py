@@ -1,7 +1,7 @@
 """Which objects there are: outlines are dropped, merged, split and added for as long as the evidence grows."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from cem_fenicsx.imaging.objects.fit import Fit, fit_scene
 from cem_fenicsx.imaging.objects.outline import BALL, SOLID, Outline
-from cem_fenicsx.imaging.objects.painting import enclosed
+from cem_fenicsx.imaging.objects.painting import coverage, enclosed
 from cem_fenicsx.imaging.objects.scene import Scene, Stage
 
 logger = logging.getLogger(__name__)
@@ -20,10 +20,14 @@ MOST_OBJECTS = 10
 ODDS = 5.0
 # The least contrast of an object, and the least radius, as a share of the body, of a solid that does as much.
 _FAINTEST, _SMALLEST = 0.03, 0.028
+# An object is weak if its contrast times its size is less than this share of the strongest one's.
+_WEAK = 0.15
 # An object is tried as two if it is so many times longer than wide.
 _LONG = 1.6
 # A new object is tried if it promises this gain in the logarithm of the evidence.
 _PROMISING = 5.0
+# The pixels must show this trace of it in log σ. Otherwise precise data would have objects make up for the model.
+_HINT = 0.03
 _MOST_TRIALS = 30
 # Beyond this contrast an object counts as a solid in the odds for the others, which start at three to one.
 _STRONG, _SOLIDS, _OTHERS = 0.75, 0.6, 0.2
@@ -47,7 +51,7 @@ def _echoes(small: Outline, large: Outline, cell: float) -> bool:
 
 def search(stage: Stage, start: Scene) -> Fit:
     """The most probable scene that single changes lead to from a start. Collective."""
-    best = _fitted(stage, start.having([o for o in start.outlines if _counts(stage, o)][:MOST_OBJECTS]))
+    best = _fitted(stage, start.having(_credible(stage, start.outlines)[:MOST_OBJECTS]))
     trials = iter(range(_MOST_TRIALS))
     while True:
         for (gone, new), _ in zip(_changes(best), trials, strict=False):
@@ -61,15 +65,28 @@ def search(stage: Stage, start: Scene) -> Fit:
             return best
 
 
-def _counts(stage: Stage, outline: Outline) -> bool:
-    contrast = abs(outline.contrast)
-    return contrast > _FAINTEST and outline.radius * contrast ** (1 / outline.dimension) > _SMALLEST * stage.length
+def _credible(stage: Stage, outlines: Sequence[Outline]) -> list[Outline]:
+    """The outlines without mere traces, and without weak ones on the wall, which errors of the electrodes mimic."""
+    field, kept = stage.comparison.field, []
+    masses = [abs(outline.contrast) * outline.size for outline in outlines]
+    for outline, mass in zip(outlines, masses, strict=True):
+        if (
+            abs(outline.contrast) < _FAINTEST
+            or mass < BALL[field.dimension] * (_SMALLEST * stage.length) ** field.dimension
+        ):
+            continue
+        if mass < _WEAK * max(masses):
+            shares = coverage(field.points[field.areas > 0], *outline.surface[:2], stage.painter.reach)
+            if field.comm.allreduce(int(np.any(shares > 0.1))):
+                continue
+        kept.append(outline)
+    return kept
 
 
 def _fitted(stage: Stage, scene: Scene, rival: float = np.inf) -> Fit:
     """The fit of a scene, without the objects that dwindle to traces in it."""
     fit = fit_scene(stage, scene, rival - ODDS * len(scene.outlines))
-    kept = [outline for outline in fit.scene.outlines if _counts(stage, outline)]
+    kept = _credible(stage, fit.scene.outlines)
     return fit if len(kept) == len(scene.outlines) else _fitted(stage, fit.scene.having(kept), rival)
 
 
@@ -120,7 +137,8 @@ def _missing(fit: Fit) -> Iterator[Outline]:
     radii = (sizes / BALL[field.dimension]) ** (1 / field.dimension) / stage.length
     possible = (radii > 0.8 * _SMALLEST) & (radii < 0.2) & (np.abs(objects) < 1.5)
     for sign in (1, -1):
-        gains = np.where(possible & (sign * amounts > 0), amounts**2 * curvatures / 2, 0.0)
+        hinted = sign * stage.comparison.first_image > _HINT
+        gains = np.where(possible & hinted & (sign * amounts > 0), amounts**2 * curvatures / 2, 0.0)
         best = [(gains[i], sizes[i], *field.points[i]) for i in np.argsort(gains)[-1:]]
         gain, size, *centre = max(entry for part in field.comm.allgather(best) for entry in part)
         if gain > _PROMISING:
