@@ -47,8 +47,8 @@ class Comparison:
         x: The pixel image, which tells the gross errors and the sensitivity.
 
     Attributes:
-        sides: The side unknowns of x, which have the prior `spreads` and the lower and upper `bounds`.
         first_image: The image x, as log(σ/σ₀) at this rank's dofs.
+        sides: The side unknowns of x, which have the prior `means` and `spreads`, and lower and upper `bounds`.
         errors: How large the errors of the rows are.
     """
 
@@ -59,7 +59,7 @@ class Comparison:
         self.bounds = [np.broadcast_to(b, self.sides.shape) for b in (misfit.scalars.lower, misfit.scalars.upper)]
         self.first_image = np.log(parametrisation.coefficient(x.array_r[: field.size]) / parametrisation.background)
         self._plain = parametrisation.coefficient(np.full(field.size, parametrisation.centre))
-        tangent = misfit.tangent(x)
+        tangent, self.means = misfit.tangent(x), misfit.prior_means(x)
         self.spreads, roots, used = tangent.spreads, np.sqrt(huber_weights(tangent.misfit)), whitening.used
         columns = np.column_stack([pair_map(misfit.model.protocol, used), misfit.storage.offset[used]])
         basis, mixing = thin_factors(roots[:, None] * (whitening.matrix @ columns))

@@ -93,7 +93,7 @@ class Stage:
         place = np.concatenate([[1.0, 1.0], np.full(len(self._middle), 0.4 * self.length)])
         spreads = [np.concatenate([place, self._usual * np.take(o.roughness, self._groups)]) for o in scene.outlines]
         spreads += [self.waves.spreads(scene.texture) if scene.texture else np.empty(0), self.comparison.spreads]
-        means = [*[mean] * len(scene.outlines), 0 * scene.amplitudes, self.comparison.misfit.scalars.start]
+        means = [*[mean] * len(scene.outlines), 0 * scene.amplitudes, self.comparison.means]
         return np.concatenate(means), np.concatenate(spreads)
 
     def rarity(self, scene: Scene) -> float:

@@ -21,7 +21,7 @@ ODDS = 5.0
 # The least contrast of an object, and the least radius, as a share of the body, of a solid that does as much.
 _FAINTEST, _SMALLEST = 0.03, 0.028
 # An object is weak if its contrast times its size is less than this share of the strongest one's.
-_WEAK = 0.15
+_WEAK = 0.4
 # An object is tried as two if it is so many times longer than wide.
 _LONG = 1.6
 # A new object is tried if it promises this gain in the logarithm of the evidence.
@@ -44,7 +44,7 @@ def score(fit: Fit) -> float:
 
 def _echoes(small: Outline, large: Outline, cell: float) -> bool:
     """Whether an object looks like the error of a much stronger one of the other kind, which it stands beside."""
-    if small.sign == large.sign or abs(small.contrast) * small.size > 0.4 * abs(large.contrast) * large.size:
+    if small.sign == large.sign or abs(small.contrast) * small.size > _WEAK * abs(large.contrast) * large.size:
         return False
     return bool(cdist(small.surface[0], large.surface[0]).min() < small.radius + cell)
 
@@ -59,14 +59,16 @@ def search(stage: Stage, start: Scene) -> Fit:
             trial = _fitted(stage, best.scene.having(outlines), score(best))
             logger.debug("Outlines %s for %d new ones: %.1f against %.1f.", gone, len(new), score(trial), score(best))
             if score(trial) < score(best) - 1:
-                best = trial
-                break
+                # A new object that has dwindled away leaves the same scene, fitted a little further.
+                same, best = not gone and len(trial.scene.outlines) == len(best.scene.outlines), trial
+                if not same:
+                    break
         else:
             return best
 
 
 def _credible(stage: Stage, outlines: Sequence[Outline]) -> list[Outline]:
-    """The outlines without mere traces, and without weak ones on the wall, which errors of the electrodes mimic."""
+    """The outlines without mere traces, and without weak ones that cut the wall, which errors of the electrodes mimic."""
     field, kept = stage.comparison.field, []
     masses = [abs(outline.contrast) * outline.size for outline in outlines]
     for outline, mass in zip(outlines, masses, strict=True):
@@ -77,7 +79,7 @@ def _credible(stage: Stage, outlines: Sequence[Outline]) -> list[Outline]:
             continue
         if mass < _WEAK * max(masses):
             shares = coverage(field.points[field.areas > 0], *outline.surface[:2], stage.painter.reach)
-            if field.comm.allreduce(int(np.any(shares > 0.1))):
+            if field.comm.allreduce(int(np.any(shares > 0.6))):
                 continue
         kept.append(outline)
     return kept
