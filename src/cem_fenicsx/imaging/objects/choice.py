@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from itertools import permutations
 from typing import Any
 
 from petsc4py import PETSc
@@ -15,7 +14,7 @@ from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.objects.comparison import Comparison
 from cem_fenicsx.imaging.objects.fit import Fit, fit_scene
 from cem_fenicsx.imaging.objects.outline import Outline, sphere
-from cem_fenicsx.imaging.objects.painting import Painter, coverage, enclosed, nearby
+from cem_fenicsx.imaging.objects.painting import Painter, coverage, nearby
 from cem_fenicsx.imaging.objects.regions import objects_in, regions
 from cem_fenicsx.imaging.objects.scene import Scene, Stage
 from cem_fenicsx.imaging.objects.search import score, search, softened, with_solids
@@ -111,9 +110,6 @@ def _among_smooth(fit: Fit, start: Scene, *, explained: bool) -> tuple[Fit, floa
         rivals.append((score(smooth), smooth))
         if score(smooth) < score(fit) + _FAR * (not explained) and best >= min(score(fit), score(smooth)):
             hills = _outlines(field, image - field.mean(image), whatever_height=True)
-            if any(enclosed(*pair) > 0.5 for pair in permutations(fit.scene.outlines, 2)):
-                # Objects that lie close together are often first fitted as one, with others carved out of it.
-                fit = min(fit, search(stage, start.having(hills)), key=score)
             for outlines in (fit.scene.outlines, hills):
                 if outlines and (other := search(stage, stage.uneven(start.having(outlines)))).scene.outlines:
                     logger.debug("Objects in an uneven background have the score %.1f.", score(other))

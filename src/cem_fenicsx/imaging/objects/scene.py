@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.imaging.objects.comparison import Comparison
 from cem_fenicsx.imaging.objects.outline import CONTRAST, Outline, sphere
 from cem_fenicsx.imaging.objects.painting import Painter, intrusion
@@ -66,10 +67,24 @@ class Stage:
         # On a fine mesh the blur must still span the gaps between the points of a large outline.
         self.painter = Painter(mesh.points, _REACH * max(self.cell, self.length / {2: 100, 3: 30}[mesh.dimension]))
         self.waves, self._sphere = Waves(mesh, backdrop), sphere(mesh.dimension)
-        self._middle = np.array([mesh.mean(axis) for axis in mesh.points.T])
+        self._middle, self._range = self._whereabouts()
         self._groups, self._usual = (self._sphere.degrees > 2).astype(int), _AMPLITUDE / (self._sphere.degrees - 1)
         self._folded: tuple[bytes | None, Any] = None, None
         self.width = 2 + mesh.dimension + len(self._usual)
+
+    def _whereabouts(self) -> tuple[Array, Array]:
+        """The mean and the standard deviation of an object's centre.
+
+        It may be anywhere, but a ring of electrodes cannot tell an object above it from a smaller one within it.
+        So where the body extends to both sides of the electrodes, objects are expected among those.
+        """
+        mesh, electrodes = self.comparison.field, gather_electrodes(self.comparison.misfit.model.body)
+        points = mesh.comm.bcast(electrodes and electrodes.points[:, : mesh.dimension])
+        middle = np.array([mesh.mean(axis) for axis in mesh.points.T])
+        extent = np.sqrt([mesh.mean(axis**2) for axis in (mesh.points - middle).T])
+        near = 1.5 * points.std(axis=0) + 0.02 * self.length
+        among = (np.abs(points.mean(axis=0) - middle) < 1.2 * extent) & (near < extent)
+        return np.where(among, points.mean(axis=0), middle), np.where(among, near, 1.4 * extent)
 
     def uneven(self, scene: Scene) -> Scene:
         """The scene in a background that may be uneven."""
@@ -90,7 +105,7 @@ class Stage:
     def prior(self, scene: Scene) -> tuple[Array, Array]:
         """The means and the standard deviations of the parameters. Those of a shape do not depend on its size."""
         mean = np.concatenate([[0.0, np.log(0.1 * self.length)], self._middle, 0 * self._usual])
-        place = np.concatenate([[1.0, 1.0], np.full(len(self._middle), 0.4 * self.length)])
+        place = np.concatenate([[1.0, 1.0], self._range])
         spreads = [np.concatenate([place, self._usual * np.take(o.roughness, self._groups)]) for o in scene.outlines]
         spreads += [self.waves.spreads(scene.texture) if scene.texture else np.empty(0), self.comparison.spreads]
         means = [*[mean] * len(scene.outlines), 0 * scene.amplitudes, self.comparison.means]

@@ -12,6 +12,7 @@ from cem_fenicsx.imaging.objects.fit import Fit, fit_scene
 from cem_fenicsx.imaging.objects.outline import BALL, SOLID, Outline
 from cem_fenicsx.imaging.objects.painting import coverage, enclosed
 from cem_fenicsx.imaging.objects.scene import Scene, Stage
+from cem_fenicsx.parallel import Array
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +69,7 @@ def search(stage: Stage, start: Scene) -> Fit:
 
 
 def _credible(stage: Stage, outlines: Sequence[Outline]) -> list[Outline]:
-    """The outlines without mere traces, and without weak ones that cut the wall, which errors of the electrodes mimic."""
+    """The outlines without mere traces, and without weak ones across the wall, which errors of electrodes mimic."""
     field, kept = stage.comparison.field, []
     masses = [abs(outline.contrast) * outline.size for outline in outlines]
     for outline, mass in zip(outlines, masses, strict=True):
@@ -105,20 +106,37 @@ def _changes(fit: Fit) -> Iterator[Change]:
         for new in _missing(fit):
             yield (), [new]
         for index, outline in enumerate(outlines):
-            values, axes = np.linalg.eigh(outline.moments)
-            if values[-1] > _LONG**2 * values[0]:
-                centres = outline.centre + np.outer([1, -1], np.sqrt(values[-1]) * axes[:, -1])
-                contrast = outline.sign * max(abs(outline.contrast), 0.6)
-                size = 0.45 * outline.size * outline.contrast / contrast
-                yield (index,), [Outline.ellipsoid(contrast, size, centre) for centre in centres]
+            for halves in _halves(outline, outlines):
+                yield (index,), halves
+
+
+def _halves(outline: Outline, others: Sequence[Outline]) -> Iterator[list[Outline]]:
+    """The two objects that an outline may stand for: if it is long, or if others are carved out of it."""
+    holes = [o for o in others if o.sign != outline.sign and o.radius < outline.radius and enclosed(o, outline) > 0.5]
+    sizes = [outline.size, *(-hole.size for hole in holes)]
+    centre, moments = _pooled([outline, *holes], np.array(sizes))
+    values, axes = np.linalg.eigh(moments)
+    arm = np.sqrt(max(values[-1], 0)) * axes[:, -1]
+    if holes and sum(sizes) > outline.size / 3:
+        narrow = moments - 0.8 * np.outer(arm, arm)
+        yield [Outline.ellipsoid(outline.contrast, 0.4 * sum(sizes), centre + a, narrow) for a in (arm, -arm)]
+    elif not holes and values[-1] > _LONG**2 * values[0]:
+        contrast = outline.sign * max(abs(outline.contrast), 0.6)
+        size = 0.45 * outline.size * outline.contrast / contrast
+        yield [Outline.ellipsoid(contrast, size, centre + a) for a in (arm, -arm)]
+
+
+def _pooled(parts: Sequence[Outline], sizes: Array) -> tuple[Array, Array]:
+    """The centre and the second moments of some outlines together, which count by their `sizes`."""
+    shares = sizes / sizes.sum()
+    centre = shares @ [part.centre for part in parts]
+    return centre, np.tensordot(shares, [p.moments + np.outer(p.centre - centre, p.centre - centre) for p in parts], 1)
 
 
 def _merged(*parts: Outline) -> Outline:
     sizes = np.array([part.size for part in parts])
-    shares = sizes / sizes.sum()
-    centre = shares @ [part.centre for part in parts]
-    moments = np.tensordot(shares, [p.moments + np.outer(p.centre - centre, p.centre - centre) for p in parts], 1)
-    return Outline.ellipsoid(shares @ [part.contrast for part in parts], sizes.sum(), centre, moments)
+    contrast = np.average([part.contrast for part in parts], weights=sizes)
+    return Outline.ellipsoid(float(contrast), sizes.sum(), *_pooled(parts, sizes))
 
 
 def _missing(fit: Fit) -> Iterator[Outline]:
