@@ -13,7 +13,7 @@ from petsc4py import PETSc
 import dolfinx
 import psutil
 
-from accuracy import coverage, instruments, ktc, values
+from accuracy import admittivity, coverage, instruments, ktc, values
 from cem_fenicsx.parallel import single_threaded_blas
 from speed import commands, forward, large, peers, solver
 
@@ -31,6 +31,7 @@ BENCHMARKS = {
     "instruments": instruments.images,
     "coverage": coverage.intervals,
     "values": values.values,
+    "admittivity": admittivity.admittivity,
 }
 NEED_DATA = {"commands", "ktc", "instruments"} | {name for name, row in large.ROWS.items() if "DATA" in row.job}
 

@@ -15,7 +15,6 @@ from cem_fenicsx.imaging.admittivity.comparison import ComplexComparison, Sides
 from cem_fenicsx.imaging.admittivity.pixels import PixelMisfit
 from cem_fenicsx.instrument.phase import Phasors
 from cem_fenicsx.inverse.field import Field, Parametrisation
-from cem_fenicsx.inverse.priors import Auto
 
 PROTOCOL = cem.named_protocol("adjacent", 16)
 CENTRES, RADIUS = (-0.04 + 0.02j, 0.04 - 0.02j), 0.025
@@ -62,7 +61,7 @@ def in_water(result):
 
 @pytest.mark.mpi
 def test_neither_part_leaks_into_the_other(model, tmp_path):
-    result = cem.reconstruct(model, simulated(WATER, DISCS), simulated(WATER), prior=Auto())
+    result = cem.reconstruct(model, simulated(WATER, DISCS), simulated(WATER))
     assert result.converged
     assert in_discs(result) == pytest.approx(DISCS, abs=0.1)
     assert in_water(result) == pytest.approx(WATER, abs=0.01)
@@ -100,7 +99,7 @@ def test_each_part_keeps_its_own_bounds_and_a_stated_phase_is_removed(model):
 
 def test_an_imaginary_part_of_noise_is_not_drawn(model):
     turn = np.exp(-0.41j)
-    result = cem.reconstruct(model, turn * simulated(1.0, (0.5,)), turn * simulated(1.0), prior=Auto())
+    result = cem.reconstruct(model, turn * simulated(1.0, (0.5,)), turn * simulated(1.0))
     assert result.summary["instrument_phase"] == pytest.approx(-0.41, abs=0.002)
     assert "nothing above its noise" in " ".join(result.warnings)
     _, values = admittivity(result)
@@ -109,7 +108,7 @@ def test_an_imaginary_part_of_noise_is_not_drawn(model):
 
 
 def test_an_object_that_only_the_imaginary_part_shows_is_found(model):
-    result = cem.reconstruct(model, simulated(1.0, (1 + 0.1j,)), simulated(1.0), prior=Auto())
+    result = cem.reconstruct(model, simulated(1.0, (1 + 0.1j,)), simulated(1.0))
     (entry,) = result.objects
     assert complex(*entry["centre"]) == pytest.approx(CENTRES[0], abs=0.003)
     assert entry["susceptivity"] == pytest.approx(0.1, abs=0.04)

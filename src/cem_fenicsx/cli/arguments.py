@@ -71,6 +71,16 @@ def parser() -> argparse.ArgumentParser:
     add("--resume", action="store_true", help="go on with an interrupted run")
     add("--overwrite", action="store_true", help="replace earlier results")
 
+    add = command("sweep", "make an image at each frequency, and plot each object's spectrum")
+    add("data", type=Path, nargs="+", metavar="DATA", help="one file of several frequencies, or one file for each")
+    add("--setup", required=True, help=_SETUP)
+    add("--frequencies", type=float, nargs="+", metavar="HZ", help="of the files (default: from names like 10kHz)")
+    add("--reference", type=Path, nargs="+", metavar="FILE", help="the body without objects, at those frequencies")
+    add("--reference-frequency", type=float, metavar="HZ", help="image the change from this one of the frequencies")
+    add("--out", type=Path, required=True, metavar="DIR", help="the results go to DIR/sweep, or DIR/<the file's stem>")
+    add("--no-pictures", dest="pictures", action="store_false", help="write no PNG files")
+    add("--overwrite", action="store_true", help="replace an earlier result")
+
     add = command("monitor", "image the changes in recordings over time, and report their breaths")
     add("data", type=Path, nargs="+", metavar="DATA", help="recordings: vendors' files, or any files of many frames")
     add("--setup", required=True, help=_SETUP)

@@ -2,12 +2,13 @@
 
 import tempfile
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 
 from mpi4py import MPI
 
-from cem_fenicsx.errors import require
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.io.setup import Setup, builtin_text, read_setup
 
 _BAD_INPUT, _NOT_CONVERGED = 2, 3
@@ -24,6 +25,7 @@ def run(options: Namespace, began: float) -> int:
     show_warnings(MPI.COMM_WORLD.rank)
     setup = on_root(MPI.COMM_WORLD, lambda: read_setup(getattr(options, "setup", "kit4")))
     commands = {"demo": _demo, "reconstruct": _reconstruct, "monitor": _monitor, "simulate": _simulate, "check": _check}
+    commands["sweep"] = _sweep
     return commands[options.command](options, setup, began)
 
 
@@ -43,10 +45,16 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
 
     flags = Options(**{f.name: getattr(options, f.name) for f in fields(Options) if f.name in options})
     require(not (flags.resume and flags.overwrite), "Pass --resume or --overwrite, not both.")
-    with studio(wanted=flags.pictures and MPI.COMM_WORLD.size == 1), ProgressBar(shown=MPI.COMM_WORLD.rank == 0) as bar:
-        statuses = reconstruct_files(
-            options.data, setup, options.reference, options.out, flags, progress=bar, clock=Clock(began), announce=_say
-        )
+    comm, reference = MPI.COMM_WORLD, options.reference
+    try:
+        with studio(wanted=flags.pictures and comm.size == 1), ProgressBar(shown=comm.rank == 0) as bar:
+            statuses = reconstruct_files(
+                options.data, setup, reference, options.out, flags, progress=bar, clock=Clock(began), announce=_say
+            )
+    except InputError:
+        if flags.linear or flags.segment or flags.resume or flags.uncertainty or not _is_sweep(options.data, setup):
+            raise
+        return _sweep(Namespace(**vars(options) | {"reference": reference and [reference]}), setup, began)
     failed = [folder for folder, status in statuses.items() if status.startswith(FAILED)]
     image = "conductivity.png" if flags.pictures else "conductivity.vtu"
     for folder, status in statuses.items():
@@ -57,6 +65,28 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     if failed:
         return _BAD_INPUT
     return 0 if set(statuses.values()) == {"converged"} else _NOT_CONVERGED
+
+
+def _is_sweep(paths: list[Path], setup: Setup) -> bool:
+    """Whether the data are one file of several frequencies, of which the setup chooses none."""
+    from cem_fenicsx.parallel import on_root
+    from cem_fenicsx.workflow.sweep.plan import frequencies_in
+
+    with suppress(InputError):
+        if len(paths) == 1 and setup.data.frequency is None:
+            return bool(on_root(MPI.COMM_WORLD, lambda: frequencies_in(paths[0], setup)))
+    return False
+
+
+def _sweep(options: Namespace, setup: Setup, began: float) -> int:
+    from cem_fenicsx.viz.studio import studio
+    from cem_fenicsx.workflow.sweep.from_files import sweep_files
+    from cem_fenicsx.workflow.sweep.plan import Request
+
+    request = Request(**{f.name: getattr(options, f.name) for f in fields(Request) if f.name in options})
+    with studio(wanted=request.pictures and MPI.COMM_WORLD.size == 1):
+        statuses = sweep_files(request, setup, announce=_say)
+    return 0 if set(statuses) == {"converged"} else _NOT_CONVERGED
 
 
 def _monitor(options: Namespace, setup: Setup, began: float) -> int:

@@ -16,6 +16,8 @@ type PhaseOwner = Literal["auto", "body", "instrument"] | float
 NEGLIGIBLE, _USUAL = 0.02, 0.3
 # No body's phase is a right angle, at which it would not conduct.
 STEEPEST = 1.5
+# The share by which values at driven electrodes may change more than the others, before the contacts are blamed.
+_CONTACTS_CHANGED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,20 @@ def _common_turn(values: np.ndarray, expected: Array, driven: np.ndarray) -> com
     median = np.quantile(np.angle(doubled / np.exp(1j * mean)), 0.5, weights=weights, method="inverted_cdf")
     turn = np.exp(0.5j * (mean + median))
     return complex(turn if ratio((values / turn).real, expected) >= 0 else -turn)
+
+
+def changed_contacts(frames: np.ndarray, reference: np.ndarray, protocol: Protocol) -> np.ndarray | None:
+    """The (P, M) values at driven electrodes, if those changed from the reference unlike the others, which suffice.
+
+    Contact impedances fall steeply with the frequency, and only the values at driven electrodes depend much on them.
+    """
+    with np.errstate(all="ignore"):
+        ratios, driven = frames[0] / reference[0], touches_driven(protocol)
+    own, others = (ratios[np.isfinite(ratios) & chosen] for chosen in (driven, ~driven))
+    if not 0 < len(own) < len(others):
+        return None
+    one, other = (np.median(part.real) + 1j * np.median(part.imag) for part in (own, others))
+    return driven if abs(one - other) > _CONTACTS_CHANGED * abs(other) else None
 
 
 def wrapped(angle: float) -> float:

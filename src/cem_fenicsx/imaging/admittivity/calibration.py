@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.imaging.admittivity.comparison import ComplexComparison, Part, Sides, fit_sides
+from cem_fenicsx.imaging.admittivity.comparison import HELD, ComplexComparison, Part, Sides, fit_sides
 from cem_fenicsx.imaging.frame_problem import Backdrop, Estimate
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.instrument.frames import Frame
@@ -18,8 +18,8 @@ from cem_fenicsx.instrument.redundancy import check_redundancy
 from cem_fenicsx.inverse.robust import huber_weights, spread, typical
 from cem_fenicsx.parallel import Array
 
-# How far the contacts' resistances and reactances may move: from a reference's, from a real fit's, and if held.
-_REFERENCED, _UNREFERENCED, _HELD = (0.1, 0.1), (0.3, 0.5), 1e-3
+# How far the contacts' resistances and reactances may move: from a reference's, and from a real fit's.
+_REFERENCED, _UNREFERENCED = (0.1, 0.1), (0.3, 0.5)
 # The constant in all imaginary values, as a share of a typical value, with and without a reference that has it too.
 _STRAY = {True: 1e-3, False: 0.05}
 # The share of each value to which a reference is fitted.
@@ -101,7 +101,7 @@ def calibrate(
         weights = huber_weights(whitenings[0].matrix @ (real.fit - real.data)[whitenings[0].used])
     one, other = (w.after_gain(1 / np.abs(factors)) for w in whitenings)
     parts = (one.used, sparse.diags_array(np.sqrt(weights)) @ one.matrix), (other.used, other.matrix)
-    spreads = spreads if calibration.contacts == "joint" else (_HELD, spreads[1])
+    spreads = spreads if calibration.contacts == "joint" else (HELD, spreads[1])
     sides = Sides.around(model, gain, lengths, spreads, _STRAY[bool(offset.any())] * typical(np.abs(values)))
     corrected = (values - one.bias - 1j * other.bias) / factors
     return Calibrated(ComplexComparison(model, corrected, offset, parts, sides), values, factors, whitenings, rest)
@@ -119,7 +119,7 @@ def _fit_rest(
     used = np.isfinite(values)
     sizes = np.hypot(np.abs(values[used]), 0.3 * typical(np.abs(values[used])))
     part: Part = used, sparse.diags_array(1 / (_MODEL_ERROR * sizes), format="csr")
-    spreads = (_HELD if inverse.settings.calibration.contacts == "fixed" else _UNREFERENCED[0], _UNREFERENCED[1])
+    spreads = (HELD if inverse.settings.calibration.contacts == "fixed" else _UNREFERENCED[0], _UNREFERENCED[1])
     sides = Sides.around(
         model, conductivity ** drive_exponent(model), lengths, spreads, _STRAY[False] * typical(np.abs(values))
     )

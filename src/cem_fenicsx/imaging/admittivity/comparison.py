@@ -15,8 +15,10 @@ from cem_fenicsx.parallel import Array
 
 # A contact's length may fall to this share of the one that it starts from.
 _THINNEST = 0.05
-# The prior's standard deviation of the log of the gain, and of the mean reactance of the contacts over their scale.
+# The prior's standard deviation of the log of the gain, and of the mean of the contacts over their scale.
 _GAIN_SPREAD, _COMMON_SPREAD = 1.0, 3.0
+# The spread of resistances that are not to be fitted.
+HELD = 1e-3
 
 # The sides are fitted until a step would lower the sum of squares by less than this.
 _ENOUGH, _ITERATIONS = 4.0, 8
@@ -48,8 +50,10 @@ class Sides:
     ) -> Self:
         """The unknowns for contacts whose resistances and reactances may each change by `spreads` of their scale."""
         count = len(lengths)
-        reactances = (np.eye(count) - 1 / count) / spreads[1] + 1 / (count**1.5 * _COMMON_SPREAD)
-        own = np.kron(np.eye(count) / spreads[0], np.diag([1, 0])) + np.kron(reactances, np.diag([0, 1]))
+        # All contacts may change together much more, as they do with the frequency.
+        own = np.kron(np.eye(count) - 1 / count, np.diag(np.reciprocal(spreads)))
+        common = 1 / (HELD if spreads[0] == HELD else _COMMON_SPREAD), 1 / _COMMON_SPREAD
+        own += np.kron(np.full((count, count), count**-1.5), np.diag(common))
         scales = np.abs(lengths) + contacts.lengths(model) / 2
         return cls(gain, lengths + 0j, scales, stray, block_diag(np.eye(2) / _GAIN_SPREAD, own, 1.0))
 

@@ -35,6 +35,8 @@ _WEAK = 0.3
 _WORSE = 2.0
 # Pixels that only show outlines where to start need not be solved closely.
 _ROUGHLY = RIPGN(stopping=Stopping(iterations=1), inner=PDPS(iterations=160))
+# The solve starts near its end, where steps gain little.
+_CLOSELY = RIPGN(stopping=Stopping(relative=0.03))
 
 _ONLY_NOISE = "The imaginary part shows nothing above its noise, so the whole body is given the background's phase."
 _SHARED_PHASE = (
@@ -136,7 +138,8 @@ class AdmittivityProblem:
     def _pixels(self, start: Image, *, roughly: bool) -> tuple[Image, Status]:
         prior, solver, (background, _) = self._settings.prior, self._settings.solver, self._background(start.sides)
         prior = Matern() if self._real.report["prior"].get("kind") == "smooth" else prior
-        solver = _ROUGHLY if roughly else solver if isinstance(solver, RIPGN) else RIPGN()
+        if roughly or not isinstance(solver, RIPGN) or solver == RIPGN():
+            solver = _ROUGHLY if roughly else _CLOSELY
         unknown = Parametrisation(prior.unknown, background.real)
         misfit = PixelMisfit(self._comparison, self._field, unknown, background, self._pattern)
         drift = self._settings.calibration.drift and prior.holds_background

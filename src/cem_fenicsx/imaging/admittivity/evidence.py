@@ -20,16 +20,15 @@ def phase_evidence(
     `image` has no such phase, and `at_rest` holds the derivatives by the nodes. Collective.
     """
     rows = comparison.imaginary
-    residual = comparison.residual(image.ratios, image.sides)[rows]
-    nuisance = np.linalg.solve(comparison.sides.prior.T, comparison.by_sides(image.ratios, image.sides)[:, rows])
+    by_sides = comparison.by_sides(image.ratios, image.sides)[:, rows]
+    residual = comparison.residual(image.ratios, image.sides)[rows] - image.sides @ by_sides
+    nuisance = np.linalg.solve(comparison.sides.prior.T, by_sides)
     values, vectors = np.linalg.eigh(nuisance.T @ nuisance)
-    free = vectors[:, values < 1]
+    free = vectors / np.sqrt(1 + np.maximum(values, 0))
     columns = comparison.rows(1j * at_rest)[:, rows]
     norms = np.maximum(np.linalg.norm(columns, axis=1), np.finfo(float).tiny ** 0.25)
     columns = (columns * (np.sqrt(field.volumes) / norms)[:, None]) @ free
     shares, directions = np.linalg.eigh(global_sum(field.comm, columns.T @ columns))
-    if not len(shares):
-        return 0.0, 1.0
     squares = (residual @ free @ directions) ** 2
     signal = np.append(0.0, _STRENGTHS)[:, None] * np.maximum(shares / shares[-1], 0)
     variances = _LEVELS[:, None, None] ** 2 + signal

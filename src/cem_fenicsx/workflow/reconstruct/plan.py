@@ -70,12 +70,12 @@ class DataFile:
     @property
     def fingerprint(self) -> str:
         """A hash of all that decides the file's images."""
-        return _digest(*(image.fingerprint for image in self.images))
+        return digest(*(image.fingerprint for image in self.images))
 
     @property
     def key(self) -> str:
         """A text that is equal for the files that can share a model and a calibration."""
-        return _digest(self.protocol.drive, self.protocol.patterns, self.protocol.measurements, self.reference)
+        return digest(self.protocol.drive, self.protocol.patterns, self.protocol.measurements, self.reference)
 
 
 def plan(
@@ -94,15 +94,15 @@ def plan(
 
 
 def _plan_file(path: Path, setup: Setup, resting: Recording | None, folder: Path, *, linear: bool) -> DataFile:
-    recording, references = _aligned(read_data(path, setup), resting)
+    recording, references = aligned(read_data(path, setup), resting)
     frames, names, protocol = recording.frames, recording.frame_names, recording.protocol
     settings = json.dumps(setup.as_dict() | {"source": linear}, sort_keys=True)
-    common = _digest(settings, protocol.patterns, protocol.measurements, references)
+    common = digest(settings, protocol.patterns, protocol.measurements, references)
     if len(frames) == 1 or setup.data.frames == "repeats":
-        images = [PlannedImage(folder, frames, _digest(common, frames))]
+        images = [PlannedImage(folder, frames, digest(common, frames))]
     else:
         usable = (k for k in range(len(frames)) if k not in recording.problems)
-        images = [PlannedImage(folder / names[k], frames[k : k + 1], _digest(common, frames[k])) for k in usable]
+        images = [PlannedImage(folder / names[k], frames[k : k + 1], digest(common, frames[k])) for k in usable]
     skipped = {names[k]: why for k, why in recording.problems.items()}
     times = np.arange(len(frames)) / (recording.frame_rate or 1) if recording.times is None else recording.times
     read = [part for part in (recording, resting) if part is not None]
@@ -111,7 +111,7 @@ def _plan_file(path: Path, setup: Setup, resting: Recording | None, folder: Path
     return DataFile(path, folder, protocol, references, images, names, times, skipped, readings, warnings)
 
 
-def _aligned(recording: Recording, reference: Recording | None) -> tuple[Recording, Array | None]:
+def aligned(recording: Recording, reference: Recording | None) -> tuple[Recording, Array | None]:
     """Both on one protocol: the reference's, which files then share, unless that would lose values."""
     if reference is None:
         return recording, None
@@ -139,12 +139,12 @@ def folder_names(paths: Sequence[Path]) -> list[str]:
     return names
 
 
-def _digest(*parts: str | Array | None) -> str:
+def digest(*parts: str | Array | None) -> str:
     """A hash that round-off on another machine does not change, since it rounds to single precision."""
-    digest = hashlib.sha256()
+    hashed = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
-            digest.update(np.nan_to_num(part).astype("<c8" if np.iscomplexobj(part) else "<f4").tobytes())
+            hashed.update(np.nan_to_num(part).astype("<c8" if np.iscomplexobj(part) else "<f4").tobytes())
         else:
-            digest.update(str(part).encode())
-    return digest.hexdigest()[:32]
+            hashed.update(str(part).encode())
+    return hashed.hexdigest()[:32]

@@ -15,7 +15,7 @@ from cem_fenicsx.instrument.diagnosis import POOR, POOR_WITH_OBJECTS, misfit
 from cem_fenicsx.instrument.frames import Frame, checked_frames
 from cem_fenicsx.instrument.homogeneous import drive_exponent
 from cem_fenicsx.instrument.noise import Noise
-from cem_fenicsx.instrument.phase import Phasors, in_phase
+from cem_fenicsx.instrument.phase import Phasors, changed_contacts, in_phase
 from cem_fenicsx.instrument.screening import Screen, distance
 from cem_fenicsx.instrument.unevenness import Sensitivities, Unevenness
 from cem_fenicsx.inverse.robust import ratio
@@ -29,6 +29,10 @@ from cem_fenicsx.workflow.verdict.findings import Admitted, Finding
 _SAME_SCENE = 0.04
 # A chest misfits a disc by up to 0.56, and values that have nothing to do with the setup by 0.7 and more.
 _UNRELATED = 0.7
+_OTHER_CONTACTS = (
+    "The contacts seem to differ from the reference's, as at another frequency, so the values at driven electrodes "
+    "are left out."
+)
 
 
 class Judge:
@@ -112,10 +116,15 @@ class Judge:
     def _admit(self, given: ArrayLike, path: Path | None, role: str) -> Admitted:
         protocol = self._model.protocol
         given = checked_frames(given, protocol, role, real=False)
-        frames, name = self._signed(given), str(path or f"The {role}")
-        Frame.of(frames, protocol, role)
+        name, inherited = str(path or f"The {role}"), self.reference.findings if self.reference else ()
+        at_rest = self.reference.phasors if self.reference else None
         if np.iscomplexobj(given) and role == "data":
             require_room(self._model)
+            if at_rest and (driven := changed_contacts(given, at_rest.frames, protocol)) is not None:
+                given[:, driven] = np.nan
+                inherited += (Finding(_OTHER_CONTACTS, subject=f"{path}:" if path else ""),)
+        frames = self._signed(given)
+        Frame.of(frames, protocol, role)
 
         def examine() -> tuple[list[int], list[Finding]]:
             empty = np.flatnonzero(~np.nan_to_num(frames).any(axis=(1, 2)))
@@ -136,12 +145,11 @@ class Judge:
 
         with single_threaded_blas():
             kept, findings = on_root(self._model.comm, examine)
-        inherited = self.reference.findings if self.reference else ()
         admitted = Admitted(frames[kept], (*inherited, *findings), str(path or ""), self._noise.given, self._rest_error)
         if role == "data" and not np.iscomplexobj(given):
             return admitted
         phasors = Phasors.of((given if np.iscomplexobj(given) else frames)[kept], protocol, self.expected)
-        return replace(admitted, phasors=phasors, at_rest=self.reference.phasors if self.reference else None)
+        return replace(admitted, phasors=phasors, at_rest=at_rest)
 
     def _spoilt(self, frames: Array, *, repeats: bool) -> dict[int, str]:
         if len(frames) == 1:

@@ -1,0 +1,59 @@
+"""Follows the objects through the images of a sweep."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cem_fenicsx.imaging.objects.outline import BALL
+from cem_fenicsx.parallel import global_sum
+from cem_fenicsx.workflow.result import Result
+
+# A mean is taken within this share of an object's radius, where its blurred edge does not count.
+_CORE = 0.6
+
+
+def spectra(results: Sequence[Result]) -> list[dict[str, Any]]:
+    """Every object that any image shows, with lists of its values in all of them. Collective.
+
+    Where an image has outlined the object, the values are those of its table, and None if that gives only a bound.
+    Elsewhere they are the image's mean over the object's core. `found` tells which images list the object.
+    """
+    tracks: list[dict[int, dict[str, Any]]] = []
+    for index, result in enumerate(results):
+        for entry in result.objects:
+            near = (t for t in tracks if index not in t and _overlap(next(reversed(t.values())), entry))
+            if (track := next(near, None)) is None:
+                tracks.append(track := {})
+            track[index] = entry
+    return [_spectrum(track, results) for track in tracks]
+
+
+def _radius(size: float, dimension: int) -> float:
+    return (size / BALL[dimension]) ** (1 / dimension)
+
+
+def _overlap(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    distance = np.linalg.norm(np.subtract(one["centre"], other["centre"]))
+    return bool(distance < _radius(max(one["size"], other["size"]), len(one["centre"])))
+
+
+def _spectrum(track: dict[int, dict[str, Any]], results: Sequence[Result]) -> dict[str, Any]:
+    centre, size = (np.median([entry[key] for entry in track.values()], axis=0) for key in ("centre", "size"))
+    space = results[0].conductivity.function_space
+    comm, owned = space.mesh.comm, space.dofmap.index_map.size_local
+    distances = np.linalg.norm(space.tabulate_dof_coordinates()[:owned, : len(centre)] - centre, axis=1)
+    reach = max(_CORE * _radius(float(size), len(centre)), min(comm.allgather(distances.min(initial=np.inf))))
+    core = np.flatnonzero(distances <= reach)
+
+    def value(index: int, name: str) -> float | None:
+        result = results[index]
+        if (function := getattr(result, name)) is None:
+            return None
+        if index in track and result.summary["prior"].get("kind") == "objects":
+            return track[index][name]
+        total, count = global_sum(comm, [function.x.array[core].sum(), len(core)])
+        return float(total / count)
+
+    values = {name: [value(k, name) for k in range(len(results))] for name in ("conductivity", "susceptivity")}
+    return {"centre": centre.tolist(), "size": float(size), "found": [k in track for k in range(len(results))]} | values
