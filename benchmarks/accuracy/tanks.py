@@ -1,9 +1,9 @@
 """The public tank measurements, what is known of them, and how an image is held against that."""
 
 import numpy as np
+from scipy import ndimage
 
 import cem_fenicsx as cem
-from cem_fenicsx.imaging.objects.table import label_of
 
 # Plastic and metal centres in m, model-labelled from images and the archive's photos, good to about 0.015 m.
 KIT4_OBJECTS = {
@@ -53,7 +53,13 @@ def nodal(result):
 
 def object_centres(result, label):
     """The centres in m of the resistive (1) or the conductive (2) objects."""
-    return np.array([entry["centre"] for entry in result.objects if label_of(entry) == label])
+    if hasattr(result, "objects"):
+        kind = ("resistive", "conductive")[label - 1]
+        return np.array([entry["centre"] for entry in result.objects if entry["kind"] == kind])
+    # The speed benchmarks also run the first release, which has only the segmentation of a round tank.
+    regions, count = ndimage.label(result.segmentation() == label)
+    pixels = np.reshape(ndimage.center_of_mass(regions > 0, regions, range(1, count + 1)), (-1, 2))
+    return nodal(result)[0].max() * ((pixels[:, ::-1] + 0.5) / 128 - 1) * (1, -1)
 
 
 def worst_distance(result, case):

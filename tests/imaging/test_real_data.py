@@ -70,7 +70,7 @@ def test_chest_phantom_has_its_stated_conductivities(shared):
     result = tanks.Instrument("rpi-chest", shared / "data/rpi_chest", "ACT2006r.txt").image(
         "ACT2000r.txt", absolute=True
     )
-    assert tanks.organs(result) == pytest.approx([0.75, 0.24, 0.24], rel=0.21)
+    assert tanks.organs(result) == pytest.approx([0.75, 0.24, 0.24], rel=0.2)
 
 
 def test_sciospec_frames_show_one_resistive_object(shared):

@@ -1,5 +1,6 @@
 """What all frames of one experiment share."""
 
+from dataclasses import replace
 from functools import cached_property
 
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.instrument.homogeneous import HomogeneousFit
 from cem_fenicsx.inverse.field import Field
+from cem_fenicsx.inverse.priors import Auto
 
 
 class InverseModel:
@@ -35,4 +37,8 @@ class InverseModel:
     @cached_property
     def reference_fit(self) -> HomogeneousFit | None:
         """The homogeneous body that fits the reference best, or None without a reference. Collective."""
-        return self.settings.calibration.fit_reference(self.model, self.reference.values) if self.reference else None
+        calibration = self.settings.calibration
+        # A named prior asks for the plain method, and the reference's difference already cancels most of a shift.
+        if calibration.electrodes == "auto" and not isinstance(self.settings.prior, Auto):
+            calibration = replace(calibration, electrodes="fixed")
+        return calibration.fit_reference(self.model, self.reference.values) if self.reference else None

@@ -15,8 +15,8 @@ from cem_fenicsx.parallel import on_root
 from cem_fenicsx.workflow.settings import model_of
 
 WATER = 0.02
-# Centre and radius in m, and conductivity in S/m.
-OBJECTS = (((0.05, -0.04), 0.035, 0.001), ((-0.045, 0.06), 0.025, 0.4))
+# Centre and radius in m, and conductivity in S/m. Of a much stronger contrast, data give only a bound.
+OBJECTS = (((0.05, -0.04), 0.035, 0.005), ((-0.045, 0.06), 0.03, 0.06))
 _NOISE = 0.001
 
 

@@ -79,8 +79,9 @@ def _credible(stage: Stage, outlines: Sequence[Outline]) -> list[Outline]:
         ):
             continue
         if mass < _WEAK * max(masses):
-            shares = coverage(field.points[field.areas > 0], *outline.surface[:2], stage.painter.reach)
-            if field.comm.allreduce(int(np.any(shares > 0.6))):
+            points = np.vstack([outline.centre, field.points[field.areas > 0]])
+            core, *wall = coverage(points, *outline.surface[:2], stage.painter.reach)[:, 0]
+            if field.comm.allreduce(int(max(wall, default=0.0) > 0.6 * max(core, 0.2))):
                 continue
         kept.append(outline)
     return kept
@@ -155,7 +156,7 @@ def _missing(fit: Fit) -> Iterator[Outline]:
     # A ball of contrast c acts as a change of log σ by 2c over its volume.
     sizes = np.abs(amounts) * field.volumes / 2
     radii = (sizes / BALL[field.dimension]) ** (1 / field.dimension) / stage.length
-    possible = (radii > 0.8 * _SMALLEST) & (radii < 0.2) & (np.abs(objects) < 1.5)
+    possible = (radii > 0.8 * _SMALLEST) & (radii < 0.2) & (np.abs(objects) < 1.5) & (field.areas == 0)
     for sign in (1, -1):
         hinted = sign * stage.comparison.first_image > _HINT
         gains = np.where(possible & hinted & (sign * amounts > 0), amounts**2 * curvatures / 2, 0.0)
