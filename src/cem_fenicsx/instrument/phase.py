@@ -60,18 +60,21 @@ def _common_turn(values: np.ndarray, expected: Array, driven: np.ndarray) -> com
     return complex(turn if ratio((values / turn).real, expected) >= 0 else -turn)
 
 
-def changed_contacts(frames: np.ndarray, reference: np.ndarray, protocol: Protocol) -> np.ndarray | None:
+def changed_contacts(frames: np.ndarray, reference: Phasors, protocol: Protocol) -> np.ndarray | None:
     """The (P, M) values at driven electrodes, if those changed from the reference unlike the others, which suffice.
 
     Contact impedances fall steeply with the frequency, and only the values at driven electrodes depend much on them.
     """
     with np.errstate(all="ignore"):
-        ratios, driven = frames[0] / reference[0], touches_driven(protocol)
-    own, others = (ratios[np.isfinite(ratios) & chosen] for chosen in (driven, ~driven))
-    if not 0 < len(own) < len(others):
+        ratios, driven = frames[0] / reference.frames[0] / np.exp(1j * reference.phase), touches_driven(protocol)
+    own, others = (np.isfinite(ratios) & chosen for chosen in (driven, ~driven))
+    if not 0 < own.sum() < others.sum():
         return None
-    one, other = (np.median(part.real) + 1j * np.median(part.imag) for part in (own, others))
-    return driven if abs(one - other) > _CONTACTS_CHANGED * abs(other) else None
+    # The largest values see the background along the wall, and little of any objects.
+    sizes = np.abs(reference.frames[0])
+    others &= sizes >= np.quantile(sizes[others], 0.85)
+    one, other = (np.median(ratios[part].real) + 1j * np.median(ratios[part].imag) for part in (own, others))
+    return driven if min(abs(one / other - 1), abs(one - 1)) > _CONTACTS_CHANGED else None
 
 
 def wrapped(angle: float) -> float:

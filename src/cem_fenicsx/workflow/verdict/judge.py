@@ -120,7 +120,7 @@ class Judge:
         at_rest = self.reference.phasors if self.reference else None
         if np.iscomplexobj(given) and role == "data":
             require_room(self._model)
-            if at_rest and (driven := changed_contacts(given, at_rest.frames, protocol)) is not None:
+            if at_rest and (driven := changed_contacts(given, at_rest, protocol)) is not None:
                 given[:, driven] = np.nan
                 inherited += (Finding(_OTHER_CONTACTS, subject=f"{path}:" if path else ""),)
         frames = self._signed(given)
