@@ -29,11 +29,14 @@ BENCHMARKS = {
     "commands": commands.whole_commands,
     "ktc": ktc.scores,
     "instruments": instruments.images,
+    "places": places.images,
     "coverage": coverage.intervals,
     "values": values.values,
     "admittivity": admittivity.admittivity,
 }
-NEED_DATA = {"commands", "ktc", "instruments"} | {name for name, row in large.ROWS.items() if "DATA" in row.job}
+NEED_DATA = {"commands", "ktc", "instruments", "places"} | {
+    name for name, row in large.ROWS.items() if "DATA" in row.job
+}
 
 
 def machine() -> str:
