@@ -26,6 +26,8 @@ RIVAL_PRIOR = FewObjects(reweight=False)
 _DOUBT, _LEAST_PRICE = 1.5, 0.25
 # An electrode is out of place if this much of the rival price is for its shift. Objects beside it reach 0.8.
 _LONE = 0.85
+# The least contrast of an object, and the greatest share of a body that few objects fill.
+_FAINT, _FULL = 0.05, 1 / 3
 ROUGH_SOLVER = RIPGN(stopping=Stopping(relative=0.02, iterations=10))
 
 
@@ -61,7 +63,9 @@ def with_places(misfit: Misfit, field: Field, settings: Settings, correction: Co
         # A pair of opposite objects mimics one shift cheaply, but is far less likely than that.
         rival_price = max(rival_price, 2 * _DOUBT)
     logger.info("False objects would cost %.2g times as much as moved electrodes.", rival_price)
-    if automatic and rival_price < 1:
+    filled = field.mean(np.abs(step.array_r[: field.size] - contrast.centre) > _FAINT)
+    # In a body that is no few objects, such as a chest, that image would pass its own error off as shifts.
+    if automatic and (rival_price < 1 or (filled > _FULL and not isinstance(prior, FewObjects))):
         return misfit
     places = places.at_price(float(np.clip(_DOUBT / max(rival_price, 1), _LEAST_PRICE, 1)))
     if not isinstance(prior, FewObjects) or prior.weight is not None or settings.noise.loss == "absolute":
