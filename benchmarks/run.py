@@ -13,7 +13,7 @@ from petsc4py import PETSc
 import dolfinx
 import psutil
 
-from accuracy import admittivity, coverage, instruments, ktc, values
+from accuracy import admittivity, coverage, instruments, ktc, places, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
 from speed import commands, forward, large, peers, solver
 
@@ -30,11 +30,12 @@ BENCHMARKS = {
     "ktc": ktc.scores,
     "instruments": instruments.images,
     "places": places.images,
+    "verdicts": verdicts.caught_and_accused,
     "coverage": coverage.intervals,
     "values": values.values,
     "admittivity": admittivity.admittivity,
 }
-NEED_DATA = {"commands", "ktc", "instruments", "places"} | {
+NEED_DATA = {"verdicts", "commands", "ktc", "instruments", "places"} | {
     name for name, row in large.ROWS.items() if "DATA" in row.job
 }
 

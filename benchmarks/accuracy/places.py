@@ -58,8 +58,6 @@ def simulated(_):
         yield _compared(f"Two discs, {rms} mm: error of log σ, {shifts}", target, model, cases(DISCS, 1e-3 * rms))
     yield _compared("Two discs, oval tank of 1.1 to 1", "", model, cases(DISCS, 0, SEEDS[:1], oval=0.1))
     yield _compared("An insulator at the wall, 0 mm", "no worse", model, cases(AT_THE_WALL, 0, SEEDS[:1]))
-    water, discs = (cases(scene, 1.5e-3, SEEDS[:1]) for scene in ([], DISCS))
-    yield _compared("Two discs, 1.5 mm, with a reference", "", model, discs, water[0][0])
 
 
 def kit4(data):
