@@ -17,7 +17,7 @@ import cem_fenicsx as cem
 from paper import figures, scenes
 from paper.cases import CASES
 from paper.step_lengths import step_length_study
-from paper.study import Study, write_table
+from paper.study import Study, race, write_table
 
 ROOT = MPI.COMM_WORLD.rank == 0
 BUDGETS = {"tiny": 1.0, "quick": 15.0, "full": 600.0}
@@ -33,6 +33,7 @@ def arguments() -> argparse.Namespace:
     add("--tiny", dest="size", action="store_const", const="tiny", help="very coarse meshes, as a check")
     add("--relaxation", type=float, nargs="+", metavar="W", help="in place of the paper's five")
     add("--inner", choices=["paper", "fast"], help="6000 inner iterations (default with --full in the tank), or fewer")
+    add("--paper-only", action="store_true", help="leave out the runs with this package's default method")
     add("--budget", type=float, metavar="SECONDS", help=f"of NL-PDPS; by default {BUDGETS}")
     add(
         "--kit4", type=Path, default=data and Path(data, "data/kit4"), metavar="DIR", help="the files of Cases 9 and 10"
@@ -40,8 +41,12 @@ def arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def reproduce(study: Study, relaxations: tuple[float, ...]) -> None:
+def reproduce(study: Study, relaxations: tuple[float, ...], *, with_default: bool) -> None:
     runs = {f"RIPGN, w = {w:g}": ("ripgn", w) for w in relaxations}
+    if with_default and study.case.source.target:
+        runs["Default method"] = ("default", None)
+    if study.case.rival == "newton":
+        runs["RIPGN, line search"] = ("search", None)
     if rival := study.case.rival:
         runs[{"newton": "Newton", "nl-pdps": "NL-PDPS"}[rival]] = (rival, None)
     results = {label: study.run(*run) for label, run in runs.items()}
@@ -56,10 +61,17 @@ def reproduce(study: Study, relaxations: tuple[float, ...]) -> None:
         remark += (
             f" Data from {study.scene.simulated_dofs} dofs. The truth at those nodes has an error of {least:.2f} %."
         )
+    if rival == "newton":
+        remark += "\n\nSeconds until the same objective is reached:\n"
+        for label in (label for label in results if label.startswith("RIPGN") and results[label].converged):
+            ours, newtons = race(results[label], results["Newton"])
+            remark += f"\n- {label}: {ours:.2f}, against Newton's {newtons:.2f}"
     if ROOT:
         print(write_table(study.folder, study.title, rows, remark), flush=True)
 
     fields |= {label + " (not converged)" * (not r.converged): r.conductivity for label, r in results.items()}
+    # The default method minimises another objective.
+    results.pop("Default method", None)
     figures.objectives(results, study.title, study.folder / "objective.png")
     figures.reconstructions(fields, model.body, background, study.title, study.folder / "reconstructions.png")
 
@@ -99,7 +111,7 @@ def main() -> None:
         inner = options.inner or ("paper" if (options.size, case.source.setup) == ("full", "tank") else "fast")
         budget = options.budget or BUDGETS[options.size]
         study = Study(number, options.out, options.size, inner == "paper", budget, options.kit4)
-        reproduce(study, options.relaxation or case.relaxations)
+        reproduce(study, options.relaxation or case.relaxations, with_default=not options.paper_only)
         if number == 3:
             compare_total_variations(study)
             compare_balances(study)

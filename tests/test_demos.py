@@ -46,15 +46,21 @@ def reproduce(out, cases, *more, ranks=1):
 
 @pytest.mark.parametrize(("cases", "ranks"), [((1, 7, 8), 1), ((2, 3), 2), ((6,), 1)])
 def test_simulated_cases_of_the_paper(tmp_path, cases, ranks):
-    for case, rows in reproduce(tmp_path, cases, ranks=ranks).items():
+    for case, rows in reproduce(tmp_path, cases, "--paper-only", ranks=ranks).items():
         assert rows[0]["method"] == "ripgn" and rows[0]["relative_error"] < PAPER[case]
         assert (tmp_path / f"case{case}/reconstructions.png").exists()
         if rows[-1]["method"] == "newton":
             assert rows[-1]["objective"] == pytest.approx(rows[0]["objective"], rel=0.01)
 
 
+def test_default_method_stands_beside_the_papers(tmp_path):
+    paper, default = reproduce(tmp_path, (8,))[8]
+    assert default["method"] == "default" and default["converged"]
+    assert 0 < default["relative_error"] != paper["relative_error"]
+
+
 def test_sensing_skin_cases_of_the_paper(tmp_path):
-    for case, rows in reproduce(tmp_path, (4, 5, 11, 12)).items():
+    for case, rows in reproduce(tmp_path, (4, 5, 11, 12), "--paper-only").items():
         result = cem.load_result(tmp_path / f"case{case}/runs/tiny/ripgn-0.75-fast")
         assert rows[0]["objective"] == pytest.approx(min(result.objective), rel=0.01)
         probes = [(-0.04, 0.015), (0.145, 0.05), (-0.05, 0.15)]

@@ -17,6 +17,10 @@ from paper.cases import CASES
 from paper.scenes import Scene
 
 COMM = MPI.COMM_WORLD
+# A crack settles node by node, which at w = 1/4 takes about 80 iterations.
+MOST_ITERATIONS = 150
+# Objectives are the same if they differ by less than the paper's stopping rule can tell.
+_SAME_OBJECTIVE = 0.5
 
 
 @dataclass(frozen=True)
@@ -56,13 +60,21 @@ class Study:
 
     def _solver(self, method: str, relaxation: float | None):
         paper = cem.RIPGN.as_in_paper(relaxation or 1.0)
-        stopping = replace(paper.stopping, iterations=60)
+        stopping = replace(paper.stopping, iterations=MOST_ITERATIONS)
+        if method == "search":
+            return cem.RIPGN(stopping=stopping)
         if method == "newton":
             return cem.Newton(stopping=stopping)
         if method == "nl-pdps":
             patient = replace(stopping, after=700, look_ahead=300, iterations=10**7, seconds=self.budget)
             return cem.NLPDPS(step=paper.inner.step, stopping=patient)
-        return replace(paper, stopping=stopping, inner=paper.inner if self.paper_inner else cem.PDPS(iterations=400))
+        return replace(paper, stopping=stopping, inner=paper.inner if self.paper_inner else cem.PDPS())
+
+    def _settings(self, method: str, relaxation: float | None) -> dict:
+        if method == "default":
+            # The truth on the skin is relative to its intact paint, which this correction divides out.
+            return {"calibration": cem.Calibration(correction="ratio")} if self.case.source.intact else {}
+        return {"prior": self.case.prior, "solver": self._solver(method, relaxation), **self.scene.settings}
 
     def run(self, method: str, relaxation: float | None = None) -> cem.Result:
         """Solve, unless an earlier run has left the result."""
@@ -70,8 +82,7 @@ class Study:
         name = {"ripgn": f"ripgn-{relaxation}-{inner}", "nl-pdps": f"nl-pdps-{self.budget:g}s"}.get(method, method)
         kept = self.folder / "runs" / self.size / name
         if not COMM.bcast((kept / "summary.json").exists()):
-            scene, solver = self.scene, self._solver(method, relaxation)
-            result = cem.reconstruct(scene.model, *scene.frames, prior=self.case.prior, solver=solver, **scene.settings)
+            result = cem.reconstruct(self.scene.model, *self.scene.frames, **self._settings(method, relaxation))
             result.save(kept, pictures=False, overwrite=True)
         return cem.load_result(kept)
 
@@ -92,10 +103,18 @@ class Study:
             "relaxation": relaxation,
             "iterations": len(result.objective) - 1,
             "objective": result.objective[-1] if result.converged else min(filter(None, result.objective)),
-            "seconds": result.summary["seconds"]["solver"],
+            "seconds": sum(result.summary["seconds"].get(stage, 0.0) for stage in ("solver", "objects")),
             "relative_error": self.relative_error(result.conductivity, result.background),
             "converged": result.converged,
         }
+
+
+def race(one: cem.Result, other: cem.Result) -> list[float]:
+    """The seconds after which each of two runs has first come near the least objective that both reach."""
+    histories = [np.array(result.objective, dtype=float) for result in (one, other)]
+    goal = max(map(np.nanmin, histories)) + _SAME_OBJECTIVE
+    first = (int(np.argmax(history <= goal)) for history in histories)
+    return [result.summary["iterate_seconds"][k] for result, k in zip((one, other), first, strict=True)]
 
 
 def _quadrature(mesh) -> tuple[np.ndarray, np.ndarray]:
