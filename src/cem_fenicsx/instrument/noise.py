@@ -19,8 +19,8 @@ from cem_fenicsx.parallel import Array
 _ABSOLUTE, _CORRECTED, _CHANGE = (1e-2, 1e-3), (1e-3, 3e-4), (1e-2, 1e-2)
 # This share of the channels' variances keeps their estimated covariance definite.
 _SHRINKAGE = 0.02
-# With a greater share of gross errors, the noise may rather be relative, down to this share of a typical value.
-_MANY_OUTLIERS, _RELATIVE_FLOOR = 0.02, 0.1
+# With a greater share of gross errors, the noise may rather be relative, down to one of these shares of a typical value.
+_MANY_OUTLIERS, _RELATIVE_FLOORS = 0.02, (0.1, 0.01, 0.001)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,8 +159,8 @@ def _shown_noise(protocol: Protocol, data: Array, rest: Array) -> tuple[Redundan
     change = data - rest
     size = typical(rest[np.isfinite(change)])
     found = check_redundancy(protocol, change, np.hypot(size, rest))
-    if found.outliers.sum() > _MANY_OUTLIERS * np.isfinite(change).sum():
-        sizes = np.hypot(_RELATIVE_FLOOR * size, rest)
+    for floor in _RELATIVE_FLOORS if found.outliers.sum() > _MANY_OUTLIERS * np.isfinite(change).sum() else ():
+        sizes = np.hypot(floor * size, rest)
         relative = check_redundancy(protocol, change, sizes)
         if 4 * relative.outliers.sum() < found.outliers.sum():
             shares = np.where(relative.outliers, np.nan, relative.errors / sizes)
