@@ -72,8 +72,9 @@ class Study:
 
     def _settings(self, method: str, relaxation: float | None) -> dict:
         if method == "default":
-            # The truth on the skin is relative to its intact paint, which this correction divides out.
-            return {"calibration": cem.Calibration(correction="ratio")} if self.case.source.intact else {}
+            # As in the skin's setup file, a crack only lowers the conductivity, and the intact paint is divided out.
+            on_skin = {"prior": cem.Auto(upper="background"), "calibration": cem.Calibration(correction="ratio")}
+            return on_skin if self.case.source.intact else {}
         return {"prior": self.case.prior, "solver": self._solver(method, relaxation), **self.scene.settings}
 
     def run(self, method: str, relaxation: float | None = None) -> cem.Result:
