@@ -19,7 +19,7 @@ from cem_fenicsx.parallel import Array
 _ABSOLUTE, _CORRECTED, _CHANGE = (1e-2, 1e-3), (1e-3, 3e-4), (1e-2, 1e-2)
 # This share of the channels' variances keeps their estimated covariance definite.
 _SHRINKAGE = 0.02
-# With a greater share of gross errors, the noise may rather be relative, down to one of these shares of a typical value.
+# With more gross errors than this share, the noise may be relative, down to one of these shares of a typical value.
 _MANY_OUTLIERS, _RELATIVE_FLOORS = 0.02, (0.1, 0.01, 0.001)
 
 
