@@ -37,15 +37,24 @@ def _shapes(stored: files.Stored, summary: dict[str, Any]) -> Shapes | None:
 
 def draw_conductivity(stored: files.Stored, summary: dict[str, Any], path: str | Path | None, title: str = "") -> None:
     """Draw the conductivity with the result's warnings into a PNG file or, without a path, onto the screen."""
-    warnings = list(summary.get("warnings", ()))
-    if not (warnings or summary["status"] == "converged"):
-        warnings = [f"The image is {summary['status']}."]
-    if path is None and warnings:
+    if path is None and _warnings(summary):
         title = "This image has warnings"
     replace(conductivity_view(stored, summary), shapes=_shapes(stored, summary)).plot(
         stored.fields["conductivity"], path, title
     )
-    if path is not None and warnings:
+    if path is not None:
+        _mark(path, summary)
+
+
+def _warnings(summary: dict[str, Any]) -> list[str]:
+    return list(summary.get("warnings", ())) or [f"The image is {summary['status']}."] * (
+        summary["status"] != "converged"
+    )
+
+
+def _mark(path: str | Path, summary: dict[str, Any]) -> None:
+    """Add the result's warnings to a picture."""
+    if warnings := _warnings(summary):
         with Image.open(path) as picture:
             marked = with_warnings(picture, warnings)
         marked.save(path, format="PNG", compress_level=3, dpi=(200, 200))
@@ -60,6 +69,7 @@ def _draw_susceptivity(stored: files.Stored, summary: dict[str, Any], path: Path
     if not summary["imaginary"]["above_noise"]:
         title = f"{title}: only noise, so the phase is drawn uniform"
     FieldView(stored.mesh, stored.electrodes, background, label, limits).plot(values, path, title)
+    _mark(path, summary)
 
 
 def draw_all(stored: files.Stored, summary: dict[str, Any], folder: Path) -> None:

@@ -40,7 +40,7 @@ _CLOSELY = RIPGN(stopping=Stopping(relative=0.03))
 
 _ONLY_NOISE = "The imaginary part shows nothing above its noise, so the whole body is given the background's phase."
 _SHARED_PHASE = (
-    "The values share a phase of {values:.3g}°, and the instrument's part of it cannot be separated from the body's. "
+    "The values share a phase of {values:.0f}°, and the instrument's part of it cannot be separated from the body's. "
     '{choice} If you know better, set [calibration] phase to "body", to "instrument", or to the instrument\'s in rad.'
 )
 
@@ -228,7 +228,7 @@ class AdmittivityProblem:
     def _on_phase(self, apparent: float, body: float) -> list[str]:
         if self._settings.calibration.phase != "auto" or abs(apparent) < NEGLIGIBLE:
             return []
-        choice = f"The background is given {np.degrees(body):.1f}°, and the instrument the rest."
+        choice = f"The background is given {np.degrees(body):.0f}°, and the instrument the rest."
         if abs(body - apparent) < 1e-9:
             choice = "A body can have as much, so it is taken as the background's."
         elif abs(body) < NEGLIGIBLE:
