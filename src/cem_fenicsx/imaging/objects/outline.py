@@ -107,7 +107,7 @@ class Outline:
             of `Sphere.modes`. The data fix the product of c and the size first, which these make a straight line.
         roughness: For the elongation and for the other modes: the spread of their amplitudes, over the usual one.
         solid: Whether the contrast is held at that of an insulator or a metal.
-        soft: Whether it is a Gaussian bump of log σ without an edge, which has fallen to 1/e at the outline.
+        soft: Whether it is a bump of log σ without an edge, which has fallen to 1/e at the outline.
     """
 
     dimension: int

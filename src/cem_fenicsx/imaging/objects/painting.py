@@ -11,6 +11,8 @@ from cem_fenicsx.parallel import Array
 # Shares this close to 0 or 1 are the quadrature's error.
 _MARGIN = 0.005
 _CHUNK = 256
+# The logarithm of the power in a bump's profile, for each unit of its last parameter.
+_STEEPNESS = 10.0
 
 
 def coverage(points: Array, surface: Array, normals: Array, reach: float, sweeps: Array | None = None) -> Array:
@@ -54,7 +56,10 @@ def coverage(points: Array, surface: Array, normals: Array, reach: float, sweeps
 
 
 def _bump(points: Array, outline: Outline) -> tuple[Array, Array]:
-    """The log(σ/σ₀) of a soft object at (m, d) points, and its (parameters, m) derivatives. It is an ellipsoid."""
+    """The log(σ/σ₀) of a soft object at (m, d) points, and its (parameters, m) derivatives.
+
+    It is an ellipsoid with the profile exp(−r²ᵖ), whose last parameter sets p.
+    """
     unit, count = sphere(outline.dimension), np.sum(sphere(outline.dimension).degrees == 2)
     # The first modes are linear maps, and these are their matrices.
     strains = np.linalg.pinv(unit.points) @ unit.modes[:count]
@@ -62,11 +67,14 @@ def _bump(points: Array, outline: Outline) -> tuple[Array, Array]:
     arms = (points - outline.centre) / outline.radius
     squeezed = arms @ squeeze
     squares, peak = np.vecdot(squeezed, squeezed), 2 * np.arctanh(outline.contrast)
+    squares, power = np.maximum(squares, 1e-12), np.exp(_STEEPNESS * outline.parameters[-1])
+    fall = squares**power
     rows = np.zeros((len(outline.parameters), len(points)))
-    rows[CONTRAST], rows[RADIUS] = 2 * outline.contrast / (1 - outline.contrast**2) / peak, 2 * squares
-    by_shape = np.vstack([squeeze @ squeezed.T / outline.radius, np.vecdot(arms @ strains, squeezed)])
-    rows[2 : 2 + len(by_shape)] = 2 * by_shape
-    bump = peak * np.exp(-squares)
+    by_place = np.vstack([squares, squeeze @ squeezed.T / outline.radius, np.vecdot(arms @ strains, squeezed)])
+    rows[CONTRAST] = 2 * outline.contrast / (1 - outline.contrast**2) / peak
+    rows[RADIUS : RADIUS + len(by_place)] = 2 * power * fall / squares * by_place
+    rows[-1] = -_STEEPNESS * power * fall * np.log(squares)
+    bump = peak * np.exp(-fall)
     return bump, rows * bump
 
 
