@@ -156,6 +156,8 @@ def _obstacle(inverse: InverseModel, converged: bool) -> str:
     prior, model = inverse.settings.prior, inverse.model
     if prior.lower is not None or prior.upper is not None:
         return "the prior has bounds"
+    if inverse.reference is not None and inverse.settings.calibration.correction == "ratio":
+        return "the ratio to a reference leaves errors that they would take for objects"
     if not inverse.dense or model.body.electrode_count**2 / 2 * np.prod(model.protocol.shape) > _MOST_ENTRIES:
         return "the Jacobian is too large, or is not stored"
     return "" if converged else "the first image did not converge"

@@ -3,14 +3,14 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from cem_fenicsx.imaging.objects.fit import Fit, fit_scene
 from cem_fenicsx.imaging.objects.outline import BALL, SOLID, Outline
-from cem_fenicsx.imaging.objects.painting import coverage, enclosed
+from cem_fenicsx.imaging.objects.painting import enclosed
 from cem_fenicsx.imaging.objects.scene import Scene, Stage
 from cem_fenicsx.parallel import Array
 
@@ -39,15 +39,19 @@ type Change = tuple[tuple[int, ...], list[Outline]]
 def score(fit: Fit) -> float:
     """Minus the logarithm of the probability of a fitted scene, up to a constant."""
     outlines = fit.scene.outlines
-    echoes = sum(any(_echoes(outline, other, fit.stage.cell) for other in outlines) for outline in outlines)
-    return fit.cost + ODDS * (len(outlines) + 2 * echoes)
+    return fit.cost + ODDS * (len(outlines) + sum(_doubt(*pair, fit.stage.cell) for pair in permutations(outlines, 2)))
 
 
-def _echoes(small: Outline, large: Outline, cell: float) -> bool:
-    """Whether an object looks like the error of a much stronger one of the other kind, which it stands beside."""
-    if small.sign == large.sign or abs(small.contrast) * small.size > _WEAK * abs(large.contrast) * large.size:
-        return False
-    return bool(cdist(small.surface[0], large.surface[0]).min() < small.radius + cell)
+def _doubt(small: Outline, large: Outline, cell: float) -> int:
+    """How many further objects one counts as, if it looks like a correction to a larger one of the other kind."""
+    if small.sign == large.sign or small.radius >= large.radius:
+        return 0
+    gap = cdist(small.surface[0], large.surface[0]).min()
+    if gap < 2 * cell and enclosed(small, large) > 0.5:
+        # It carves a bay out of the other.
+        return 4
+    weak = abs(small.contrast) * small.size < _WEAK * abs(large.contrast) * large.size
+    return 2 if weak and gap < small.radius + cell else 0
 
 
 def search(stage: Stage, start: Scene) -> Fit:
@@ -69,19 +73,15 @@ def search(stage: Stage, start: Scene) -> Fit:
 
 
 def _credible(stage: Stage, outlines: Sequence[Outline]) -> list[Outline]:
-    """The outlines without mere traces, and without weak ones across the wall, which errors of electrodes mimic."""
-    field, kept = stage.comparison.field, []
+    """The outlines without mere traces, and without weak ones that touch the wall or are as small as a cell."""
+    field, d, kept = stage.comparison.field, stage.comparison.field.dimension, []
     masses = [abs(outline.contrast) * outline.size for outline in outlines]
     for outline, mass in zip(outlines, masses, strict=True):
-        if (
-            abs(outline.contrast) < _FAINTEST
-            or mass < BALL[field.dimension] * (_SMALLEST * stage.length) ** field.dimension
-        ):
+        if abs(outline.contrast) < _FAINTEST or mass < BALL[d] * (_SMALLEST * stage.length) ** d:
             continue
         if mass < _WEAK * max(masses):
-            points = np.vstack([outline.centre, field.points[field.areas > 0]])
-            core, *wall = coverage(points, *outline.surface[:2], stage.painter.reach)[:, 0]
-            if field.comm.allreduce(int(max(wall, default=0.0) > 0.6 * max(core, 0.2))):
+            gap = cdist(field.points[field.areas > 0], outline.surface[0]).min(initial=np.inf)
+            if min(field.comm.allgather(gap)) < 0.7 * stage.cell or mass < BALL[d] * (1.1 * stage.cell) ** d:
                 continue
         kept.append(outline)
     return kept
@@ -106,12 +106,11 @@ def _changes(fit: Fit) -> Iterator[Change]:
     if len(outlines) < MOST_OBJECTS:
         for new in _missing(fit):
             yield (), [new]
-        for index, outline in enumerate(outlines):
-            for halves in _halves(outline, outlines):
-                yield (index,), halves
+        for outline in outlines:
+            yield from _splits(outline, outlines)
 
 
-def _halves(outline: Outline, others: Sequence[Outline]) -> Iterator[list[Outline]]:
+def _splits(outline: Outline, others: Sequence[Outline]) -> Iterator[Change]:
     """The two objects that an outline may stand for: if it is long, or if others are carved out of it."""
     holes = [o for o in others if o.sign != outline.sign and o.radius < outline.radius and enclosed(o, outline) > 0.5]
     sizes = [outline.size, *(-hole.size for hole in holes)]
@@ -120,11 +119,14 @@ def _halves(outline: Outline, others: Sequence[Outline]) -> Iterator[list[Outlin
     arm = np.sqrt(max(values[-1], 0)) * axes[:, -1]
     if holes and sum(sizes) > outline.size / 3:
         narrow = moments - 0.8 * np.outer(arm, arm)
-        yield [Outline.ellipsoid(outline.contrast, 0.4 * sum(sizes), centre + a, narrow) for a in (arm, -arm)]
+        new = [Outline.ellipsoid(outline.contrast, 0.4 * sum(sizes), centre + a, narrow) for a in (arm, -arm)]
+        # What was a hole now stands against the background.
+        new += [Outline.ellipsoid(0.6 * hole.contrast, 0.4 * hole.size, hole.centre) for hole in holes]
+        yield tuple(map(others.index, [outline, *holes])), new
     elif not holes and values[-1] > _LONG**2 * values[0]:
         contrast = outline.sign * max(abs(outline.contrast), 0.6)
         size = 0.45 * outline.size * outline.contrast / contrast
-        yield [Outline.ellipsoid(contrast, size, centre + a) for a in (arm, -arm)]
+        yield (others.index(outline),), [Outline.ellipsoid(contrast, size, centre + a) for a in (arm, -arm)]
 
 
 def _pooled(parts: Sequence[Outline], sizes: Array) -> tuple[Array, Array]:
