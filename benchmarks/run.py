@@ -13,7 +13,7 @@ from petsc4py import PETSc
 import dolfinx
 import psutil
 
-from accuracy import admittivity, coverage, instruments, ktc, places, values, verdicts
+from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
 from speed import commands, forward, large, peers, solver
 
@@ -28,6 +28,7 @@ BENCHMARKS = {
     "linear": solver.linear_imaging,
     "commands": commands.whole_commands,
     "ktc": ktc.scores,
+    "ktc-evaluation": ktc_evaluation.scores,
     "instruments": instruments.images,
     "places": places.images,
     "verdicts": verdicts.caught_and_accused,
@@ -35,7 +36,7 @@ BENCHMARKS = {
     "values": values.values,
     "admittivity": admittivity.admittivity,
 }
-NEED_DATA = {"verdicts", "commands", "ktc", "instruments", "places"} | {
+NEED_DATA = {"verdicts", "commands", "ktc", "ktc-evaluation", "instruments", "places"} | {
     name for name, row in large.ROWS.items() if "DATA" in row.job
 }
 

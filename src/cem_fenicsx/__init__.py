@@ -4,7 +4,7 @@ import lazy_loader
 
 from cem_fenicsx import _stack
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _stack.load_mpi()
 
