@@ -81,7 +81,7 @@ def test_a_value_is_measured_and_a_metal_is_only_bounded(result):
     assert agar["conductivity"] == pytest.approx(0.3, rel=0.12)
     assert 0.2 < agar["conductivity_range"][0] < 0.3 < agar["conductivity_range"][1] < 0.42
     assert metal["conductivity"] is None and metal["conductivity_range"][0] > 3 and not metal["conductivity_range"][1]
-    assert nodes(result)[1].min() == pytest.approx(agar["conductivity"])
+    assert nodes(result)[1].min() == pytest.approx(agar["conductivity"], rel=0.15)
     assert "only a bound" in table_lines(result.objects, "S/m")[2]
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from cem_fenicsx.imaging.frame_problem import Backdrop, FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
@@ -17,7 +18,7 @@ from cem_fenicsx.instrument.homogeneous import HomogeneousFit
 from cem_fenicsx.instrument.redundancy import reciprocity_error
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.priors import Auto, TotalVariation
-from cem_fenicsx.parallel import Array, on_root
+from cem_fenicsx.parallel import Array, global_sum, on_root
 
 logger = logging.getLogger(__name__)
 
@@ -25,6 +26,7 @@ logger = logging.getLogger(__name__)
 _FITS = 0.025
 # The least standard deviation of log σ. Errors of the geometry mimic less, and the offset makes up for less.
 _UNEVEN = 0.15
+_LAYERS = 12
 
 _found: WeakKeyDictionary[InverseModel, Backdrop | None] = WeakKeyDictionary()
 
@@ -38,6 +40,14 @@ def backdrop_of(inverse: InverseModel) -> Backdrop | None:
 
 def _variation(field: Field, values: Array) -> float:
     return float(np.sqrt(field.mean((values - field.mean(values)) ** 2)))
+
+
+def _across_layers(field: Field, values: Array) -> Array:
+    """Nodal values less their mean at each depth below the wall, which a wrong size of the electrodes mimics."""
+    depths = KDTree(np.concatenate(field.comm.allgather(field.points[field.areas > 0]))).query(field.points)[0]
+    layers = (_LAYERS * np.sqrt(depths / max(field.comm.allgather(depths.max(initial=1e-300))))).round().astype(int)
+    sums = global_sum(field.comm, [np.bincount(layers, w * field.volumes, _LAYERS + 1) for w in (values, 1.0)])
+    return values - sums[0, layers] / sums[1, layers]
 
 
 def _find(inverse: InverseModel) -> Backdrop | None:
@@ -62,7 +72,8 @@ def _find(inverse: InverseModel) -> Backdrop | None:
     image = problem.estimate(absolute.settings.solver.solve(problem.stages, problem.start).x)
     if image.report["relative_misfit"] > min(_FITS, fit.residual / 2):
         return None
-    if _variation(field, np.log(image.conductivity)) < _UNEVEN:
+    heights = np.log(image.conductivity)
+    if _variation(field, heights) < _UNEVEN or _variation(field, _across_layers(field, heights)) < _UNEVEN / 2:
         return None
     conductivities, volumes = (np.concatenate(model.comm.allgather(a)) for a in (image.conductivity, field.volumes))
     median = float(np.quantile(conductivities, 0.5, weights=volumes, method="inverted_cdf"))

@@ -13,8 +13,7 @@ from cem_fenicsx.imaging.frame_problem import Estimate, FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.objects.comparison import Comparison
 from cem_fenicsx.imaging.objects.fit import Fit, fit_scene
-from cem_fenicsx.imaging.objects.outline import Outline, sphere
-from cem_fenicsx.imaging.objects.painting import Painter, coverage, nearby
+from cem_fenicsx.imaging.objects.outline import Outline
 from cem_fenicsx.imaging.objects.regions import objects_in, regions
 from cem_fenicsx.imaging.objects.scene import Scene, Stage
 from cem_fenicsx.imaging.objects.search import score, search, softened, with_solids
@@ -80,7 +79,8 @@ def choose(inverse: InverseModel, problem: FrameProblem, x: PETSc.Vec, *, conver
     around: Any = mesh, gather_nodal(field.function(surroundings))
     objects = list(zip(fit.scene.outlines, *free.contrasts, strict=True))
     table, surfaces = on_root(field.comm, lambda: describe_outlines(around[0], around[1], objects, stage.cell))
-    conductivity = _drawn(stage.painter, surroundings, surfaces)
+    # The nodes keep the values that were fitted, so that the image gives its data again.
+    conductivity = np.clip(found.conductivity, *inverse.settings.prior.limits(found.report["background"]))
     found = replace(found, conductivity=conductivity, surroundings=surroundings, surfaces=surfaces)
     spread = _spread(fit, conductivity / surroundings) * surroundings
     reason = f"Outlines explain the data: they leave {left:.2g} times the noise, and pixels {usual:.2g}."
@@ -161,16 +161,6 @@ def _obstacle(inverse: InverseModel, converged: bool) -> str:
     if not inverse.dense or model.body.electrode_count**2 / 2 * np.prod(model.protocol.shape) > _MOST_ENTRIES:
         return "the Jacobian is too large, or is not stored"
     return "" if converged else "the first image did not converge"
-
-
-def _drawn(painter: Painter, surroundings: Array, surfaces: Surfaces) -> Array:
-    """The conductivity at this rank's dofs, with the objects as they are reported."""
-    points, unit, image = painter.points, sphere(surfaces.points.shape[1]), np.log(surroundings)
-    for surface, value in zip(surfaces.points.reshape(-1, *unit.points.shape), surfaces.values, strict=True):
-        near = nearby(points, surface, painter.reach)
-        shares = coverage(points[near], surface, unit.normals(surface), 0.7 * painter.reach)[:, 0]
-        image[near] += shares * (np.log(value) - image[near])
-    return np.exp(image)
 
 
 def _spread(fit: Fit, ratios: Array) -> Array:

@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 
 from cem_fenicsx.imaging.objects.fit import Fit, fit_scene
 from cem_fenicsx.imaging.objects.outline import BALL, SOLID, Outline
-from cem_fenicsx.imaging.objects.painting import enclosed
+from cem_fenicsx.imaging.objects.painting import coverage, enclosed
 from cem_fenicsx.imaging.objects.scene import Scene, Stage
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.parallel import Array, global_sum
 
 logger = logging.getLogger(__name__)
 
@@ -75,7 +75,9 @@ def search(stage: Stage, start: Scene) -> Fit:
 def _credible(stage: Stage, outlines: Sequence[Outline]) -> list[Outline]:
     """The outlines without mere traces, and without weak ones that touch the wall or are as small as a cell."""
     field, d, kept = stage.comparison.field, stage.comparison.field.dimension, []
-    masses = [abs(outline.contrast) * outline.size for outline in outlines]
+    # Only what lies within the body counts.
+    sizes = [field.volumes @ coverage(field.points, *o.surface[:2], stage.painter.reach)[:, 0] for o in outlines]
+    masses = np.abs([outline.contrast for outline in outlines]) * global_sum(field.comm, sizes)
     for outline, mass in zip(outlines, masses, strict=True):
         if abs(outline.contrast) < _FAINTEST or mass < BALL[d] * (_SMALLEST * stage.length) ** d:
             continue
