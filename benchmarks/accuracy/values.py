@@ -32,7 +32,7 @@ def errors(model, seed):
     )
 
 
-def values(_, count=24):
+def values(_, count=18):
     body = cem.disc(RADIUS, electrodes=16, electrode_width=0.025)
     model = cem.ForwardModel(body, cem.named_protocol("adjacent", 16))
     table = np.array([errors(model, seed) for seed in range(count)])
