@@ -16,6 +16,7 @@ from accuracy.verdicts import SPOILERS, instruments, spoil
 from cem_fenicsx.cli import main
 from cem_fenicsx.instrument.screening import Screen
 from cem_fenicsx.workflow.verdict import Judge
+from cem_fenicsx.workflow.verdict.findings import doubtful_objects
 
 OPTIONS = ["--setup", "tank.toml", "--out", "out", "--no-uncertainty"]
 LINEAR = ["--reference", "water.csv", *OPTIONS, "--linear", "--no-pictures"]
@@ -177,3 +178,12 @@ def test_reciprocity_is_tested_with_many_electrodes_too(order):
     assert screen.breach(disturbed).each < 1e-9
     assert screen.breach(np.roll(disturbed, 1)).norm > 0.3
     assert "reciprocity" in screen.fault(np.roll(disturbed * np.random.default_rng(0).normal(1, 1e-3, (96, 96)), 1))
+
+
+@pytest.mark.parametrize(
+    ("height", "kind", "doubted"), [(0.05, "resistive", 1), (0.1, "resistive", 0), (0.05, "conductive", 0)]
+)
+def test_a_small_opposite_object_that_touches_a_large_one_is_doubted(height, kind, doubted):
+    ball = {"kind": "conductive", "centre": [0, 0, 0], "size": 4 / 3 * np.pi * 0.035**3}
+    small = {"kind": kind, "centre": [0, 0, height], "size": 4 / 3 * np.pi * 0.015**3}
+    assert [finding.text[:8] for finding in doubtful_objects([ball, small])] == ["Object 2"] * doubted

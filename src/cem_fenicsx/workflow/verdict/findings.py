@@ -1,8 +1,10 @@
 """What was found wrong or doubtful, and what follows for an image's status."""
 
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import permutations
 from typing import Any, Self
 
 import numpy as np
@@ -45,6 +47,22 @@ class Finding:
         return f"{self.subject} {self.text}".lstrip()
 
 
+def doubtful_objects(objects: list[dict[str, Any]]) -> Iterator[Finding]:
+    """Name each small object in a 3D table that touches a large one of the opposite kind.
+
+    A model that is too coarse for an object makes up for its error with such a pair.
+    """
+    solids = [(k, entry) for k, entry in enumerate(objects, start=1) if len(entry["centre"]) == 3]
+    for (number, small), (other, large) in permutations(solids, 2):
+        reach = np.cbrt(3 / (4 * np.pi) * np.array([small["size"], large["size"]])).sum()
+        touching = math.dist(small["centre"], large["centre"]) < 1.2 * reach
+        if touching and small["kind"] != large["kind"] and 3 * small["size"] < large["size"]:
+            yield Finding(
+                f"Object {number} touches the larger object {other} of the opposite kind, and so may be false. "
+                "The size and the value of that one are then wrong too. See whether it stays on a finer [mesh]."
+            )
+
+
 @dataclass(frozen=True, eq=False)
 class Admitted:
     """A frame that has been examined, with all that the verdict on its image needs.
@@ -85,7 +103,7 @@ class Admitted:
                 turn = np.exp(-1j * self.phasors.phase)
                 estimate = replace(estimate, data=(turn * estimate.data).real, fit=(turn * estimate.fit).real)
         if "relative_misfit" in estimate.report and not any(finding.fault for finding in findings):
-            for finding in self._unexplained(estimate):
+            for finding in (*self._unexplained(estimate), *doubtful_objects(estimate.report.get("objects", []))):
                 findings.append(replace(finding, subject=self.label and f"{self.label}:"))
                 logger.warning("%s", findings[-1])
         status = _STALLED if status == Status.STALLED else status
