@@ -16,8 +16,6 @@ from cem_fenicsx.instrument.homogeneous import fit_homogeneous
 from cem_fenicsx.instrument.redundancy import reciprocity_error
 
 SEEDS = range(10, 11)
-# The pixel image is the one that the places are fitted with.
-PRIOR = cem.FewObjects()
 
 
 def _compared(work, target, model, cases, reference=None):
@@ -25,7 +23,7 @@ def _compared(work, target, model, cases, reference=None):
     parts, seconds = [], []
     for electrodes in ("auto", "fixed"):
         began, calibration = time.process_time(), cem.Calibration(electrodes=electrodes)
-        results = [cem.reconstruct(model, frame, reference, prior=PRIOR, calibration=calibration) for frame, _ in cases]
+        results = [cem.reconstruct(model, frame, reference, calibration=calibration) for frame, _ in cases]
         seconds.append(time.process_time() - began)
         figures = np.array([figure(result) for result, (_, figure) in zip(results, cases, strict=True)], ndmin=2)
         figures = figures.reshape(len(cases), -1).T
@@ -51,7 +49,7 @@ def simulated(_):
 
         return [case(seed) for seed in seeds]
 
-    cem.reconstruct(model, cases(DISCS, 1.5e-3, [0])[0][0], prior=PRIOR)
+    cem.reconstruct(model, cases(DISCS, 1.5e-3, [0])[0][0])
     shifts = "error of the shifts in mm"
     yield _compared(f"Water, 1.5 mm: worst error in %, {shifts}", "3 %", model, cases([], 1.5e-3))
     for rms, target in ((0, "no worse"), (1.5, "0.4"), (3, "")):

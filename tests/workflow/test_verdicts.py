@@ -187,3 +187,13 @@ def test_a_small_opposite_object_that_touches_a_large_one_is_doubted(height, kin
     ball = {"kind": "conductive", "centre": [0, 0, 0], "size": 4 / 3 * np.pi * 0.035**3}
     small = {"kind": kind, "centre": [0, 0, height], "size": 4 / 3 * np.pi * 0.015**3}
     assert [finding.text[:8] for finding in doubtful_objects([ball, small])] == ["Object 2"] * doubted
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_gross_errors_are_no_fault_of_the_frame(model, seed):
+    drives = np.vstack([cem.named_protocol(name, 16).patterns for name in ("adjacent", "skip-1", "skip-2", "skip-3")])
+    rich = cem.ForwardModel(model.body, cem.Protocol("current", drives, model.protocol.measurements))
+    random, frame = np.random.default_rng(seed), rich.solve(painted(rich.conductivity_space, 0.02, PLASTIC))
+    frame.flat[random.permutation(frame.size)[:25]] = np.abs(frame).max() * random.uniform(-1, 1, 25)
+    screen = Screen(rich.protocol, rich.solve(1.0))
+    assert screen.breach(frame).each > 0.06 and screen.fault(frame, rich.solve(0.02)) is None

@@ -17,6 +17,7 @@ _DEAD = 0.3
 # Beside a large object an electrode's values keep a cosine of 0.6 and more with the model's.
 _UNRELATED = 0.55
 _SUSPECTS = 8
+_FEW_SPIKES = 0.025
 
 
 def unit_solution(model: ForwardModel) -> Solution:
@@ -104,6 +105,10 @@ def dead_electrodes(protocol: Protocol, data: Array, transfer: Array, *, objects
     An object near the wall can do that too. So with `objects`, the values must also have lost the model's pattern.
     """
     roles, model, data = _roles(protocol), protocol.measure(transfer), data.copy()
+    # A few scattered gross errors would outweigh all the other values of their electrodes.
+    spikes = np.abs(data) > 2 * ratio(np.abs(data), np.abs(model)) * (np.abs(model) + 0.5 * typical(model))
+    if spikes.sum() <= _FEW_SPIKES * np.isfinite(data).sum():
+        data[spikes] = np.nan
     dead: list[int] = []
     while len(dead) < protocol.electrode_count // 4:
         errors, fitted = misfits(data, model), np.where(np.isfinite(data), ratio(data, model) * model, np.nan)

@@ -23,6 +23,8 @@ _HARMFUL = 0.08
 # A frame stands out from its series by this many times the others' error, but never by less than the floor.
 _STANDS_OUT, _FLOOR = 5.0, 0.025
 _MOST_ZEROS = 0.03
+# This share of the values holds 3 % of gross errors and their reciprocal twins.
+_FEW = 0.06
 # The full test of reciprocity is dense. This many entries are about 48 electrodes with all pairs.
 _MOST_ENTRIES = 3e6
 _KEPT_BASES = 8
@@ -92,8 +94,11 @@ class Screen:
         _, sets, sizes = np.unique(keys, return_inverse=True, return_counts=True)
         return sparse.csr_array((np.copysign(sizes[sets] ** -0.5, self._expected[used]), (places, sets)))
 
-    def breach(self, values: Array, base: Array | None = None) -> Breach:
-        """How far (P, M) values are from any body's. The errors that they share with a `base` frame cancel."""
+    def breach(self, values: Array, base: Array | None = None, *, mended: bool = False) -> Breach:
+        """How far (P, M) values are from any body's. The errors that they share with a `base` frame cancel.
+
+        With `mended`, the worst few values are first replaced by what the others predict.
+        """
         base = self._expected if base is None else base
         used = np.isfinite(values + base)
         if not used.any():
@@ -107,6 +112,10 @@ class Screen:
         checked = freedom > 0.1
         if checked.sum() < 10:
             return Breach()
+        if mended:
+            worst = np.argsort(np.abs(change - basis @ (change @ basis)))[-round(_FEW * len(change)) :]
+            for _ in range(8):
+                change[worst] = (basis @ (change @ basis))[worst]
         errors = np.minimum(np.abs(change - basis @ (change @ basis))[checked] / np.sqrt(freedom[checked]), 1.0)
         return Breach(float(errors.mean()), float(np.linalg.norm(errors * sizes[checked]) / np.linalg.norm(expected)))
 
@@ -125,7 +134,8 @@ class Screen:
         elif broken := breach.each > _BROKEN_CHANGE:
             usual, change = self.breach(reference).each, self.breach(values, reference)
             broken = min(breach.each, change.each) > max(_BROKEN_CHANGE, 2 * usual) and change.norm > _HARMFUL
-        if not broken:
+        # A few gross errors are left to the robust loss.
+        if not broken or self.breach(values, reference, mended=True).each < 0.4 * self.breach(values, reference).each:
             return None
         law = "break reciprocity" if self._changes is None else "differ from those of any body"
         return (
