@@ -9,11 +9,13 @@ dependencies:
   - petsc4py
   - mpich
   - c-compiler
+  - h5py>=3.10
   - lazy_loader>=0.4
   - matplotlib-base>=3.8
   - numpy>=2
   - openpyxl>=3.1
   - pillow>=10
+  - plotly>=5.20
   - psutil>=5.9
   - python-gmsh>=4.13
   - pyvista>=0.46
