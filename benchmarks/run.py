@@ -15,6 +15,7 @@ import psutil
 
 from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
+from changes import cost, merit, recordings, simulated
 from speed import commands, forward, large, peers, solver
 
 # Each takes the folder of the measurements, and yields rows of work, figure and target.
@@ -35,10 +36,15 @@ BENCHMARKS = {
     "coverage": coverage.intervals,
     "values": values.values,
     "admittivity": admittivity.admittivity,
+    "chests": recordings.chests,
+    "rods": recordings.rods,
+    "merit": merit.beside_pyeit,
+    "wall": simulated.moving_wall,
+    "monitor-command": cost.command,
+    "monitor-long": cost.long_recordings,
 }
-NEED_DATA = {"verdicts", "commands", "ktc", "ktc-evaluation", "instruments", "places"} | {
-    name for name, row in large.ROWS.items() if "DATA" in row.job
-}
+NEED_DATA = {"verdicts", "commands", "ktc", "ktc-evaluation", "instruments", "places"}
+NEED_DATA |= {"chests", "rods", "monitor-command"} | {name for name, row in large.ROWS.items() if "DATA" in row.job}
 
 
 def machine() -> str:

@@ -1,1 +1,1 @@
-"""Benchmarks of changes over time. `benchmarks/monitor.py` runs them."""
+"""Benchmarks of changes over time."""

@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 import pytest
 import scipy.io
-from changes import files
 
 import cem_fenicsx as cem
 from cem_fenicsx.io.data import streaming
 from cem_fenicsx.io.data.streaming import open_stream
+from changes import files
 
 
 def chest(electrodes, *, protocol=False, **data):

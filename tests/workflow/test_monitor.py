@@ -11,8 +11,6 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from changes import files, recordings
-from changes.simulated import Thorax, true_tidal
 from dolfinx import fem
 from scipy import ndimage
 
@@ -24,6 +22,8 @@ from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
 from cem_fenicsx.io.data.vendors import Series
 from cem_fenicsx.io.vtu import read_vtu
 from cem_fenicsx.workflow.monitor.follow import follow
+from changes import files, recordings
+from changes.simulated import Thorax, true_tidal
 
 PROTOCOL = cem.named_protocol("adjacent", 16, order="rotating", convention="eidors")
 AIR, RATE = (0.2, 0.12), 20

@@ -47,14 +47,6 @@ def pair_adjoint(protocol: Protocol, values: Array) -> Array:
     return table[first, second] + table[second, first]
 
 
-def from_pairs(entries: Array, count: int) -> Array:
-    """The symmetric (L, L) matrix with these entries above the diagonal, and rows that sum to zero."""
-    matrix = np.zeros((count, count))
-    matrix[np.triu_indices(count, 1)] = entries
-    matrix += matrix.T
-    return matrix - np.diag(matrix.sum(axis=1))
-
-
 def thin_factors(matrix: Array) -> tuple[Array, Array]:
     """Factor a matrix as Q B, where Q has orthonormal columns, and as few as the rank allows.
 
