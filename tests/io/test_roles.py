@@ -263,3 +263,43 @@ def test_a_file_of_four_electrodes_a_value_is_the_protocol(read, tmp_path):
     setup = cem.read_setup(tmp_path / "tank.toml")
     write_data(tmp_path / "again.csv", recording.protocol, recording.frames[0], setup)
     assert np.loadtxt(tmp_path / "again.csv") == pytest.approx(values)
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Voltage (mV): 16 x 13",
+        "Voltages in mV: 16x13",
+        "Voltage: 16 × 13 [mV]",
+        "Tank 3 [mV], 208 values",
+        "U (mV); 16 electrodes",
+        "Voltage (mV): 2031-05-06 10:00",
+        "Date: 2031-05-06 unit: mV",
+        "Voltages (mV) with offset removed",
+        "Voltage (mV) vs time (s)",
+        "Voltage (mV) at 10 kHz, range (V): 5",
+    ],
+)
+@pytest.mark.parametrize("mark", ["", "# "])
+def test_the_unit_in_a_title_holds_whatever_else_it_tells(read, title, mark):
+    for lines in (matrix(1e3 * FRAME), [joined(1e3 * FRAME)], 1e3 * FRAME):
+        recording = read(text(mark + title, *lines))
+        assert flat(recording) == pytest.approx(FRAME[None]) and not recording.warnings
+
+
+@pytest.mark.parametrize(
+    "title", ["Voltage (mV): 500", "Amplitude,500,mV", "Amplitude (mV);500", "Limits: -5 to 5 (mV)", "U (mV) range 5"]
+)
+def test_a_unit_that_may_be_a_settings_is_not_used_and_warns_until_the_setup_tells(read, title):
+    content = text(title, *map(joined, FRAME.reshape(8, 5)))
+    recording = read(content)
+    assert flat(recording) == pytest.approx(FRAME[None]) and title in recording.warnings[0]
+    for unit, factor in (("V", 1), ("mV", 1e-3)):
+        recording = read(content, setup=f'{SETUP}voltage = "{unit}"\n')
+        assert flat(recording) == pytest.approx(factor * FRAME[None]) and not recording.warnings
+
+
+@pytest.mark.parametrize("title", ["Range,500,mV", "Range (mV): 500", "Noise at rest in uV", "Amplitude: 500 mV"])
+def test_the_unit_of_a_setting_is_passed_over(read, title):
+    recording = read(text(title, *map(joined, FRAME.reshape(8, 5))))
+    assert flat(recording) == pytest.approx(FRAME[None]) and not recording.warnings

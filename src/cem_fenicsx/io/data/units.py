@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -64,7 +63,6 @@ _RESPELLINGS = tuple(
 _SCALED = re.compile(
     r"(?i)[(\[/]\s*(?:[x×*]\s*1\d|(?:10\s*\^?|1e)\s*[-−⁻]|(?:0?\.0*1|10+)\s*[mµu]?V)|[(\[][^\x00-\x7f]+V[)\]]"
 )
-_SETTING = re.compile(r"(?i)range|noise|offset|suppl|excit|resolution|full.?scale|batter|contact|shunt|resistor|lsb")
 
 
 @lru_cache(maxsize=1024)
@@ -105,16 +103,3 @@ def refuse_scaled(heading: str) -> None:
     """Refuse a heading whose unit has a factor or a garbled prefix, rather than pass over it."""
     if _SCALED.search(heading) and not split_unit(heading)[1]:
         raise InputError(f'the unit in "{heading[:40]}" is not known. State it, as in [data] columns = ["value (mV)"].')
-
-
-def units_in_notes(notes: Iterable[str]) -> set[Unit]:
-    """The electrical units that titles and comments give the values, as in `# unit: mV`."""
-    found = set()
-    for note in notes:
-        # "Range (mV): 500" gives the unit of a setting.
-        for phrase in re.split(r"[;|]|,(?!\s*[-+]?\d)|\band\b", note[:500].replace('"', " ")):
-            if not _SETTING.search(phrase) and not re.search(r"[)\]]\s*[:=,\t ]\s*[-+]?\d", phrase):
-                rest, unit = split_unit(re.sub(r"\s+", " ", phrase).strip(" ."))
-                if unit and unit.quantity in ELECTRICAL and not re.search(r"^\W*\d[\d.,]*\W*$|[:=]\s*\d", rest):
-                    found.add(unit)
-    return found

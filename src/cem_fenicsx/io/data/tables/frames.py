@@ -47,7 +47,8 @@ def from_table(table: Table, setup: Setup) -> Recording:
         recording = _from_matrix(measured, protocol, setup)
     frames, warnings = _at_drive(recording.frames, measured, recording.protocol, setup)
     reading = f"{recording.reading}, {measured.account()}"
-    return replace(recording, frames=frames, reading=reading, warnings=table.warnings + recording.warnings + warnings)
+    warnings = table.warnings + measured.warnings + recording.warnings + warnings
+    return replace(recording, frames=frames, reading=reading, warnings=warnings)
 
 
 def _as_matrix(table: Table, setup: Setup) -> Table:

@@ -11,9 +11,10 @@ from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, PARTS, Meaning
 from cem_fenicsx.io.data.recording import SweepError
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.data.tables import stated
-from cem_fenicsx.io.data.tables.quantities import Quantities, combine
+from cem_fenicsx.io.data.tables.quantities import Quantities, combine, measured_quantity
 from cem_fenicsx.io.data.tables.roles import Roles, label_meanings
-from cem_fenicsx.io.data.units import ELECTRICAL, Unit, units_in_notes
+from cem_fenicsx.io.data.titles import units_in_notes
+from cem_fenicsx.io.data.units import ELECTRICAL, Unit
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
 
@@ -31,6 +32,7 @@ class Measured:
     columns: np.ndarray
     quantities: Quantities
     drive: str
+    warnings: tuple[str, ...]
 
     def side(self, *roles: str) -> list[int]:
         """The columns that have one of those roles and hold numbers."""
@@ -119,7 +121,7 @@ def measure(table: Table, roles: Roles, setup: Setup, drive: str) -> Measured:
     margins = [k for k, each in columns.items() if not filled[k] and each.role is None]
     columns = {k: each._replace(role=each.role or "value") for k, each in columns.items() if k not in margins}
     rows = _at_frequency(table, roles, setup.data.frequency)
-    elsewhere = units_in_notes((*table.notes[:400], *list(table.markers.values())[1:3]))
+    elsewhere, doubtful = units_in_notes((*table.notes[:400], *list(table.markers.values())[1:3]))
     values = np.full(table.values.shape, np.nan)
     if roles.rows:
         places = [k for k, each in columns.items() if each.role in MEASURED]
@@ -141,7 +143,13 @@ def measure(table: Table, roles: Roles, setup: Setup, drive: str) -> Measured:
         values[np.ix_(rows, places)] = quantities.values * factors
     paired = np.iscomplexobj(values) and not np.iscomplexobj(table.values)
     kept = np.array(sorted(places + ([] if paired else margins)))
-    return Measured(table, roles, values, rows, kept, replace(quantities, values=np.empty(0)), drive)
+    warnings = tuple(
+        f'"{note[:60]}" is taken as a setting, so the values are read in {quantities.units}. '
+        f'State their unit, as in [units] {unit.quantity} = "{unit.symbol}".'
+        for unit, note in doubtful.items()
+        if quantities.assumed and unit.quantity == measured_quantity(drive) and unit.size != 1
+    )
+    return Measured(table, roles, values, rows, kept, replace(quantities, values=np.empty(0)), drive, warnings)
 
 
 def _row_units(table: Table, rows: np.ndarray, columns: dict[int, Meaning]) -> tuple[Array | float, Unit | None]:

@@ -32,6 +32,7 @@ class Quantities:
         per_drive: Whether the values were resistances, or were divided by the drive that was stored beside them.
         drives: That drive, in A or V.
         units: The symbols of the units that the values were in.
+        assumed: Whether neither the file nor the setup states a unit.
     """
 
     values: np.ndarray
@@ -39,6 +40,7 @@ class Quantities:
     per_drive: bool
     drives: Array | None
     units: str
+    assumed: bool
 
 
 def measured_quantity(drive: str) -> str:
@@ -75,8 +77,9 @@ def combine(
     joined, places = _joined(values, own, size, names, setup)
     symbols = sorted({(own[k].unit or unit or Unit("", "", 1)).symbol for k in places} - {""})
     shown = " and ".join(symbols) or ("Ω" if ohms else getattr(setup.units, quantity) or "VA"[quantity == "current"])
+    assumed = not (symbols or ohms or getattr(setup.units, quantity))
     if ohms or not groups[drive]:
-        return Quantities(joined, places, ohms, None, shown)
+        return Quantities(joined, places, ohms, None, shown, assumed)
     # The drive's own column says in which unit it is, so the setup's unit is only that of its amplitude.
     drives, sources = _joined(values, groups[drive], setup.units.factor(drive), names, setup)
     if len(sources) not in (1, len(places)):
@@ -84,7 +87,7 @@ def combine(
             f"{names.name(sources[1])} holds a second {drive}, so it is unclear which one drove the values. "
             f"{names.remedy(dict.fromkeys(sources[1:], 'ignore'))}"
         )
-    return Quantities(joined / np.where(drives == 0, np.nan, drives), places, True, np.abs(drives), shown)
+    return Quantities(joined / np.where(drives == 0, np.nan, drives), places, True, np.abs(drives), shown, assumed)
 
 
 def _refuse_no_values(meanings: dict[int, Meaning], drives: dict[int, Meaning], names: Names, quantity: str) -> None:
