@@ -303,3 +303,16 @@ def test_a_unit_that_may_be_a_settings_is_not_used_and_warns_until_the_setup_tel
 def test_the_unit_of_a_setting_is_passed_over(read, title):
     recording = read(text(title, *map(joined, FRAME.reshape(8, 5))))
     assert flat(recording) == pytest.approx(FRAME[None]) and not recording.warnings
+
+
+@pytest.mark.parametrize("separator", [",", ", ", ";", "\t", " "])
+@pytest.mark.parametrize(("headed", "rows"), [(False, 1), (True, 1), (False, 2), (True, 3)])
+def test_a_file_that_is_cut_after_a_separator_never_passes_in_silence(read, separator, headed, rows):
+    above = [separator.join(f"V{k}" for k in range(40))] * headed + [joined(v, separator) for v in FRAMES[1:rows]]
+    for kept in (1, 5, 8, 38, 39):
+        try:
+            recording = read(text(*above) + joined(FRAME[:kept], separator) + separator)
+        except cem.InputError:
+            continue
+        assert recording.warnings or recording.problems
+    assert not read(text(*above) + joined(FRAME, separator)).warnings

@@ -124,3 +124,9 @@ def test_a_failed_write_names_its_file(capsys, monkeypatch):
     monkeypatch.setattr(np, "savez_compressed", full)
     assert run("one") == 2
     assert "out/run/arrays.npz cannot be written: No space left" in capsys.readouterr().err
+
+
+def test_a_row_that_is_cut_to_the_length_of_a_frame_without_driven_values_is_not_trusted():
+    Path("cut.csv").write_text("".join(f"{value}," for value in tank_files.values(PLASTIC).ravel()[:208]))
+    assert main(["reconstruct", "cut.csv", *OPTIONS, "--no-pictures"]) == 3
+    assert "not to be trusted" in json.loads(Path("out/cut/summary.json").read_text())["status"]

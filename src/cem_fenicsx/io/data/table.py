@@ -27,6 +27,7 @@ class Table:
         breaks: The rows whose marker must lie between frames or patterns, as a comment need not.
         notes: The titles and comments.
         warnings: Sentences on what was doubtful in the text.
+        unended: Whether the text stops without a line break.
     """
 
     values: np.ndarray
@@ -40,6 +41,7 @@ class Table:
     breaks: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    unended: bool = False
 
     def used(self) -> tuple[np.ndarray, np.ndarray]:
         """Which rows, and which columns, are not empty."""

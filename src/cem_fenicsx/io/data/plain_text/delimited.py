@@ -33,17 +33,18 @@ def read(text: str, options: DataTable) -> Table:
     style = notation.detect(chain.from_iterable(words), stated=options.decimal, natural=natural)
     # What the setup says of the first cell outweighs its looks.
     unexplained = not (options.leading_amplitude or options.skip_rows or options.skip_columns)
+    unended = bool(lines) and not text.endswith("\n") and text.endswith(peeled[-1][1])
     warnings = blank_cut_numbers(
         [(number, row) for (number, _), row in zip(lines, words, strict=True)],
         start=unexplained and not peeled[0][0] and lines[0][0] == 1 if lines else False,
-        end=not text.endswith("\n") and text.endswith(peeled[-1][1]) if lines else False,
+        end=unended,
     )
     rows = [
         Row(number, style.row(row), label, line)
         for (number, line), (label, _), row in zip(lines, peeled, words, strict=True)
     ]
     table = tabulate(rows, comments)
-    return replace(table, notes=table.notes + remarks, warnings=warnings)
+    return replace(table, notes=table.notes + remarks, warnings=warnings, unended=unended)
 
 
 def _lines(text: str) -> tuple[list[tuple[int, str]], dict[int, str], tuple[str, ...]]:

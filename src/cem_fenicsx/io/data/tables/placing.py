@@ -9,6 +9,7 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.data.tables import layout, stated, strangers
 from cem_fenicsx.io.data.tables.measured import Measured
 from cem_fenicsx.io.setup import Setup
@@ -101,7 +102,7 @@ def _checked(
     if len(problems) == len(found.cells):
         raise InputError(problems[0])
     frames = found.frames(measured.values)
-    warnings = _margin_warnings(measured, rows, columns)
+    warnings = _margin_warnings(measured, rows, columns) or _end_warnings(measured.table, rows[-1], columns[-1])
     if found.layout != "frame-columns":
         warnings += _order_warnings([table.headings[k] for k in columns] if table.headings else [])
     if found.layout != "frame-rows":
@@ -130,6 +131,14 @@ def _margin_warnings(measured: Measured, rows: np.ndarray, columns: np.ndarray) 
                 "value, and it is read so. If a value was lost elsewhere, the others are out of place. "
                 "Write NaN for a missing value.",
             )
+    return ()
+
+
+def _end_warnings(table: Table, row: int, column: int) -> tuple[str, ...]:
+    """A warning if the text stops where the last value, which belongs in this cell, should begin."""
+    last = row == len(table.values) - 1 and row not in table.faults
+    if table.unended and last and table.filled is not None and not table.filled[row, column]:
+        return (f"The file ends after a separator in {table.place(row)}. It seems cut short, and lacks a value.",)
     return ()
 
 
