@@ -9,6 +9,7 @@ from dolfinx.io import XDMFFile
 from dolfinx.io.gmsh import model_to_mesh
 
 import cem_fenicsx as cem
+from cem_fenicsx.io.fingerprints import files_suffix
 
 PROTOCOL = cem.Protocol("current", [[1.0, -1.0]], [[1.0, -1.0]])
 POINTS, CELLS = [[0, 0], [2, 0], [2, 1], [0, 1]], [[1, 2, 3], [1, 3, 4]]
@@ -191,3 +192,18 @@ def test_point_electrodes_give_way_to_placed_ones_with_a_warning(tmp_path, caplo
     body = cem.read_mesh(path, electrodes=2, electrode_width=1.0, mesh_size=0.5, conductivity_size=0)
     assert resistance(body) == pytest.approx(4.5)
     assert "own electrodes are ignored" in caplog.text
+
+
+def test_the_fingerprint_follows_every_file_of_a_mesh(tmp_path):
+    (tmp_path / "bar.toml").write_text('[body]\nmesh = "bar.xdmf"')
+    setup = cem.read_setup(tmp_path / "bar.toml")
+    seen = [files_suffix(setup)]
+    # The last step changes only the heavy data of the facet tags.
+    for name, numbers in (("bar.xdmf", None), ("bar_facets.xdmf", (1, 2)), ("bar_facets.xdmf", (2, 1))):
+        domain, tags = bar(MPI.COMM_SELF, numbers or (1, 2))
+        with XDMFFile(MPI.COMM_SELF, tmp_path / name, "w") as file:
+            file.write_mesh(domain)
+            if numbers:
+                file.write_meshtags(tags, domain.geometry)
+        seen.append(files_suffix(setup))
+    assert len(set(seen)) == 4 and files_suffix(setup) == seen[-1]

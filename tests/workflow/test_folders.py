@@ -1,6 +1,7 @@
 """A result folder is whole and of one run, or plainly unfinished; and one file's failure spares the others."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -130,3 +131,17 @@ def test_a_row_that_is_cut_to_the_length_of_a_frame_without_driven_values_is_not
     Path("cut.csv").write_text("".join(f"{value}," for value in tank_files.values(PLASTIC).ravel()[:208]))
     assert main(["reconstruct", "cut.csv", *OPTIONS, "--no-pictures"]) == 3
     assert "not to be trusted" in json.loads(Path("out/cut/summary.json").read_text())["status"]
+
+
+def test_a_run_does_not_resume_once_a_file_of_its_body_has_changed(capsys):
+    turns = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+    corners = 0.1 * np.column_stack([np.cos(turns), np.sin(turns)])
+    np.savetxt("wall.txt", corners)
+    Path("tank.toml").write_text(tank_files.SETUP.replace('"disc"\nradius = 0.1', '"polygon"\noutline = "wall.txt"'))
+    assert run("one") == run("one", "--resume") == 0
+    np.savetxt("wall.txt", corners * [1.01, 1])
+    assert run("one", "--resume") == 2 and "other data, mesh" in capsys.readouterr().err
+    # Version 0.1.0 stored no hash of the file.
+    summary = Path("out/run/summary.json")
+    summary.write_text(re.sub(r'("fingerprint": "\w+)-\w+', r"\1", summary.read_text()))
+    assert run("one", "--resume") == 0

@@ -12,6 +12,7 @@ import numpy as np
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.io.atomic import atomic_path
+from cem_fenicsx.io.fingerprints import same_run
 from cem_fenicsx.io.results import check_version, read_npz
 from cem_fenicsx.optim.outer import State, Status
 from cem_fenicsx.optim.pdps import Memory
@@ -100,9 +101,9 @@ class Checkpoint:
             name: np.sort(np.concatenate([mine[name] for mine in wanted])) for name in self._labels if name in arrays
         }
         require(
-            header["fingerprint"] == self._fingerprint
+            same_run(header["fingerprint"], self._fingerprint)
             and all(len(arrays[name]) == len(keys) for name, keys in ordered.items()),
-            f"{self.path}: this run was started with other data or settings. Use those, or pass --overwrite.",
+            f"{self.path}: this run was started with other data, mesh or settings. Use those, or pass --overwrite.",
         )
         return [
             (header, {name: arrays[name][np.searchsorted(keys, mine[name])] for name, keys in ordered.items()})

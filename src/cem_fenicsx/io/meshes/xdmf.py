@@ -1,6 +1,7 @@
 """XDMF meshes with facet tags, as DOLFINx and meshio write them."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
@@ -10,24 +11,42 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.io import XDMFFile
 
-from cem_fenicsx.errors import require
-from cem_fenicsx.io.meshes.files import damaged
+from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.io.meshes.files import damaged, head
 from cem_fenicsx.io.meshes.tagged import PLACING, TaggedMesh
 
 _DIMENSIONS = {"polyline": 1, "edge_3": 1, "triangle": 2, "triangle_6": 2, "tetrahedron": 3, "tetrahedron_10": 3}
 _FACET_FILE = r"[_-](facets?|facet_tags|boundar(y|ies)|electrodes|tags|mt)"
 
 
-def is_xdmf(head: bytes) -> bool:
+def is_xdmf(start: bytes) -> bool:
     """Whether a file that starts so is XDMF."""
-    return b"<xdmf" in head.lower()
+    return b"<xdmf" in start.lower()
+
+
+def companions(path: Path) -> list[Path]:
+    """The further files of an XDMF mesh: those of its facet tags and its heavy data. Any other file has none."""
+    with suppress(InputError, OSError, ElementTree.ParseError):
+        if is_xdmf(head(path)):
+            beside = _facet_files(path)
+            return [*beside, *sorted({heavy for source in (path, *beside) for heavy in _heavy_files(source)})]
+    return []
+
+
+def _facet_files(path: Path) -> list[Path]:
+    beside = re.compile(re.escape(path.stem) + _FACET_FILE, re.IGNORECASE)
+    return sorted(other for other in path.parent.glob("*.xdmf") if beside.fullmatch(other.stem))
+
+
+def _heavy_files(path: Path) -> list[Path]:
+    items = ElementTree.parse(path).iterfind(".//DataItem[@Format='HDF']")
+    return [path.parent / (item.text or "").strip().rpartition(":")[0] for item in items]
 
 
 def _grids(path: Path) -> list[tuple[int, str, bool]]:
     """The dimension and the name of each grid of simplices, and whether it has values."""
     root = ElementTree.parse(path).getroot()
-    for item in root.iterfind(".//DataItem[@Format='HDF']"):
-        heavy = path.parent / (item.text or "").strip().rpartition(":")[0]
+    for heavy in _heavy_files(path):
         require(heavy.is_file(), f"Its data file {heavy} is missing. Keep the two files together.")
     kinds = (
         (grid, topology.get("TopologyType", "").lower())
@@ -53,8 +72,7 @@ def read_xdmf(path: Path) -> TaggedMesh:
         grids = _grids(path)
         dimension, name, _ = max(grids, key=lambda grid: (grid[0], not grid[2]), default=(0, "", False))
         require(dimension > 1, "It has no grid of triangles or tetrahedra alone. Write each cell type apart.")
-        beside = re.compile(re.escape(path.stem) + _FACET_FILE, re.IGNORECASE)
-        for source in [path, *sorted(p for p in path.parent.glob("*.xdmf") if beside.fullmatch(p.stem))]:
+        for source in [path, *_facet_files(path)]:
             tagged = [grid for dim, grid, values in _grids(source) if dim == dimension - 1 and values]
             if tagged:
                 break

@@ -12,6 +12,7 @@ import numpy as np
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data import Recording, read_data
+from cem_fenicsx.io.fingerprints import files_suffix
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
 
@@ -85,24 +86,29 @@ def plan(
     paths = list({path.resolve(): path for path in paths}.values())
     resting = None if reference is None else read_data(reference, setup)
     planned: dict[Path, DataFile | InputError] = {}
+    suffix = files_suffix(setup)
     for path, name in zip(paths, folder_names(paths), strict=True):
         try:
-            planned[out / name] = _plan_file(path, setup, resting, out / name, linear=linear)
+            planned[out / name] = _plan_file(path, setup, resting, out / name, suffix, linear=linear)
         except InputError as error:
             planned[out / name] = error
     return planned
 
 
-def _plan_file(path: Path, setup: Setup, resting: Recording | None, folder: Path, *, linear: bool) -> DataFile:
+def _plan_file(
+    path: Path, setup: Setup, resting: Recording | None, folder: Path, suffix: str, *, linear: bool
+) -> DataFile:
     recording, references = aligned(read_data(path, setup), resting)
     frames, names, protocol = recording.frames, recording.frame_names, recording.protocol
     settings = json.dumps(setup.as_dict() | {"source": linear}, sort_keys=True)
     common = digest(settings, protocol.patterns, protocol.measurements, references)
     if len(frames) == 1 or setup.data.frames == "repeats":
-        images = [PlannedImage(folder, frames, digest(common, frames))]
+        images = [PlannedImage(folder, frames, digest(common, frames) + suffix)]
     else:
         usable = (k for k in range(len(frames)) if k not in recording.problems)
-        images = [PlannedImage(folder / names[k], frames[k : k + 1], digest(common, frames[k])) for k in usable]
+        images = [
+            PlannedImage(folder / names[k], frames[k : k + 1], digest(common, frames[k]) + suffix) for k in usable
+        ]
     skipped = {names[k]: why for k, why in recording.problems.items()}
     times = np.arange(len(frames)) / (recording.frame_rate or 1) if recording.times is None else recording.times
     read = [part for part in (recording, resting) if part is not None]

@@ -5,10 +5,11 @@ from pathlib import Path
 from cem_fenicsx.errors import require
 from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
+from cem_fenicsx.io.fingerprints import same_run
 from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage
 
 _REMEDY = "Pass --resume to go on with it, --overwrite to replace it, or another --out."
-_OTHER = "this is of other data or settings. Pass --overwrite, or another --out."
+_OTHER = "this is of other data, mesh or settings. Pass --overwrite, or another --out."
 
 
 def finished_images(file: DataFile, options: Options) -> dict[Path, str]:
@@ -38,7 +39,7 @@ def _status(image: PlannedImage, options: Options, *, taken_over: bool) -> str |
     if not (image.folder / files.SUMMARY).exists() or (image.folder / files.CHECKPOINT).exists():
         return None
     summary = files.read_summary(image.folder)
-    same = summary.get("fingerprint") == image.fingerprint
+    same = same_run(summary.get("fingerprint"), image.fingerprint)
     complete = not options.segment or (image.folder / files.SEGMENTATION).exists()
     require(same or taken_over, f"{image.folder}: {_OTHER}")
     require(
