@@ -36,6 +36,11 @@ def sources():
     return {path.parent.name: json.loads(path.read_text())["source"][:3] for path in Path("out").rglob("summary.json")}
 
 
+def test_a_linear_image_says_that_it_has_no_uncertainty(capsys):
+    assert run("one", "--uncertainty") == 0
+    assert "--uncertainty has no effect" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(("day", "folders"), [("new", ["run", "run_1", "run_2"]), ("one", ["run"])])
 def test_overwriting_removes_the_old_frames_and_nothing_of_the_users(here, day, folders):
     assert run("old") == 0

@@ -9,10 +9,12 @@ from typing import Any, NoReturn
 from cem_fenicsx import __version__
 from cem_fenicsx.errors import InputError
 
-_SETUP = "a TOML setup file, or one of kit4, ktc2023, act5, rpi-chest, chest-16, chest-32, tank, cylinder, skin"
+_BUILT_IN = "kit4, ktc2023, act5, rpi-chest, chest-16, chest-32, tank, cylinder, skin"
+_SETUP = f"a TOML file that describes the body and the electrodes, or a built-in setup: {_BUILT_IN}"
+_FOLDER = "DIR/NAME, where NAME is the file's name without its ending"
 _EPILOG = (
-    "Exit status: 0 done; 2 bad input; 3 not converged or not to be trusted, with the image written. "
-    "All commands run under mpirun."
+    "The exit status is 0 on success, 2 for bad input, and 3 if an image was written but has not converged or is "
+    "not to be trusted. To use several cores, start any command with mpirun."
 )
 
 
@@ -52,62 +54,114 @@ def parser() -> argparse.ArgumentParser:
         ).add_argument
 
     add = command("demo", "reconstruct two simulated objects in a water tank")
-    add("--out", type=Path, required=True, metavar="DIR", help="the result goes to DIR/demo")
+    add("--out", type=Path, required=True, metavar="DIR", help="write the result to DIR/demo")
     add("--overwrite", action="store_true", help="replace an earlier result")
 
-    add = command("reconstruct", "make an image of each data file")
+    add = command("reconstruct", "make an image of the conductivity from each data file")
     add("data", type=Path, nargs="+", metavar="DATA", help="data files, or folders of Sciospec frames")
     add("--setup", required=True, help=_SETUP)
     add("--reference", type=Path, metavar="FILE", help="data of the same body without objects, to calibrate on")
-    add("--out", type=Path, required=True, metavar="DIR", help="each file's result goes to DIR/<its stem>")
-    add("--segment", action="store_true", help="also label the resistive and the conductive objects")
-    add("--linear", action="store_true", help="one-step linear difference imaging, for long series")
+    add("--out", type=Path, required=True, metavar="DIR", help=f"write each file's result to {_FOLDER}")
+    add("--segment", action="store_true", help="also label each place as background, resistive or conductive")
+    add(
+        "--linear",
+        action="store_true",
+        help="image the change from --reference by one linear step, which is quick but blurred",
+    )
     add(
         "--uncertainty",
         action=argparse.BooleanOptionalAction,
-        help="the standard deviation (default: for single frames on up to 6000 nodes)",
+        help="compute the image's standard deviation (default: for single frames on up to 6000 nodes); "
+        "--linear gives none",
     )
     add("--no-pictures", dest="pictures", action="store_false", help="write no PNG or GIF files")
-    add("--resume", action="store_true", help="go on with an interrupted run")
+    add("--resume", action="store_true", help="go on with an interrupted run, and keep its finished images")
     add("--overwrite", action="store_true", help="replace earlier results")
 
     add = command("sweep", "make an image at each frequency, and plot each object's spectrum")
     add("data", type=Path, nargs="+", metavar="DATA", help="one file of several frequencies, or one file for each")
     add("--setup", required=True, help=_SETUP)
-    add("--frequencies", type=float, nargs="+", metavar="HZ", help="of the files (default: from names like 10kHz)")
-    add("--reference", type=Path, nargs="+", metavar="FILE", help="the body without objects, at those frequencies")
-    add("--reference-frequency", type=float, metavar="HZ", help="image the change from this one of the frequencies")
-    add("--out", type=Path, required=True, metavar="DIR", help="the results go to DIR/sweep, or DIR/<the file's stem>")
+    add(
+        "--frequencies",
+        type=float,
+        nargs="+",
+        metavar="HZ",
+        help="the frequency of each file (default: read from names such as at_10kHz.csv), "
+        "or those to image of a file that holds several (default: all)",
+    )
+    add(
+        "--reference",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="data of the same body without objects, given like DATA, or as one file to use at every frequency",
+    )
+    add(
+        "--reference-frequency",
+        type=float,
+        metavar="HZ",
+        help="in place of --reference, image the change from the data at this frequency",
+    )
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help=f"write the results to DIR/sweep, or for a single file to {_FOLDER}",
+    )
     add("--no-pictures", dest="pictures", action="store_false", help="write no PNG files")
     add("--overwrite", action="store_true", help="replace an earlier result")
 
     add = command("monitor", "image the changes in recordings over time, and report their breaths")
-    add("data", type=Path, nargs="+", metavar="DATA", help="recordings: vendors' files, or any files of many frames")
+    add("data", type=Path, nargs="+", metavar="DATA", help="files of chest instruments, or other files of many frames")
     add("--setup", required=True, help=_SETUP)
-    add("--reference", type=Path, metavar="FILE", help="the baseline (default: from each recording itself)")
-    add("--out", type=Path, required=True, metavar="DIR", help="each recording's result goes to DIR/<its stem>")
+    add(
+        "--reference",
+        type=Path,
+        metavar="FILE",
+        help="image the change from this file's median frame (default: from each recording's end of expiration, "
+        "or without breaths from its median frame)",
+    )
+    add("--out", type=Path, required=True, metavar="DIR", help=f"write each recording's result to {_FOLDER}")
     add("--overwrite", action="store_true", help="replace earlier results")
 
-    add = command("simulate", "write the data that a conductivity gives")
+    add = command("simulate", "write the data that a body of known conductivity would give")
     add("--setup", required=True, help=_SETUP)
     add(
         "--conductivity",
         type=_number_or_file,
         required=True,
         metavar="NUMBER|FILE.vtu",
-        help="in S/m; 1+0.2j is complex",
+        help="a uniform value in S/m, which may be complex as in 1+0.2j, or a mesh with the array 'conductivity'",
     )
-    add("--out", type=Path, required=True, metavar="FILE", help="ending in .npz, .mat, .npy, .csv, .tsv or .txt")
-    add("--noise", type=float, default=0.0, metavar="SHARE", help="Gaussian noise relative to each value")
-    add("--seed", type=int, default=0, help="of the noise")
-    add("--overwrite", action="store_true", help="replace the file")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="the file to write: .npz, .mat, .npy, .csv, .tsv or .txt",
+    )
+    add(
+        "--noise",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="add Gaussian noise with this standard deviation relative to each value, such as 0.001 (default: none)",
+    )
+    add("--seed", type=int, default=0, help="the seed of the random numbers of --noise (default: 0)")
+    add("--overwrite", action="store_true", help="replace the file if it exists")
 
     add = command("check", "test whether a data file fits a setup, and say how to mend it")
-    add("data", type=Path, metavar="DATA", help="best a frame without objects")
+    add("data", type=Path, metavar="DATA", help="a data file, preferably of the body without objects")
     add("--setup", required=True, help=_SETUP)
-    add("--out", type=Path, metavar="FILE.png", help="the plot of data against fit (default: <stem>-check.png)")
-    add("--strict", action="store_true", help="exit with 2 if there is a fault")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE.png",
+        help="where to plot the data against a homogeneous body's (default: NAME-check.png for the file NAME.ext)",
+    )
+    add("--strict", action="store_true", help="exit with status 2 if a fault is found, and not with 0")
 
     add = command("setup", "print a commented setup file to start from")
-    add("name", metavar="NAME", help=_SETUP.partition("or ")[2])
+    add("name", metavar="NAME", help=f"a built-in setup: {_BUILT_IN}")
     return top

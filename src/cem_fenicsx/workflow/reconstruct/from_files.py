@@ -55,6 +55,8 @@ def reconstruct_files(
     others go on; if all fail, the first error is raised.
     """
     require(reference or not options.linear, "--linear images a change, and so needs --reference.")
+    if options.linear and options.uncertainty:
+        logger.warning("--uncertainty has no effect with --linear, which gives no standard deviation.")
     with clock.stage("input"):
         settings = on_root(comm, lambda: settings_of(setup))
         planned = on_root(comm, lambda: plan(paths, setup, reference, out, linear=options.linear))
