@@ -11,7 +11,8 @@ from PIL import Image
 from cem_fenicsx.viz.lettering import legible, with_warnings
 from cem_fenicsx.viz.report import NOTICE, SIDES, WAVEFORM, Report
 
-_FRAMES_SHOWN = 6
+# An odd number, so that the end of inspiration stands in the middle.
+_FRAMES_SHOWN = 7
 
 
 def picture_of(report: Report) -> Image.Image:
@@ -40,12 +41,12 @@ def picture_of(report: Report) -> Image.Image:
     # A drift would hide the breath, so its frames are shown against its start.
     images = report.image(report.amounts[frames] - (report.amounts[frames[0]] if report.breaths else 0))
     limit = max(np.nanmax(np.abs(images), initial=0), 1e-3)
-    figure.text(0.97, 0.24, "One breath, against its start" * bool(report.breaths), ha="right", size=12)
+    figure.text(0.48, 0.222, "One breath, against its first frame" * bool(report.breaths), ha="center", size=12)
     for column, (frame, image) in enumerate(zip(frames, images, strict=True)):
-        axes = figure.add_axes((0.04 + 0.147 * column, 0.045, 0.137, 0.16))
+        axes = figure.add_axes((0.04 + 0.126 * column, 0.045, 0.118, 0.145))
         shown = _draw_image(axes, report, image, limit)
         axes.set_title(_moment(report, frame), size=10)
-    figure.colorbar(shown, figure.add_axes((0.928, 0.05, 0.008, 0.15)), label="Δσ/σ (%)")
+    figure.colorbar(shown, figure.add_axes((0.928, 0.05, 0.008, 0.135)), label="Δσ/σ (%)")
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return with_warnings(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"), report.problems)
@@ -54,10 +55,12 @@ def picture_of(report: Report) -> Image.Image:
 def _frames_shown(report: Report) -> np.ndarray:
     """Frames through the middle breath, or else through the whole recording."""
     frames = np.flatnonzero(np.isfinite(report.waveform))
-    if report.breaths is not None:
-        first, last = report.breaths.troughs[len(report.breaths.peaks) // 2 :][:2]
-        frames = frames[(first <= frames) & (frames <= last)]
-    return frames[np.unique(np.linspace(0, len(frames) - 1, _FRAMES_SHOWN).round().astype(int))]
+    turns = np.array([0, len(frames) - 1])
+    if (breaths := report.breaths) is not None:
+        middle = len(breaths.peaks) // 2
+        turns = np.searchsorted(frames, [breaths.troughs[middle], breaths.peaks[middle], breaths.troughs[middle + 1]])
+    places = np.interp(np.linspace(0, len(turns) - 1, _FRAMES_SHOWN), np.arange(len(turns)), turns)
+    return frames[np.unique(places.round().astype(int))]
 
 
 def _moment(report: Report, frame: int) -> str:
