@@ -9,7 +9,7 @@ import cem_fenicsx as cem
 from accuracy.conforming import Tank, ellipse
 from cem_fenicsx.cli import main
 from cem_fenicsx.io.vtu import read_vtu
-from cem_fenicsx.viz.spectra import plot_spectra
+from cem_fenicsx.viz.spectra import plot_spectra, spectra_figure
 
 SETUP = """
 [body]
@@ -87,6 +87,8 @@ def test_a_sciospec_sweep_gives_each_object_its_spectrum(tmp_path):
     for entry, true in ((one, tissue), (other, lambda f: 0.4 * water(f)), (found["background"], water)):
         values = np.add(entry["conductivity"], 1j * np.array(entry["susceptivity"]))
         assert values == pytest.approx(true(np.array(FREQUENCIES)), rel=0.2)
+    for value, (low, high) in zip(one["conductivity"], one["conductivity_range"], strict=True):
+        assert low < value < high
     assert cem.load_result(tmp_path / "tank/10000Hz").summary["frequency"] == pytest.approx(1e4)
     assert run(tmp_path, *words, setup=SETUP) == 2
 
@@ -103,6 +105,27 @@ def test_frequency_difference_shows_what_changes_and_nothing_else(tmp_path):
     assert "homogeneous" not in " ".join(found["warnings"])
     plot_spectra(found, tmp_path / "spectrum.png", "sweep")
     assert (tmp_path / "spectrum.png").stat().st_size > 10_000
+
+
+def test_the_spectrum_marks_an_object_that_has_only_a_bound():
+    nothing = [None, None]
+    plastic = {"centre": [0, 0], "found": [True, False], "conductivity": [None, 0.9]}
+    metal = {"centre": [1, 0], "found": [True, True], "conductivity": nothing}
+    found = {
+        "status": "converged",
+        "frequencies": [1e3, 1e4],
+        "reference_frequency": None,
+        "conductivity_unit": "S/m",
+        "background": {"conductivity": [1.0, 1.0], "susceptivity": nothing},
+        "objects": [
+            plastic | {"conductivity_range": [[0.0, 0.05], nothing]},
+            metal | {"conductivity_range": [[20.0, None], [30.0, None]]},
+        ],
+    }
+    (axes,) = spectra_figure(found, "sweep").axes
+    marks = {line.get_marker(): line.get_xydata().tolist() for line in axes.lines}
+    assert (marks["v"], marks["o"], marks["^"]) == ([[1e3, 0.05]], [[1e4, 0.9]], [[1e3, 20], [1e4, 30]])
+    assert axes.get_yscale() == "log"
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ class _Scene:
 
     def _colour(self, shape: Shape, strength: float = 1.0) -> tuple[float, ...]:
         """The colour of a shape's value or, with a `strength` below 1, a paler one."""
-        middle = self.scale.position(self.scale.background or shape.value)
+        middle = self.scale.position(shape.value if self.scale.background is None else self.scale.background)
         position = middle + strength * (self.scale.position(shape.value) - middle)
         return tuple(self.scale.colours(np.clip([position], 0, 1))[0, :3] / 255)
 

@@ -25,6 +25,7 @@ def conductivity_view(stored: files.Stored, summary: dict[str, Any]) -> FieldVie
 
 
 def _shapes(stored: files.Stored, summary: dict[str, Any]) -> Shapes | None:
+    """The outlined objects with their conductivities, if the image has any."""
     if stored.surfaces is None or not stored.outlined:
         return None
     objects = []
@@ -33,6 +34,21 @@ def _shapes(stored: files.Stored, summary: dict[str, Any]) -> Shapes | None:
         value, words = stored.surfaces.values[index], conductivity_words(entry)
         objects.append(Shape(stored.surfaces.points[used], facets.reshape(-1, stored.mesh.dimension), value, words))
     return Shapes(objects, stored.fields.get("surroundings", np.full(len(stored.mesh.points), summary["background"])))
+
+
+def _susceptive_shapes(stored: files.Stored, summary: dict[str, Any]) -> Shapes | None:
+    """The same with their susceptivities. Unless the outlines were given phases, only the pixels hold those."""
+    shapes, entries = _shapes(stored, summary), summary["objects"]
+    if shapes is None or all(entry["phase"] is None for entry in entries):
+        return None
+    background = summary["background_susceptivity"]
+    objects = [
+        replace(shape, value=background, words="not measured")
+        if (value := entry["susceptivity"]) is None
+        else replace(shape, value=value, words=f"{value:.3g}")
+        for shape, entry in zip(shapes.objects, entries, strict=True)
+    ]
+    return Shapes(objects, background / summary["background"] * shapes.behind)
 
 
 def draw_conductivity(stored: files.Stored, summary: dict[str, Any], path: str | Path | None, title: str = "") -> None:
@@ -63,12 +79,14 @@ def _mark(path: str | Path, summary: dict[str, Any]) -> None:
 def _draw_susceptivity(stored: files.Stored, summary: dict[str, Any], path: Path, title: str) -> None:
     """The scale is linear, and spans at least a phase of 10 mrad to either side."""
     values, background = stored.fields["susceptivity"], summary["background_susceptivity"]
-    span = max(np.abs(values - background).max(), 0.01 * summary["background"])
+    shapes = _susceptive_shapes(stored, summary)
+    shown = values if shapes is None else np.append(shapes.behind, [shape.value for shape in shapes.objects])
+    span = max(np.abs(shown - background).max(), 0.01 * summary["background"])
     label = "Sheet susceptance ωε (S)" if summary.get("conductivity_unit") == "S" else "Susceptivity ωε (S/m)"
-    limits = min(background - span / 4, values.min(), 0.0), max(background + span / 4, values.max())
+    limits = min(background - span / 4, shown.min(), 0.0), max(background + span / 4, shown.max())
     if not summary["imaginary"]["above_noise"]:
         title = f"{title}: only noise, so the phase is drawn uniform"
-    FieldView(stored.mesh, stored.electrodes, background, label, limits).plot(values, path, title)
+    FieldView(stored.mesh, stored.electrodes, background, label, limits, shapes).plot(values, path, title)
     _mark(path, summary)
 
 

@@ -16,8 +16,9 @@ _CORE = 0.6
 def spectra(results: Sequence[Result]) -> list[dict[str, Any]]:
     """Every object that any image shows, with lists of its values in all of them. Collective.
 
-    Where an image has outlined the object, the values are those of its table, and None if that gives only a bound.
-    Elsewhere they are the image's mean over the object's core. `found` tells which images list the object.
+    Where an image has outlined the object, the values and their ranges are those of its table, in which a value is
+    None if the data give only a bound. Elsewhere the values are the image's mean over the object's core, and the ends
+    of the ranges are None. `found` tells which images list the object.
     """
     tracks: list[dict[int, dict[str, Any]]] = []
     for index, result in enumerate(results):
@@ -46,14 +47,17 @@ def _spectrum(track: dict[int, dict[str, Any]], results: Sequence[Result]) -> di
     reach = max(_CORE * _radius(float(size), len(centre)), min(comm.allgather(distances.min(initial=np.inf))))
     core = np.flatnonzero(distances <= reach)
 
-    def value(index: int, name: str) -> float | None:
+    def value_and_range(index: int, name: str) -> tuple[float | None, list[float | None]]:
         result = results[index]
         if (function := getattr(result, name)) is None:
-            return None
+            return None, [None, None]
         if index in track and result.summary["prior"].get("kind") == "objects":
-            return track[index][name]
+            return track[index][name], track[index][f"{name}_range"]
         total, count = global_sum(comm, [function.x.array[core].sum(), len(core)])
-        return float(total / count)
+        return float(total / count), [None, None]
 
-    values = {name: [value(k, name) for k in range(len(results))] for name in ("conductivity", "susceptivity")}
-    return {"centre": centre.tolist(), "size": float(size), "found": [k in track for k in range(len(results))]} | values
+    spectrum = {"centre": centre.tolist(), "size": float(size), "found": [k in track for k in range(len(results))]}
+    for name in ("conductivity", "susceptivity"):
+        pairs = [value_and_range(k, name) for k in range(len(results))]
+        spectrum[name], spectrum[f"{name}_range"] = map(list, zip(*pairs, strict=True))
+    return spectrum
