@@ -115,6 +115,14 @@ def test_an_object_that_only_the_imaginary_part_shows_is_found(model):
     assert result.warnings == []
 
 
+def test_a_change_of_phase_is_found_in_an_object_that_the_reference_holds_too(model):
+    low, high = 0.4 + 0.1j, 0.45 + 0.3j
+    result = cem.reconstruct(model, simulated(1.0, (high,)), simulated(1.0, (low, 1.0)))
+    (entry,) = result.objects
+    assert complex(*entry["centre"]) == pytest.approx(CENTRES[0], abs=0.003)
+    assert entry["phase"] == pytest.approx(np.angle(high / low), abs=0.15)
+
+
 @pytest.mark.parametrize("drive", ["current", "voltage"])
 def test_the_derivatives_by_both_parts_and_by_the_sides_pass_a_taylor_test(drive):
     body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.03, edge_size=0.01, conductivity_size=0.03)

@@ -15,14 +15,17 @@ def phase_evidence(
 ) -> tuple[float, float]:
     """The log of the odds for a phase that varies in the body, and the level of the noise over the stated one.
 
-    The imaginary rows are taken as Gaussian: noise of an unknown level, plus the effect of the side unknowns, and
-    perhaps that of a random susceptivity of unknown strength, which is equally visible everywhere.
+    The imaginary rows are taken as Gaussian: noise of an unknown level, plus the effect of the imaginary side
+    unknowns, and perhaps that of a random susceptivity of unknown strength, which is equally visible everywhere.
     `image` has no such phase, and `at_rest` holds the derivatives by the nodes. Collective.
     """
     rows = comparison.imaginary
-    by_sides = comparison.by_sides(image.ratios, image.sides)[:, rows]
-    residual = comparison.residual(image.ratios, image.sides)[rows] - image.sides @ by_sides
-    nuisance = np.linalg.solve(comparison.sides.prior.T, by_sides)
+    # The real rows settle the other sides. A free modulus of the gain would scale the imaginary part of an object in
+    # the reference, and so hide that object's change.
+    open_sides = np.append(np.arange(1, len(image.sides), 2), len(image.sides) - 1)
+    by_sides = comparison.by_sides(image.ratios, image.sides)[open_sides, rows]
+    residual = comparison.residual(image.ratios, image.sides)[rows] - image.sides[open_sides] @ by_sides
+    nuisance = np.linalg.solve(comparison.sides.prior[np.ix_(open_sides, open_sides)].T, by_sides)
     values, vectors = np.linalg.eigh(nuisance.T @ nuisance)
     free = vectors / np.sqrt(1 + np.maximum(values, 0))
     columns = comparison.rows(1j * at_rest)[:, rows]
