@@ -90,6 +90,8 @@ def test_a_sciospec_sweep_gives_each_object_its_spectrum(tmp_path):
     for value, (low, high) in zip(one["conductivity"], one["conductivity_range"], strict=True):
         assert low < value < high
     assert cem.load_result(tmp_path / "tank/10000Hz").summary["frequency"] == pytest.approx(1e4)
+    with pytest.raises(cem.InputError, match="one of its frequencies"):
+        cem.load_result(tmp_path / "tank")
     assert run(tmp_path, *words, setup=SETUP) == 2
 
 
@@ -109,8 +111,8 @@ def test_frequency_difference_shows_what_changes_and_nothing_else(tmp_path):
 
 def test_the_spectrum_marks_an_object_that_has_only_a_bound():
     nothing = [None, None]
-    plastic = {"centre": [0, 0], "found": [True, False], "conductivity": [None, 0.9]}
-    metal = {"centre": [1, 0], "found": [True, True], "conductivity": nothing}
+    plastic = {"centre": [0, 0], "conductivity": [None, 0.9]}
+    metal = {"centre": [1, 0], "conductivity": nothing}
     found = {
         "status": "converged",
         "frequencies": [1e3, 1e4],

@@ -113,6 +113,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
     try:
         summary = json.loads(decode(read_bytes(path, MAX_DATA_FILE_BYTES)) or "")
         check_version(path, summary["format_version"], FORMAT_VERSION)
+        require("frequencies" not in summary, f"{folder}: this is a sweep. Open the folder of one of its frequencies.")
+        require("breaths" not in summary, f"{folder}: this is a result of `monitor`. Open changes.npz with numpy.load.")
         summary["status"], summary["objective"], summary["background"]
     except (json.JSONDecodeError, KeyError, TypeError):
         raise InputError(f"{path}: this is damaged, or no summary of a result. Reconstruct again.") from None

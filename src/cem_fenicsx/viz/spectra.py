@@ -14,8 +14,8 @@ _NAMES = {
 }
 # The marks of an object, with their meanings and their styles.
 _MARKS: dict[str, dict[str, Any]] = {
-    "value (bar: 95 % range)": {"marker": "o"},
-    "image's mean where it is not found": {"marker": "o", "markerfacecolor": "white"},
+    "value with its 95 % range": {"marker": "o"},
+    "value without a range": {"marker": "o", "markerfacecolor": "white"},
     "upper bound": {"marker": "v"},
     "lower bound": {"marker": "^"},
 }
@@ -45,7 +45,9 @@ def spectra_figure(summary: dict[str, Any], title: str) -> Any:
         axes.plot(frequencies, background[key], ".--", color="grey", label="background")
         for index, entry in enumerate(summary["objects"]):
             used |= _draw_object(axes, frequencies, entry, key, f"C{index}")
-        axes.set(xscale="log", ylabel=f"{name} ({unit})")
+        # A change from another frequency is not the object's own admittivity.
+        shown = f"Apparent {name.lower()}" if summary["reference_frequency"] else name
+        axes.set(xscale="log", ylabel=f"{shown} ({unit})")
         axes.grid(alpha=0.3)
     if panels[0].dataLim.ymax > _WIDE * max(background["conductivity"]):
         panels[0].set(yscale="log")
@@ -61,15 +63,19 @@ def spectra_figure(summary: dict[str, Any], title: str) -> Any:
 
 def _draw_object(axes: Any, frequencies: Array, entry: dict[str, Any], key: str, colour: str) -> set[str]:
     """Draw one part of an object's spectrum, and return the marks that this took."""
-    values, found = np.array(entry[key], dtype=float), np.array(entry["found"])
-    low, high = np.array(entry[f"{key}_range"], dtype=float).T
+    values, (low, high) = np.array(entry[key], dtype=float), np.array(entry[f"{key}_range"], dtype=float).T
     bounded, open_ended = np.isnan(values), np.isnan(high)
     heights = np.where(bounded, np.where(open_ended, low, high), values)
     label = f"object at ({', '.join(f'{x:z.3f}' for x in entry['centre'])}) m"
     axes.plot(frequencies, heights, ":", color=colour)
     axes.plot(frequencies, values, color=colour, label=label)
     axes.vlines(frequencies[~bounded], low[~bounded], high[~bounded], color=colour, alpha=0.5)
-    kinds = ~bounded & found, ~bounded & ~found, bounded & ~open_ended, bounded & open_ended & np.isfinite(low)
+    kinds = (
+        ~bounded & ~open_ended,
+        ~bounded & open_ended,
+        bounded & ~open_ended,
+        bounded & open_ended & np.isfinite(low),
+    )
     marked = {mark: where for mark, where in zip(_MARKS, kinds, strict=True) if where.any()}
     for mark, where in marked.items():
         axes.plot(frequencies[where], heights[where], color=colour, ls="", **_MARKS[mark])
