@@ -316,3 +316,13 @@ def test_a_file_that_is_cut_after_a_separator_never_passes_in_silence(read, sepa
             continue
         assert recording.warnings or recording.problems
     assert not read(text(*above) + joined(FRAME, separator)).warnings
+
+
+def test_what_spreadsheets_make_of_a_table(read):
+    days = (f"{45365.5 + k / 4 / 86400:.10f},{joined(frame)}" for k, frame in enumerate(FRAMES))
+    assert read(text("Timestamp," + ",".join(f"V{k}" for k in range(40)), *days)).frame_rate == pytest.approx(4, 1e-3)
+    # These would also be numbers with a point between thousands and a decimal comma.
+    assert flat(read(column("U (mV),No.", "{mv:.3f},{k}"))) == pytest.approx(FRAME[None])
+    assert np.isnan(flat(read(column("I (mA),U", "2.0,{v}").replace("2.0", "inf", 1)))[0, 0])
+    with pytest.raises(cem.InputError, match='line 2 has "#DIV/0!"'):
+        read(column("No.,U", "{k},{v}").replace(str(FRAME[0]), "#DIV/0!"))

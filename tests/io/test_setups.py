@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import cem_fenicsx as cem
+from cem_fenicsx.io.setup.named_files import read_outline
 
 DISC = '[units]\nlength = "cm"\n[body]\nshape = "disc"\nradius = 14\n[electrodes]\ncount = 16\n'
 BOX = '[units]\nlength = "mm"\n[body]\nshape = "box"\nsize = [100, 200, 300]\n[electrodes]\nwidth = 5\n'
@@ -50,3 +51,33 @@ def test_a_whole_frame_is_read_without_the_neighbours(tmp_path):
     frames = cem.read_data(tmp_path / "frame.txt", setup).frames
     assert frames.shape == (1, 16, 11)
     assert frames[0, 0] == pytest.approx(values[0, 3:14])
+
+
+POLYGON = (
+    '[units]\nlength = "cm"\n[body]\nshape = "polygon"\noutline = "wall.csv"\n[electrodes]\ncount = 4\nwidth = 1\n'
+)
+CORNERS = ["15.5,0.5", "0.5,10.5", "-15.5,0.5", "-1.5,-9.5"]
+
+
+@pytest.mark.parametrize(("headings", "order"), [("x,y", 1), ("Y (cm),X (cm)", -1), ("x,y\n-,-", 1)])
+def test_an_outline_follows_its_headings(tmp_path, headings, order):
+    (tmp_path / "wall.csv").write_text("\n".join([headings, *CORNERS]))
+    corners = read_outline("wall.csv", setup_of(tmp_path, POLYGON))
+    assert corners == pytest.approx(np.loadtxt(CORNERS, delimiter=",")[:, ::order])
+
+
+@pytest.mark.parametrize(
+    ("place", "line"), [(0, "x_mm,y_mm"), (0, "#REF!,5.5"), (0, "about 9.5,-5.5"), (2, "left,5.5"), (4, "#REF!,5.5")]
+)
+def test_an_outline_loses_neither_a_corner_nor_its_unit(tmp_path, place, line):
+    (tmp_path / "wall.csv").write_text("\n".join([*CORNERS[:place], line, *CORNERS[place:]]))
+    with pytest.raises(cem.InputError, match=r"wall\.csv.*(mm|REF|about|left)"):
+        read_outline("wall.csv", setup_of(tmp_path, POLYGON))
+
+
+@pytest.mark.parametrize("data", ["", '[data]\ndecimal = ","'])
+@pytest.mark.parametrize("pairs", ["3,1\n3,2\n", "3,0;1,0\n3,0;2,0\n"])
+def test_a_file_of_pairs_is_read_whatever_the_decimal_mark_of_the_data(tmp_path, pairs, data):
+    (tmp_path / "pairs.csv").write_text(pairs)
+    setup = setup_of(tmp_path, f'{DISC}width = 2\n[protocol]\npairs = "pairs.csv"\n{data}')
+    assert setup.protocol().patterns[:, :3].tolist() == [[-1, 0, 1], [0, -1, 1]]

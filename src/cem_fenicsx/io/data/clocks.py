@@ -21,6 +21,8 @@ _ELAPSED = re.compile(
 _SECONDS_A_DAY = 86400
 # The seconds since 1970 of the years 2001 to 2096.
 _EPOCH = (1e9, 4e9)
+# A spreadsheet's days for the same years. As seconds, so short a step would be 2000 frames a second.
+_SPREADSHEET_DAYS, _SHORTEST_STEP = (37_000, 72_000), 5e-4
 
 
 def times_in_labels(labels: Sequence[str]) -> Array | None:
@@ -38,10 +40,13 @@ def times_in_labels(labels: Sequence[str]) -> Array | None:
 
 
 def times_in_numbers(numbers: Array, unit: Unit | None) -> Array | None:
-    """A column of times in s. Without a unit they are seconds, unless they count ms, µs or ns since 1970."""
+    """A column of times in s. Without a unit they are seconds, unless they are dates: days, or ms, µs or ns."""
     known = numbers[np.isfinite(numbers)]
     if not len(known):
         return None
+    dated = not unit and len(known) > 1 and _SPREADSHEET_DAYS[0] < known[0] < _SPREADSHEET_DAYS[1]
+    if dated and 0 < np.median(np.diff(known)) < _SHORTEST_STEP:
+        return _SECONDS_A_DAY * (numbers - known[0])
     for size in (unit.size,) if unit else (1.0, 1e-3, 1e-6, 1e-9):
         if _EPOCH[0] < size * known[0] < _EPOCH[1]:
             return size * (numbers - known[0])

@@ -1,10 +1,12 @@
 """Telling a file's format by its content, and loading its numbers."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -19,6 +21,8 @@ from cem_fenicsx.io.text import decode_log, read_bytes
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 
 _REMEDY = "Export the measurements as CSV, .xlsx, .mat, .npy or .npz."
+# Two numbers with one word beside them, which would otherwise pass for a title.
+_SPOILT_PAIR = re.compile(r"(?:[^\W\d]+ |[~?])?-?[\d.]+[^\W\d]*\?? *[,;\t] *(?:[^\W\d]+ |[~?])?-?[\d.]+ ?[^\W\d]*\??")
 
 
 @contextmanager
@@ -65,7 +69,15 @@ def read_table(path: Path, *, decimal: Literal[".", ","] | None) -> Table:
         table = delimited.read(content, options) if isinstance(content, str) else content
         if table.faults:
             raise InputError(next(iter(table.faults.values())))
-        return table.numbers()
+        numbers = table.numbers()
+        # A spoilt row of two numbers passes for a remark, and nothing tells how many rows there should be.
+        for row, line in table.markers.items() if numbers.values.shape[1] == 2 else ():
+            title = row == 0 and _SPOILT_PAIR.fullmatch(line) and not table.headings
+            if title or (row in table.breaks and re.search(r"\d", line)):
+                raise InputError(f'"{line[:40]}" above {table.place(row)} is no row of numbers. Mend it, or remove it.')
+        # Dashes under the headings are a row of units.
+        dashes = numbers.headings and len(numbers.values) > 1 and np.isnan(numbers.values[0]).all()
+        return replace(numbers, values=numbers.values[1:]) if dashes else numbers
 
 
 def _load_archive(content: bytes, options: DataTable) -> Table | dict[str, np.ndarray]:

@@ -24,7 +24,7 @@ class Tagged(NamedTuple):
 type Cell = float | complex | Tagged | str | None
 
 _MISSING = {"na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "null", "none", "missing", "-", "--", "—", "?"}
-_PLAIN = str.maketrans("−–\u00a0\u202f\u2009’", "--   '")
+_PLAIN = str.maketrans("−–－．\u00a0\u202f\u2009’", "---.   '")
 _OTHER = {".": ",", ",": "."}
 _UNGROUPED = {mark: re.compile(rf"[+-]?\d*[{mark}]\d*([eEdD][+-]?\d+)?") for mark in _OTHER}
 _GROUPED = {

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from cem_fenicsx.errors import InputError, naming
+from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.setup.wording import in_own_words, shown
 
 if TYPE_CHECKING:
@@ -69,11 +69,12 @@ def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
     """Call the shape's function, or the mesh reader, with the setup's values in SI units."""
     from cem_fenicsx.forward.memory import least_bytes
     from cem_fenicsx.geometry.budget import planning
+    from cem_fenicsx.io.setup.named_files import read_outline
     from cem_fenicsx.parallel import on_root
 
     metres, named = setup.units.factor("length"), setup.body.outline
-    outline = {"body.outline": on_root(comm, partial(_read_outline, named, setup))} if isinstance(named, str) else {}
-    arguments = {
+    outline = {"body.outline": on_root(comm, partial(read_outline, named, setup))} if isinstance(named, str) else {}
+    arguments: dict[str, Any] = {
         _ARGUMENTS.get(key, key.partition(".")[2]): (value if key in _NOT_LENGTHS.split() else _scaled(value, metres))
         for key, value in (_given(setup) | outline).items()
         if key != "body.mesh"
@@ -95,16 +96,6 @@ def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
             f"{body.electrode_count}. Correct the line, or remove it."
         )
     return body
-
-
-def _read_outline(name: str, setup: Tables) -> Any:
-    from cem_fenicsx.geometry.arguments import numbers
-    from cem_fenicsx.geometry.outline import simplified
-    from cem_fenicsx.io.setup.protocols import read_rows
-
-    corners = read_rows(name, 2, setup)
-    with naming(setup.file(name)):
-        return simplified(numbers("an outline", corners, "rows of two finite numbers, x and y", (-1, 2)))
 
 
 def _given(setup: Tables) -> dict[str, Any]:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_fenicsx.errors import InputError, naming, require
+from cem_fenicsx.errors import naming, require
 from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows, touches_driven
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.wiring import belt_order, check_rings, reordered
+from cem_fenicsx.io.setup.named_files import named_table, rows_of
 from cem_fenicsx.io.setup.tables import Tables
 from cem_fenicsx.io.setup.tables.protocol import Pairs, Rows
-from cem_fenicsx.parallel import Array
 
 if TYPE_CHECKING:
     from cem_fenicsx.io.data.tables.quadrupoles import Listing
@@ -46,14 +46,13 @@ def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Prot
 
 def listed_rows(setup: Tables, count: int) -> "Listing | None":
     """The protocol and the order of its values, if `pairs` names a file with a row of A, B, M and N for each value."""
-    from cem_fenicsx.io.data.formats import read_table
     from cem_fenicsx.io.data.tables.quadrupoles import listed_numbers, listing
 
     table = setup.protocol_table
     if not isinstance(table.pairs, str):
         return None
     with naming(f"{setup.source}: [protocol]"):
-        numbers = listed_numbers(read_table(setup.file(table.pairs), decimal=setup.data.decimal))
+        numbers = listed_numbers(named_table(table.pairs, setup, whole=True))
         if numbers is None:
             return None
         require(
@@ -128,22 +127,9 @@ def _stimulation(setup: Tables) -> "Stimulation | None":
 
 def _rows(rows: Rows | None, pairs: Pairs | None, count: int, setup: Tables) -> Any:
     if pairs is not None:
-        numbers = read_rows(pairs, 2, setup) if isinstance(pairs, str) else np.array(pairs)
+        numbers = (
+            rows_of(named_table(pairs, setup, whole=True), 2, pairs) if isinstance(pairs, str) else np.array(pairs)
+        )
         return pair_rows(numbers + 1 - setup.data.numbered_from, count)
     # No protocol's name has a dot in it.
-    return read_rows(rows, count, setup) if isinstance(rows, str) and "." in rows else rows
-
-
-def read_rows(name: str, width: int, setup: Tables) -> Array:
-    """A file's rows of `width` numbers, which it may also hold as columns or one after another."""
-    from cem_fenicsx.io.data.formats import read_table
-
-    path = setup.file(name)
-    table = read_table(path, decimal=setup.data.decimal)
-    values = table.values
-    if 1 in values.shape and values.size % width == 0:
-        return values.reshape(-1, width)
-    for values in (candidate.values for candidate in table.readings()):
-        if values.ndim == 2 and width in values.shape:
-            return values if values.shape[1] == width else values.T
-    raise InputError(f"{path}: the table has shape {table.values.shape}. Give {width} numbers a row.")
+    return rows_of(named_table(rows, setup), count, rows) if isinstance(rows, str) and "." in rows else rows

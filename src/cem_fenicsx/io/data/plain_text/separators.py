@@ -96,8 +96,9 @@ def _commas_are_within_numbers(lines: list[str], decimal: str | None) -> bool:
     if decimal == "," or len(with_commas) > len(lines):
         return True
     pairs = [word.split(",") for word in with_commas]
-    if all(pair[0].isdecimal() for pair in pairs) and counts_up(np.array([float(pair[0]) for pair in pairs])):
-        return False
+    for part in ([pair[0] for pair in pairs], [pair[-1] for pair in pairs]):
+        if all(map(str.isdecimal, part)) and counts_up(np.array(part, dtype=float)):
+            return False
     if any("." in word for word in with_commas):
         return True
     if decimal == ".":

@@ -17,6 +17,7 @@ from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 _MAX_TITLE_ROWS = 200
 _MOST_MARKER_NUMBERS = 4
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average)\W*")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-Z/0]+[!?]")
 
 
 @dataclass
@@ -127,12 +128,19 @@ class _Form:
         """Whether a row is a line of text, perhaps with a few numbers, and not a row of values or a piece of one."""
         if not row.count:
             return True
+        if self.has_error(row):
+            return False
         if self.stray_text(row) is not None and not any(isinstance(cell, float) and cell == cell for cell in row.cells):
             # Dashes stand among units for the columns that have none.
             return not row.kinds[complex]
         rare = 8 * self.openings[row.opening] <= self.commonest
         few = row.count <= max(min(self.count // 2, _MOST_MARKER_NUMBERS), 2)
         return bool(row.opening) and rare and few and (self.count > 2 or self.openings[""] == self.commonest)
+
+    def has_error(self, row: Row) -> bool:
+        """Whether a row would be one of values, but for a cell such as #DIV/0!."""
+        column = self.stray_text(row)
+        return column is not None and row.count > 0 and bool(_SPREADSHEET_ERROR.fullmatch(str(row.cells[column])))
 
     def stray_text(self, row: Row) -> int | None:
         """The first column of values in which a row has text."""
@@ -146,7 +154,7 @@ def _first_data_row(rows: list[Row], form: _Form, comments: Mapping[int, str]) -
         if not row.extent and not row.prefix:
             continue
         own = 8 * form.openings[row.opening] > form.commonest
-        if row.count and not row.kinds[str] and (own or not row.prefix):
+        if (row.count and not row.kinds[str] and (own or not row.prefix)) or form.has_error(row):
             break
         sparse = 2 * row.count <= form.count and (form.stray_text(row) is not None or row.count <= 2 or not own)
         # Headings 1, 2, 3, … follow their label. Text after such numbers is a damaged value.

@@ -161,6 +161,8 @@ def _why_no_frames(measured: Measured, protocol: Protocol, setup: Setup) -> str:
     if table.faults:
         return next(iter(table.faults.values()))
     rows, columns = measured.rows[used_rows[measured.rows]], measured.columns[used_columns[measured.columns]]
+    if not len(columns):
+        return f"{table.column_name(measured.columns[0])} should hold the values, but is empty. Export the data again."
     advice = ""
     sizes = (*protocol.shape, int(protocol.measurements_by_pattern.any(axis=2).sum()))
     excess = [extra for extra in (1, 2, 3, 4) if len(columns) - extra in sizes and len(columns) not in sizes]

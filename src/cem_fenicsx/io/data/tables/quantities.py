@@ -87,7 +87,8 @@ def combine(
             f"{names.name(sources[1])} holds a second {drive}, so it is unclear which one drove the values. "
             f"{names.remedy(dict.fromkeys(sources[1:], 'ignore'))}"
         )
-    return Quantities(joined / np.where(drives == 0, np.nan, drives), places, True, np.abs(drives), shown, assumed)
+    drives = np.where((drives == 0) | np.isinf(drives), np.nan, drives)
+    return Quantities(joined / drives, places, True, np.abs(drives), shown, assumed)
 
 
 def _refuse_no_values(meanings: dict[int, Meaning], drives: dict[int, Meaning], names: Names, quantity: str) -> None:
