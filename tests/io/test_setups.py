@@ -1,8 +1,13 @@
+import re
+from dataclasses import fields
+
 import numpy as np
 import pytest
+from launch import ROOT
 
 import cem_fenicsx as cem
 from cem_fenicsx.io.setup.named_files import read_outline
+from cem_fenicsx.io.setup.tables import TABLES
 
 DISC = '[units]\nlength = "cm"\n[body]\nshape = "disc"\nradius = 14\n[electrodes]\ncount = 16\n'
 BOX = '[units]\nlength = "mm"\n[body]\nshape = "box"\nsize = [100, 200, 300]\n[electrodes]\nwidth = 5\n'
@@ -81,3 +86,17 @@ def test_a_file_of_pairs_is_read_whatever_the_decimal_mark_of_the_data(tmp_path,
     (tmp_path / "pairs.csv").write_text(pairs)
     setup = setup_of(tmp_path, f'{DISC}width = 2\n[protocol]\npairs = "pairs.csv"\n{data}')
     assert setup.protocol().patterns[:, :3].tolist() == [[-1, 0, 1], [0, -1, 1]]
+
+
+@pytest.mark.parametrize(("patterns", "warned"), [("", True), ('patterns = "adjacent"', False)])
+def test_keys_that_shape_no_patterns_are_pointed_out(tmp_path, caplog, patterns, warned):
+    setup_of(tmp_path, f'{DISC}width = 2\n[protocol]\nconvention = "eidors"\norder = "rotating"\n{patterns}')
+    assert ("convention or order has no effect" in caplog.text) == warned
+
+
+def test_the_manual_names_every_key():
+    pages = "".join((ROOT / "docs" / f"{name}.md").read_text() for name in ("setup", "bodies", "data-files"))
+    quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", pages))))
+    priors = cem.Auto, cem.SmoothedTotalVariation, cem.Gaussian
+    others = cem.Noise, cem.Calibration, cem.RIPGN, cem.NLPDPS, cem.PDPS, cem.Stopping
+    assert {key.name for table in (*TABLES.values(), *priors, *others) for key in fields(table)} <= quoted

@@ -1,5 +1,6 @@
 """From TOML text, or a built-in name, to a `Setup`."""
 
+import logging
 import os
 import re
 import tomllib
@@ -11,8 +12,11 @@ from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.setup.schema import advice_on_key, build
 from cem_fenicsx.io.setup.setup import FORMAT_VERSION, SETTINGS, Setup
 from cem_fenicsx.io.setup.tables import TABLES
+from cem_fenicsx.io.setup.tables.protocol import ProtocolTable
 from cem_fenicsx.io.text import decode, read_bytes
 from cem_fenicsx.limits import MAX_SETUP_FILE_BYTES
+
+_log = logging.getLogger(__name__)
 
 _BUILTIN = Path(__file__).parent / "builtin"
 # What word processors put in place of plain quotes, spaces and minus signs.
@@ -78,6 +82,7 @@ def read_setup(name_or_path: str | os.PathLike[str]) -> Setup:
     tables: dict[str, Any] = {
         name: build(cls, document.get(name, {}), f"{source}: [{name}]") for name, cls in TABLES.items()
     }
+    _warn_of_idle_keys(tables["protocol"], source)
     return Setup(
         source=source,
         folder=path.absolute().parent,
@@ -85,6 +90,14 @@ def read_setup(name_or_path: str | os.PathLike[str]) -> Setup:
         **tables,
         **{name: document.get(name, {}) for name in SETTINGS},
     )
+
+
+def _warn_of_idle_keys(table: ProtocolTable, source: str) -> None:
+    """Name the keys that only shape patterns of the setup's own, if it has none. A file's patterns stay as they are."""
+    idle = [key for key in ("measurements", "measurement_pairs", "convention") if getattr(table, key)]
+    idle += ["order"] * (table.order != "fixed")
+    if idle and table.patterns is None and table.pairs is None:
+        _log.warning("%s: without patterns or pairs, [protocol] %s has no effect.", source, " or ".join(idle))
 
 
 def _advice_on_name(name: str) -> str:
