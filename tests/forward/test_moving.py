@@ -1,9 +1,13 @@
 """Electrodes that move with the mesh, and the derivatives by their motions."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from forward.bricks import relative_error
 
 import cem_fenicsx as cem
@@ -68,6 +72,26 @@ def test_a_swelling_body_follows_the_law_of_similarity(bodies, shape):
     # The resistances of a body that is s times as large are s^(2 − d) times those with the impedances ζ/s.
     expected = (2 - dimension) * model.protocol.measure(solution.transfer)
     assert relative_error(found, expected - contacts.data_derivative(model, solution).sum(axis=0)) < 1e-8
+
+
+def test_the_derivative_is_that_which_ufl_takes_of_the_energy(bodies):
+    body = replace(bodies["cylinder"], conductivity_mesh=None)
+    model, mesh = model_of(body, "voltage"), body.mesh
+    velocity, sigma = (
+        fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (3,)))),
+        fem.Function(model.conductivity_space),
+    )
+    velocity.interpolate(lambda x: np.sin(30 * x[[1, 2, 0]]))
+    sigma.interpolate(lambda x: np.exp(5 * x[0]))
+    u, pattern = model.potential(sigma, 0), model.protocol.patterns[0]
+    ds = ufl.Measure("ds", mesh, subdomain_data=body.electrodes)
+    energy = sigma * ufl.grad(u) ** 2 * ufl.dx
+    for k in range(len(pattern)):
+        energy += (u - pattern[k]) ** 2 / model.contact_impedance[k] * ds(k + 1)
+    expected = fem.assemble_scalar(fem.form(ufl.derivative(energy, ufl.SpatialCoordinate(mesh), velocity)))
+    derivative = ShapeDerivative(model, [np.sin(30 * mesh.geometry.x[:, [1, 2, 0]])])
+    (found,) = derivative.transfer(model.solution(model.nodal_values(sigma)))
+    assert pattern @ found @ pattern == pytest.approx(mesh.comm.allreduce(expected), rel=1e-9)
 
 
 def test_moved_electrodes_give_the_data_of_a_body_that_is_meshed_anew(bodies):

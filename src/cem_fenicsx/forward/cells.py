@@ -38,12 +38,16 @@ def metrics(corners: Array) -> Array:
         return np.column_stack(products) / np.abs(np.einsum("ck,ck->c", normals[:, 0], arms[:, 0]))[:, None]
 
 
-def facet_sizes(corners: Array, sides: np.ndarray) -> Array:
-    """The length or area of one facet of each cell: the one opposite the corner `sides`."""
-    count = corners.shape[1]
-    own = np.take_along_axis(corners, ((sides[:, None] + np.arange(1, count)) % count)[:, :, None], axis=1)
-    arms = own[:, 1:] - own[:, :1]
-    return np.linalg.norm(arms[:, 0] if count == 3 else np.cross(arms[:, 0], arms[:, 1]) / 2, axis=1)
+def facet_nodes(domain: mesh.Mesh, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The (facets, d) nodes of one facet of each cell: the one opposite the corner `sides`."""
+    count = domain.topology.dim + 1
+    return domain.geometry.dofmaps[0][cells[:, None], (sides[:, None] + np.arange(1, count)) % count]
+
+
+def facet_sizes(domain: mesh.Mesh, nodes: np.ndarray) -> Array:
+    """The lengths or areas of the facets with these (facets, d) nodes."""
+    arms = domain.geometry.x[nodes[:, 1:]] - domain.geometry.x[nodes[:, :1]]
+    return np.linalg.norm(arms[:, 0] if arms.shape[1] == 1 else np.cross(arms[:, 0], arms[:, 1]) / 2, axis=1)
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ def _sampled(comm: MPI.Comm, forms: ElectrodeModel, dimension: int) -> Reference
         conduction.append(np.tensordot(np.linalg.inv(metrics(corners)), tensors, axes=1))
         facet, own = np.array([0, corner], dtype=np.int32), dofs[0, facet_dofs[corner]]
         tensor = fem.assemble_matrix(by_admittance.bind(space, electrode=facet)).to_dense()[np.ix_(own, own)]
-        contact.append(tensor / facet_sizes(corners[:1], facet[1:]))
+        contact.append(tensor / facet_sizes(samples, facet_nodes(samples, facet[:1], facet[1:])))
 
     def bind(space: fem.FunctionSpace, vertex_space: fem.FunctionSpace) -> fem.Form:
         return by_conductivity.bind(space, {forms.direction: fem.Function(vertex_space)})

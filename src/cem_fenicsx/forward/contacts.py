@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from cem_fenicsx.forward.cells import Reference, corner_points, facet_sizes
+from cem_fenicsx.forward.cells import Reference, facet_nodes, facet_sizes
 from cem_fenicsx.geometry.body import Body
 
 
@@ -15,6 +15,7 @@ class Contacts:
 
     Attributes:
         electrodes: (facets,) is the electrode of each facet, counted from 0 and in rising order.
+        nodes: (facets, d) are the rows of the mesh's coordinates at the corners of each facet.
         dofs: (facets, m) are the potential's dofs on each facet.
         tensors: (facets, m, m) are the facets' matrices.
         loads: The sparse (owned dofs, L) matrix has the columns M_k 1, which are ∫_{e_k} φ ds.
@@ -31,15 +32,16 @@ class Contacts:
             for number in range(1, body.electrode_count + 1)
         ]
         counts = [len(pairs) // 2 for pairs in facets]
-        self._cells, self._sides = np.concatenate(facets).reshape(-1, 2).T
+        cells, self._sides = np.concatenate(facets).reshape(-1, 2).T
         self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *counts]))]
         self.electrodes = np.repeat(np.arange(len(counts)), counts)
-        self.dofs = space.dofmap.list[self._cells[:, None], reference.facet_dofs[self._sides]]
+        self.nodes = facet_nodes(body.mesh, cells, self._sides)
+        self.dofs = space.dofmap.list[cells[:, None], reference.facet_dofs[self._sides]]
         self.measure()
 
     def measure(self) -> None:
         """Take up the mesh's present coordinates. Collective."""
-        sizes = facet_sizes(corner_points(self._body.mesh, self._cells), self._sides)
+        sizes = facet_sizes(self._body.mesh, self.nodes)
         self.tensors = sizes[:, None, None] * self._reference.contact[self._sides]
         # The electrodes hold few dofs, so every rank may see them all.
         own = self._index_map.local_to_global(self.dofs.ravel()), self.electrodes.repeat(self.dofs.shape[1])

@@ -15,6 +15,21 @@ void scatter(const int64_t *starts, const int32_t *columns, scalar *restrict val
     }
 }
 
+// Add a cell's matrix times the `fields` at its dofs to the rows of `out` that `place` gives those dofs.
+static inline void add_product(const double *tensor, const int32_t *dofs, const scalar *fields, const int32_t *place,
+                               scalar *restrict out) {
+    const scalar *near[NODES];
+    for (int j = 0; j < NODES; j++) near[j] = fields + (int64_t)dofs[j] * WIDTH;
+    for (int i = 0; i < NODES; i++) {
+        scalar *restrict flux = out + (int64_t)place[dofs[i]] * WIDTH;
+        for (int c = 0; c < WIDTH; c++) {
+            scalar sum = flux[c];
+            for (int j = 0; j < NODES; j++) sum += tensor[i * NODES + j] * near[j][c];
+            flux[c] = sum;
+        }
+    }
+}
+
 // Add to `out`, for each of `count` vertices, (∂A/∂σ there) · fields at the `height` dofs of its patch. The vertex is
 // corner m % CORNERS of cell m / CORNERS, for each of its `members` m.
 void fluxes(const int32_t *starts, const int32_t *members, const int32_t *dofs, const double *metrics,
@@ -30,17 +45,55 @@ void fluxes(const int32_t *starts, const int32_t *members, const int32_t *dofs, 
                 for (int g = 0; g < METRIC; g++)
                     tensor[e] += metrics[cell * METRIC + g] * reference[(corner * METRIC + g) * NODES * NODES + e];
             }
-            const scalar *near[NODES];
-            for (int j = 0; j < NODES; j++) near[j] = fields + (int64_t)dofs[cell * NODES + j] * WIDTH;
-            for (int i = 0; i < NODES; i++) {
-                scalar *restrict flux = out + (int64_t)place[dofs[cell * NODES + i]] * WIDTH;
-                for (int c = 0; c < WIDTH; c++) {
-                    scalar sum = flux[c];
-                    for (int j = 0; j < NODES; j++) sum += tensor[i * NODES + j] * near[j][c];
-                    flux[c] = sum;
-                }
-            }
+            add_product(tensor, dofs + cell * NODES, fields, place, out);
         }
+    }
+}
+
+// The rate at which a cell's metric M = |det J| J⁻¹J⁻ᵀ changes as its corners move: tr(B) M − B M − M Bᵀ, where
+// B = J⁻¹ dJ. Each of `points` and `velocity` has three numbers a node.
+static inline void metric_rates(const int32_t *nodes, const double *points, const double *velocity,
+                                const double *metric, double *rates) {
+    double arms[3][3] = {[2][2] = 1}, moves[3][3], m[3][3], b[3][3] = {0}, determinant = 0;
+    for (int a = 0, g = 0; a < DIMENSION; a++) {
+        for (int k = 0; k < 3; k++) {
+            arms[a][k] = points[3 * (int64_t)nodes[a + 1] + k] - points[3 * (int64_t)nodes[0] + k];
+            moves[a][k] = velocity[3 * (int64_t)nodes[a + 1] + k] - velocity[3 * (int64_t)nodes[0] + k];
+        }
+        for (int e = a; e < DIMENSION; e++) m[a][e] = m[e][a] = metric[g++];
+    }
+    for (int a = 0; a < DIMENSION; a++)
+        for (int k = 0; k < 3; k++) {
+            const double *u = arms[(a + 1) % 3], *v = arms[(a + 2) % 3];
+            const double normal = u[(k + 1) % 3] * v[(k + 2) % 3] - u[(k + 2) % 3] * v[(k + 1) % 3];
+            if (a == 0) determinant += normal * arms[0][k];
+            for (int e = 0; e < DIMENSION; e++) b[a][e] += normal * moves[e][k];
+        }
+    for (int a = 0, g = 0; a < DIMENSION; a++)
+        for (int e = a; e < DIMENSION; e++) {
+            double rate = 0;
+            for (int k = 0; k < DIMENSION; k++) rate += b[k][k] * m[a][e] - b[a][k] * m[k][e] - m[a][k] * b[e][k];
+            rates[g++] = rate / determinant;
+        }
+}
+
+// Add to `out` (the rate at which K(σ) changes as the mesh moves) · fields, at the `height` dofs of the `patch` of the
+// `count` cells that move. `nodes` are the cells' rows of `points` and `velocity`, and `vertices` those of σ.
+void moved_fluxes(const int32_t *nodes, const double *points, const double *velocity, const int32_t *vertices,
+                  const double *conductivity, const int32_t *dofs, const double *metrics, const double *reference,
+                  const scalar *fields, int32_t *restrict place, int64_t count, const int32_t *cells, int64_t height,
+                  const int32_t *patch, scalar *restrict out) {
+    for (int64_t row = 0; row < height; row++) place[patch[row]] = row;
+    for (int64_t k = 0; k < count; k++) {
+        const int64_t cell = cells[k];
+        double rates[METRIC], factors[CORNERS * METRIC], tensor[NODES * NODES] = {0};
+        metric_rates(nodes + cell * CORNERS, points, velocity, metrics + cell * METRIC, rates);
+        for (int f = 0; f < CORNERS * METRIC; f++)
+            factors[f] = conductivity[vertices[cell * CORNERS + f / METRIC]] * rates[f % METRIC];
+        for (int f = 0; f < CORNERS * METRIC; f += METRIC)
+            for (int e = 0; e < NODES * NODES; e++)
+                for (int g = 0; g < METRIC; g++) tensor[e] += factors[f + g] * reference[(f + g) * NODES * NODES + e];
+        add_product(tensor, dofs + cell * NODES, fields, place, out);
     }
 }
 
