@@ -1,3 +1,4 @@
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import pytest
@@ -25,11 +26,25 @@ def test_algebraic_multigrid_takes_over_large_linear_elements_and_agrees(monkeyp
 @pytest.mark.parametrize("present", [(), ("superlu_dist",)])
 @pytest.mark.parametrize("phase", [1, 1 - 2j])
 def test_a_petsc_without_mumps_factorises_otherwise_and_says_so(monkeypatch, caplog, present, phase):
-    expected, has_package = solve((20, 12), 2, phase * IMPEDANCES), petsc.has_package
+    expected, has_package = solve((10, 6, 3), 1, phase * IMPEDANCES), petsc.has_package
     monkeypatch.setattr(petsc, "has_package", lambda name: name in present and has_package(name))
     petsc._announce.cache_clear()
-    assert 0 < relative_error(solve((20, 12), 2, phase * IMPEDANCES), expected) < 1e-11
+    assert 0 < relative_error(solve((10, 6, 3), 1, phase * IMPEDANCES), expected) < 1e-11
     assert "no MUMPS" in caplog.text
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("phase", [1, 1 - 2j])
+def test_the_factorisation_of_a_plane_mesh_agrees_with_that_of_petsc(degree, phase):
+    body = cem.disc(0.1, electrodes=5, electrode_width=0.04, mesh_size=0.012, comm=MPI.COMM_SELF)
+    PETSc.Options("factorised_")["pc_type"] = "cholesky"
+    own, other = (
+        cem.ForwardModel(body, protocol("current"), phase * IMPEDANCES, degree=degree, options_prefix=prefix)
+        for prefix in ("cem_", "factorised_")
+    )
+    for conductivity in (1.0, field(own, bumpy)):
+        found, expected = (model.potential(conductivity, 0).x.array for model in (own, other))
+        assert 0 < relative_error(found, expected) < 1e-10
 
 
 def test_petsc_options_choose_the_solver_and_a_failed_solve_raises():

@@ -69,11 +69,11 @@ class LinearSolver:
         """Whether a solve leaves only round-off."""
         return "pc_type" not in self._options
 
-    def solve(self, loads: np.ndarray) -> np.ndarray:
+    def solve(self, loads: sparse.csr_array) -> np.ndarray:
         """A⁻¹ times this rank's rows of the (dofs, L) right-hand sides."""
         if not self._complex:
-            return self._solve(loads.astype(float, order="F", copy=False))
-        parts = self._solve(np.ascontiguousarray(loads.T.conj(), dtype=complex).view(float).T)
+            return self._solve(loads.toarray(order="F"))
+        parts = self._solve(np.ascontiguousarray(loads.toarray().T.conj(), dtype=complex).view(float).T)
         return parts.T.view(complex).T
 
     def _solve(self, loads: np.ndarray) -> np.ndarray:

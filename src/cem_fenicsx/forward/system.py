@@ -14,6 +14,7 @@ from cem_fenicsx.forward.conjugate_gradients import ConjugateGradients
 from cem_fenicsx.forward.linear_solver import LinearSolver
 from cem_fenicsx.forward.matrix import Discretisation, Matrix
 from cem_fenicsx.forward.memory import available_bytes, forward_bytes, require_memory
+from cem_fenicsx.forward.plane_factor import PlaneFactor
 
 logger = logging.getLogger(__name__)
 
@@ -41,9 +42,12 @@ class ElectrodeSystem:
         self._matrix = Matrix(discretisation, dtype)
         self._fields, self._started = self._matrix.halo.zeros(self._count, dtype), False
         self._degree, dimension = space.element.basix_element.degree, body.mesh.topology.dim
-        self.solver: ConjugateGradients | LinearSolver
+        self.solver: ConjugateGradients | LinearSolver | PlaneFactor
         unknowns = space.dofmap.index_map.size_global * (2 if dtype.kind == "c" else 1)
-        if given or self._degree == 1 or unknowns < FEWEST_ITERATIVE[dimension]:
+        small = unknowns < FEWEST_ITERATIVE[dimension]
+        if small and direct and dimension == 2 and body.comm.size == 1 and not given:
+            self.solver = PlaneFactor(self._matrix, self._count)
+        elif given or self._degree == 1 or small:
             self.solver = self._petsc_solver(direct, given)
         else:
             self.solver = ConjugateGradients(self._matrix, self._count)
@@ -52,6 +56,10 @@ class ElectrodeSystem:
         """Take up the present coordinates of the mesh, as the discretisation has done."""
         if isinstance(self.solver, ConjugateGradients):
             self.solver.preconditioner.measure()
+
+    def start_from(self, fields: np.ndarray) -> None:
+        """Let the next iteration start from these potentials."""
+        self._fields[: len(fields)], self._started = fields, True
 
     def solve(self, conductivity: np.ndarray, contact_impedance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The potentials X, (local dofs, L), with one electrode at 1 V, and the (L, L) admittance."""
@@ -70,9 +78,9 @@ class ElectrodeSystem:
             if admittance is None:
                 self._give_up_iterating()
         if admittance is None:
-            assert isinstance(self.solver, LinearSolver)
+            assert not isinstance(self.solver, ConjugateGradients)
             self.solver.update()
-            fields[: self._matrix.size] = self.solver.solve(loads.toarray(order="F"))
+            fields[: self._matrix.size] = self.solver.solve(loads)
             admittance = self._admittance(loads, None if self.solver.exact else np.empty_like(fields))
         index_map = self._discretisation.space.dofmap.index_map
         return fields[: index_map.size_local + index_map.num_ghosts].copy(), admittance
