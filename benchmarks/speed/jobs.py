@@ -77,7 +77,7 @@ def case(folder, number):
 
 def cylinder(folder):
     """Case 6 in the built-in setup with a finer mesh, under `FewObjects` and the default noise and calibration."""
-    (folder / "cylinder.toml").write_text(f"{command('setup', 'cylinder')}\n[mesh]\nsize = 0.0137\n")
+    (folder / "cylinder.toml").write_text(f"{command('setup', 'cylinder')}\n[mesh]\nsize = 0.0133\n")
     setup, frames = cem.read_setup(folder / "cylinder.toml"), paper_case(6, "quick", folder)[1].frames
     model = cem.ForwardModel(setup.build_body(), setup.protocol(), setup.contact_impedance)
     return reconstruction(model, scenes.ball, *frames, prior=cem.FewObjects())

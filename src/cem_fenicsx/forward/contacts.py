@@ -33,16 +33,22 @@ class Contacts:
         ]
         counts = [len(pairs) // 2 for pairs in facets]
         cells, self._sides = np.concatenate(facets).reshape(-1, 2).T
-        self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *counts]))]
         self.electrodes = np.repeat(np.arange(len(counts)), counts)
         self.nodes = facet_nodes(body.mesh, cells, self._sides)
         self.dofs = space.dofmap.list[cells[:, None], reference.facet_dofs[self._sides]]
+        # A dof counts once for each electrode that it lies on.
+        size = self._index_map.size_local + self._index_map.num_ghosts
+        keys, places = np.unique(size * self.electrodes[:, None] + self.dofs, return_inverse=True)
+        self._touching, self._places = np.divmod(keys, size), places.reshape(self.dofs.shape)
+        self._spans = [slice(*ends) for ends in pairwise(np.searchsorted(keys, size * np.arange(len(counts) + 1)))]
         self.measure()
 
     def measure(self) -> None:
         """Take up the mesh's present coordinates. Collective."""
         sizes = facet_sizes(self._body.mesh, self.nodes)
         self.tensors = sizes[:, None, None] * self._reference.contact[self._sides]
+        rows, columns = (v.ravel() for v in np.broadcast_arrays(self._places[:, :, None], self._places[:, None]))
+        self._masses = sparse.csr_array((self.tensors.ravel(), (rows, columns)), shape=(len(self._touching[0]),) * 2)
         # The electrodes hold few dofs, so every rank may see them all.
         own = self._index_map.local_to_global(self.dofs.ravel()), self.electrodes.repeat(self.dofs.shape[1])
         shares = self._body.comm.allgather((*own, self.tensors.sum(axis=2).ravel()))
@@ -52,8 +58,10 @@ class Contacts:
         self.loads = sparse.csr_array((values[kept], (rows[kept] - first, columns[kept])), shape=(end - first, count))
         self.areas = np.bincount(columns, values, count)
 
-    def contract(self, fields: np.ndarray, voltages: np.ndarray) -> np.ndarray:
-        """This rank's share of ∫_{e_k} (u_p − U_kp)(u_q − U_kq) ds, with shape (L, P, P)."""
-        drops = fields[self.dofs] - voltages[self.electrodes, None]
-        currents = self.tensors @ drops
-        return np.array([np.tensordot(drops[span], currents[span], axes=((0, 1), (0, 1))) for span in self._spans])
+    def contract(self, fields: np.ndarray) -> np.ndarray:
+        """This rank's (L, L, L) share of ∫_{e_k} (u_p − δ_kp)(u_q − δ_kq) ds, where u_p has electrode p at 1 V."""
+        electrodes, dofs = self._touching
+        drops = fields.take(dofs, axis=0)
+        drops[np.arange(len(dofs)), electrodes] -= 1.0
+        currents = self._masses @ drops
+        return np.array([drops[span].T @ currents[span] for span in self._spans])

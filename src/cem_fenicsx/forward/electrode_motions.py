@@ -56,17 +56,17 @@ def electrode_motions(mesh: MeshArrays) -> Motions:
     """Find the motions of all electrodes of a mesh."""
     wall = _Wall(mesh)
     spacings = KDTree(wall.centres).query(wall.centres, 2)[0][:, 1]
-    found, velocities = [], [sparse.csr_array((0, mesh.points.size))]
-    for electrode, spacing in enumerate(spacings):
+    found, rows = [], [sparse.csr_array((0, mesh.points.size))]
+    for electrode in range(len(spacings)):
         for grows, axis, velocity in wall.velocities(electrode):
-            swelling = _divergence(mesh, velocity)
-            room = _SQUEEZE[grows] / np.maximum([swelling.max(), -swelling.min()], 1 / spacing)
-            found.append((electrode, grows, spacing, -room[0], room[1], *axis))
-            velocities.append(sparse.csr_array(velocity.reshape(1, -1)))
-    table = np.reshape(found, (-1, 5 + mesh.dimension))
-    stacked = sparse.vstack(velocities, format="csr")
-    electrodes, growing, spacings, lower, upper = table[:, :5].T
-    return Motions(electrodes.astype(np.intp), growing > 0, table[:, 5:], spacings, lower, upper, stacked)
+            found.append((electrode, grows, *axis))
+            moving = np.flatnonzero(velocity != 0)
+            rows.append(sparse.csr_array((velocity.take(moving), moving, [0, len(moving)]), shape=(1, velocity.size)))
+    table, velocities = np.reshape(found, (-1, 2 + mesh.dimension)), sparse.vstack(rows, format="csr")
+    electrodes, growing, swelling = table[:, 0].astype(np.intp), table[:, 1] > 0, velocities @ _divergence(mesh)
+    rates = [(sign * swelling).max(axis=1).toarray().ravel() for sign in (1, -1)]
+    back, forth = np.where(growing, _SQUEEZE[True], _SQUEEZE[False]) / np.maximum(rates, 1 / spacings[electrodes])
+    return Motions(electrodes, growing, table[:, 2:], spacings[electrodes], -back, forth, velocities)
 
 
 class _Wall:
@@ -88,13 +88,14 @@ class _Wall:
         return np.average(values[own], axis=0, weights=self._areas[own])
 
     def _distances(self, nodes: NDArray, targets: NDArray) -> Array:
-        return KDTree(self._points[targets]).query(self._points[nodes])[0]
+        tree = KDTree(self._points[targets], balanced_tree=False, compact_nodes=False)
+        return tree.query(self._points[nodes])[0]
 
     def velocities(self, electrode: int) -> Iterator[tuple[bool, Array, Array]]:
         """For each motion of an electrode: whether it is a growth, its axis, and its (nodes, d) velocity."""
         points, facets, centre = self._points, self._facets, self.centres[electrode]
         own = np.unique(facets[self._owners == electrode])
-        others = np.unique(facets[(self._owners != electrode) & (self._owners >= 0)])
+        others = np.flatnonzero(np.bincount(facets[(self._owners != electrode) & (self._owners >= 0)].ravel()))
         normal = self._mean(self._normals, electrode)
         # An electrode around a hole or a rod faces no one way.
         if (size := np.linalg.norm(normal)) < _OWN_WALL:
@@ -145,8 +146,10 @@ def _tangents(normal: Array) -> list[Array]:
     return [first, np.cross(normal, first)]
 
 
-def _divergence(mesh: MeshArrays, velocity: Array) -> Array:
-    """The rate at which a velocity swells each cell that it moves."""
-    cells = mesh.cells[velocity.any(axis=1)[mesh.cells].any(axis=1)]
-    arms, changes = (values[cells[:, 1:]] - values[cells[:, :1]] for values in (mesh.points, velocity))
-    return np.linalg.trace(np.linalg.solve(arms, changes))
+def _divergence(mesh: MeshArrays) -> sparse.csr_array:
+    """The (nodes · d, cells) rates at which the nodes' velocities swell the cells."""
+    slopes = np.linalg.inv(mesh.points[mesh.cells[:, 1:]] - mesh.points[mesh.cells[:, :1]]).mT
+    slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
+    places = mesh.dimension * mesh.cells[:, :, None] + np.arange(mesh.dimension)
+    entries = slopes.ravel(), places.ravel(), slopes[0].size * np.arange(len(slopes) + 1)
+    return sparse.csc_array(entries, shape=(mesh.points.size, len(slopes))).tocsr()

@@ -209,21 +209,18 @@ class ForwardModel:
         shared = protocol.measurements.ndim == 2
         probes = solution.voltages @ protocol.measurements.T if shared else solution.voltages
 
-        def pack(batch: Array) -> Array:
-            if not shared:
-                batch = (batch.swapaxes(0, 1) @ protocol.measurements.mT).swapaxes(0, 1)
-            return batch.reshape(len(batch), -1)
+        def mix(batch: Array) -> Array:
+            return (batch.swapaxes(0, 1) @ protocol.measurements.mT).swapaxes(0, 1)
 
-        return self._sensitivity.contract(driven, solution.fields @ probes, pack, patterns * measurements, self._sign)
+        kept = np.arange(patterns * measurements)
+        return self._sensitivity.contract(driven, solution.fields @ probes, self._sign, kept, None if shared else mix)
 
     def transfer_derivative(self, solution: Solution) -> Array:
         """Compute ∂T_kl/∂σ_i for k < l, as (owned dofs, L(L−1)/2). By reciprocity and Kirchhoff that is all of ∂T."""
         count = self.body.electrode_count
         upper = np.ravel_multi_index(np.triu_indices(count, 1), (count, count))
         fields = solution.fields @ solution.voltages
-        return self._sensitivity.contract(
-            fields, fields, lambda batch: batch.reshape(len(batch), -1).take(upper, axis=1), len(upper), self._sign
-        )
+        return self._sensitivity.contract(fields, fields, self._sign, upper)
 
     def transfer_operator(self, solution: Solution) -> TransferOperator:
         """Give `transfer_derivative` as products, in memory that does not grow with L²."""
@@ -232,7 +229,7 @@ class ForwardModel:
     def contact_derivative(self, solution: Solution) -> Array:
         """Compute ∂T_kl/∂ log ζ_j for k < l, as (L, L(L−1)/2). It is the same on every rank."""
         first, second = np.triu_indices(self.body.electrode_count, 1)
-        shares = self._discretisation.contacts.contract(solution.fields @ solution.voltages, solution.voltages)
+        shares = solution.voltages.T @ self._discretisation.contacts.contract(solution.fields) @ solution.voltages
         by_admittance = self._sign * self.comm.allreduce(shares[:, first, second])
         return -by_admittance / solution.contact_impedance[:, None]
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from typing import cast
+from weakref import ref
 
 import numpy as np
 import ufl
@@ -38,6 +39,11 @@ class MovingModel(ForwardModel):
         rows = self.motions.velocities
         self.amounts = self._asked = np.zeros(rows.shape[0])
         self._slopes = np.ones(rows.shape[0])
+        self._differentiated: tuple[ref[Solution], Array] | None = None
+        # At rest the copy has the first model's solution, from which its first iteration starts too.
+        self._last = model._last
+        if self._last is not None:
+            self._system(self._last.fields.dtype).start_from(self._last.fields)
         self._derivative = ShapeDerivative(self, (row.toarray().reshape(self._rest.shape) for row in rows))
 
     @property
@@ -72,7 +78,9 @@ class MovingModel(ForwardModel):
 
     def motion_derivative(self, solution: Solution) -> Array:
         """The (K, P, M) derivatives by the amounts asked of `move`, for a solution on the mesh as it now is."""
-        return self._slopes[:, None, None] * self._derivative.data(solution)
+        if self._differentiated is None or self._differentiated[0]() is not solution:
+            self._differentiated = ref(solution), self._derivative.data(solution)
+        return self._slopes[:, None, None] * self._differentiated[1]
 
     def _signed_volumes(self, points: Array) -> Array:
         corners = points[self.body.mesh.geometry.dofmaps[0]]

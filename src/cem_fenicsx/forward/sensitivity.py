@@ -14,6 +14,8 @@ _BATCH_SIZE = 2**17
 # So many vertices in a row lie close together, and share potentials and rows of the Jacobian in the cache.
 _WINDOW = 512
 
+type Mix = Callable[[np.ndarray], np.ndarray]
+
 
 class Sensitivity:
     """Evaluates uᵀ (∂A/∂σ_i) v for every dof i of the conductivity and many potentials u and v.
@@ -44,23 +46,24 @@ class Sensitivity:
             self._windows.append((vertices, sizes[vertices], dofs))
 
     def contract(
-        self, left: np.ndarray, right: np.ndarray, pack: Callable[[np.ndarray], np.ndarray], size: int, factor: float
+        self, left: np.ndarray, right: np.ndarray, factor: float, kept: np.ndarray, mix: Mix | None = None
     ) -> np.ndarray:
-        """The rows factor · pack(leftᵀ (∂A/∂σ_i) right), with shape (owned dofs, size). Collective.
+        """Some entries of factor · mix(leftᵀ (∂A/∂σ_i) right), with shape (owned dofs, kept). Collective.
 
         Args:
             left: These are (local dofs, p) potentials.
             right: These are (local dofs, q) potentials.
-            pack: It maps a batch (b, p, q) to the (b, size) numbers that are kept.
-            size: So many numbers are kept for each dof.
-            factor: It multiplies them all.
+            factor: It multiplies all entries.
+            kept: These are the flat indices of the entries to keep.
+            mix: It maps a batch of (p, q) products to a batch of other matrices, if those are wanted.
         """
         cells, weights, p, q = self._cells, self._conductivity.matrix, left.shape[1], right.shape[1]
         loops, place = cells.kernels(right.dtype, q), np.empty(len(right), dtype=np.int32)
         mesh = self._starts, self._members, cells.dofs, cells.metrics, cells.reference.conduction
         shares = weights.indptr.astype(np.int32), weights.indices.astype(np.int32), factor * weights.data
-        rows, visits = np.empty((weights.shape[1], size), right.dtype), np.zeros(weights.shape[1], dtype=np.int32)
-        add_fluxes, spread = bind(loops, "fluxes", *mesh, right, place), bind(loops, "spread", *shares, visits, rows)
+        rows, visits = np.empty((weights.shape[1], len(kept)), right.dtype), np.zeros(weights.shape[1], dtype=np.int32)
+        add_fluxes, chosen = bind(loops, "fluxes", *mesh, right, place), kept.astype(np.int32)
+        spread = bind(loops, "spread", *shares, visits, rows, len(kept), chosen, np.empty(len(kept), right.dtype))
         for window, sizes, dofs in self._windows:
             step = max(1, _BATCH_SIZE // (int(sizes.mean()) * (p + q) + p * q))
             for start in range(0, len(window), step):
@@ -68,7 +71,8 @@ class Sensitivity:
                 vertices, patches = window[batch], np.ascontiguousarray(dofs[batch, : sizes[batch][-1]])
                 fluxes = np.zeros((*patches.shape, q), right.dtype)
                 add_fluxes(*patches.shape, vertices, patches, fluxes)
-                packed = np.ascontiguousarray(pack(left.take(patches, axis=0).mT @ fluxes))
+                products = left.take(patches, axis=0).mT @ fluxes
+                packed = np.ascontiguousarray(mix(products) if mix else products).reshape(len(vertices), -1)
                 spread(*packed.shape, vertices, packed)
         rows[visits == 0] = 0.0
         return self._conductivity.sum_shares(rows)

@@ -97,16 +97,20 @@ void moved_fluxes(const int32_t *nodes, const double *points, const double *velo
     }
 }
 
-// out += Wᵀ · rows, where the `count` rows of length `size` belong to the given rows of the sparse matrix W. A row of
-// `out` whose `visits` are 0 counts as zero and is not read, which spares a pass over the whole Jacobian.
+// out += Wᵀ · rows[:, kept], where the `count` rows of the given `length` belong to the given rows of the sparse matrix
+// W. A row of `out` whose `visits` are 0 counts as zero and is not read, which spares a pass over the whole Jacobian.
+// `row` is scratch for the `size` entries that are kept.
 void spread(const int32_t *starts, const int32_t *columns, const double *weights, int32_t *visits,
-            scalar *restrict out, int64_t count, int64_t size, const int32_t *vertices, const scalar *rows) {
-    for (int64_t v = 0; v < count; v++)
+            scalar *restrict out, int64_t size, const int32_t *kept, scalar *restrict row, int64_t count,
+            int64_t length, const int32_t *vertices, const scalar *rows) {
+    for (int64_t v = 0; v < count; v++) {
+        for (int64_t c = 0; c < size; c++) row[c] = rows[v * length + kept[c]];
         for (int32_t k = starts[vertices[v]]; k < starts[vertices[v] + 1]; k++) {
             scalar *restrict sum = out + columns[k] * size;
             if (visits[columns[k]]++)
-                for (int64_t c = 0; c < size; c++) sum[c] += weights[k] * rows[v * size + c];
+                for (int64_t c = 0; c < size; c++) sum[c] += weights[k] * row[c];
             else
-                for (int64_t c = 0; c < size; c++) sum[c] = weights[k] * rows[v * size + c];
+                for (int64_t c = 0; c < size; c++) sum[c] = weights[k] * row[c];
         }
+    }
 }
