@@ -40,7 +40,9 @@ def checked_frames(data: ArrayLike, protocol: Protocol, name: str, *, real: bool
     """The data as a new (n, P, M) array, with NaN for a protocol's padding. Unless `real`, they may be complex."""
     try:
         kind = np.complex128 if np.iscomplexobj(data) else np.float64
-        values: np.ndarray = np.ma.filled(np.ma.array(data, dtype=kind, copy=True), np.nan)
+        # A list may hold masked arrays. Making one of a plain array would take as long as a linear image.
+        plain = type(data) is np.ndarray
+        values: np.ndarray = np.array(data, kind) if plain else np.ma.array(data, dtype=kind, copy=True).filled(np.nan)
     except (TypeError, ValueError):
         raise InputError(f"The {name} are not an array of numbers. Read a file with read_data.") from None
     require(kind is np.float64 or not real, f"The {name} are complex. Pass their real part, or signed magnitude.")

@@ -94,6 +94,8 @@ class ChangeMap:
         for _ in range(_MOST_SPIKES):
             spikes = self.spectrum.spikes(weighted[suspects])
             suspects, spikes = suspects[spikes.any(axis=1)], spikes[spikes.any(axis=1)]
+            if not len(suspects):
+                break
             changes[suspects] = np.where(spikes, np.nan, changes[suspects])
             weighted[suspects] = self.spectrum.weighted(changes[suspects])
         weighted[~enough] = np.nan

@@ -67,6 +67,8 @@ class Spectrum:
         """W times (n, m) relative changes. A missing one becomes what the others predict."""
         weighted = np.where(self.weights > 0, changes, 0.0) * self.weights
         missing = ~np.isfinite(weighted)
+        if not missing.any():
+            return weighted
         weighted[missing] = 0.0
         groups: dict[bytes, list[int]] = {}
         for frame in np.flatnonzero(missing.any(axis=1)):
@@ -93,6 +95,8 @@ class Spectrum:
         spikes, squares = np.zeros(weighted.shape, dtype=bool), weighted**2
         # A spike is also a large part of its frame, which is quicker to test.
         frames = np.flatnonzero(squares.max(axis=1, initial=0) > 0.1 * squares.sum(axis=1))
+        if not len(frames):
+            return spikes
         rests = weighted[frames] - weighted[frames] @ self.patterns @ self.patterns.T
         drops = rests**2 / np.maximum(1 - np.sum(self.patterns**2, axis=1), 0.05)
         gross = drops > np.maximum(0.2 * np.sum(rests**2, axis=1), 0.02 * squares[frames].sum(axis=1))[:, None]
