@@ -1,5 +1,6 @@
 """Runs a command, and turns whatever goes wrong into one message and an exit status."""
 
+import atexit
 import gc
 import sys
 import time
@@ -22,6 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = parser().parse_args(arguments)
         # Imports make so many lasting objects that the default pace of collection takes a tenth of a short run.
         gc.set_threshold(20_000)
+        # Collecting them at the exit would take a quarter of a second more.
+        atexit.register(gc.freeze)
         from cem_fenicsx.cli import commands
 
         return commands.run(options, began)

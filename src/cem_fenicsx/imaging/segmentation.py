@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import MeshArrays
@@ -50,7 +50,7 @@ def segment(mesh: MeshArrays, conductivity: Array, background: float, *, rings: 
     solids = np.nanmax(np.abs(contrast)) > _SOLID
     for label, sign in ((RESISTIVE, -1), (CONDUCTIVE, 1)):
         strength = sign * np.nan_to_num(contrast)
-        regions, count = ndimage.label(strength > FOOT)
+        regions, count = scipy.ndimage.label(strength > FOOT)
         for number in range(1, count + 1):
             inside = np.where(regions == number, strength, 0.0)
             if inside.max() > least and inside.sum() > LEAST_MASS * area:
@@ -77,5 +77,5 @@ def _outline(strength: Array, share: float) -> np.ndarray:
     whole = strength > CUT * strength.max()
     if share >= 1:
         return whole
-    core = ndimage.gaussian_filter(strength, PIXELS / 40)
+    core = scipy.ndimage.gaussian_filter(strength, PIXELS / 40)
     return whole & (core > np.quantile(core[whole], 1 - share))

@@ -9,8 +9,13 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from multiprocessing.connection import Connection
+
+import numpy as np
+
+from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.viz.curves import plot_fit
+from cem_fenicsx.viz.fields import FieldView
 
 _open: list[Connection] = []
 
@@ -50,8 +55,14 @@ def _serve(orders: Connection, other_end: Connection) -> None:
     other_end.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     with suppress(Exception), orders:
-        for module in ("cem_fenicsx.viz.scenes", "pyvista.plotting", "matplotlib.backends.backend_agg"):
-            import_module(module)
+        _rehearse()
         while True:
             orders.recv()()
             orders.send(True)
+
+
+def _rehearse() -> None:
+    """Draw pictures that nobody sees, since the first ones also load the libraries, the fonts and OpenGL."""
+    points, cells, none = np.eye(3, 2), np.array([[0, 1, 2]]), np.empty((0, 2), dtype=int)
+    FieldView(MeshArrays(points, cells, none, none[:, 0]), background=1.0).render(np.ones(3))
+    plot_fit(points, points, unit="V", path=os.devnull, title="")
