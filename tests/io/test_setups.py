@@ -8,6 +8,7 @@ from launch import ROOT
 import cem_fenicsx as cem
 from cem_fenicsx.io.setup.named_files import read_outline
 from cem_fenicsx.io.setup.tables import TABLES
+from cem_fenicsx.workflow.settings import settings_of
 
 DISC = '[units]\nlength = "cm"\n[body]\nshape = "disc"\nradius = 14\n[electrodes]\ncount = 16\n'
 BOX = '[units]\nlength = "mm"\n[body]\nshape = "box"\nsize = [100, 200, 300]\n[electrodes]\nwidth = 5\n'
@@ -100,3 +101,8 @@ def test_the_manual_names_every_key():
     priors = cem.Auto, cem.SmoothedTotalVariation, cem.Gaussian
     others = cem.Noise, cem.Calibration, cem.RIPGN, cem.NLPDPS, cem.PDPS, cem.Stopping
     assert {key.name for table in (*TABLES.values(), *priors, *others) for key in fields(table)} <= quoted
+
+
+def test_a_key_of_another_prior_names_the_kinds_that_take_it(tmp_path):
+    with pytest.raises(cem.InputError, match=r'length does not apply to "auto".*kind = "gaussian" or "matern"'):
+        settings_of(setup_of(tmp_path, f"{DISC}width = 2\n[prior]\nlength = 0.02"))

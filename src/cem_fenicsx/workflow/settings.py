@@ -76,4 +76,7 @@ def _one_of[T](classes: Mapping[str, type[T]], key: str, table: Mapping[str, Any
         raise InputError(f'{where} {key} cannot be "{name}". {advice}')
     for misspelt in get_close_matches(key, rest, n=1, cutoff=0.75):
         raise InputError(f'{where} has no key "{misspelt}". Did you mean "{key}"?')
+    for stray in sorted(rest.keys() - {entry.name for entry in fields(classes[name])}):  # type: ignore[arg-type]
+        if homes := [f'"{other}"' for other, cls in classes.items() if stray in cls.__dataclass_fields__]:  # type: ignore[attr-defined]
+            raise InputError(f'{where} {stray} does not apply to "{name}". It needs {key} = {" or ".join(homes)}.')
     return build(classes[name], rest, where, others=_TABLES)
