@@ -11,8 +11,10 @@ import tank_files
 from PIL import Image
 from scenes import METAL, PLASTIC
 
+import cem_fenicsx as cem
 from cem_fenicsx.cli import main
 from cem_fenicsx.io import atomic, results
+from cem_fenicsx.io.vtu import read_vtu
 from cem_fenicsx.viz.lettering import legible
 
 OPTIONS = ["--reference", "water.csv", "--setup", "tank.toml", "--out", "out", "--linear"]
@@ -39,6 +41,18 @@ def sources():
 def test_a_linear_image_says_that_it_has_no_uncertainty(capsys):
     assert run("one", "--uncertainty") == 0
     assert "--uncertainty has no effect" in capsys.readouterr().err
+
+
+def test_a_segmented_series_in_3d_has_its_labels_and_resumes(here):
+    (here / "tank.toml").write_text(
+        '[body]\nshape = "cylinder"\nradius = 0.1\nheight = 0.05\n[electrodes]\ncount = 8\nwidth = 0.03\n'
+        "height = 0.03\n[mesh]\nsize = 0.04\nedge_size = 0.03\nconductivity_size = 0\n"
+        '[protocol]\npatterns = "adjacent"\n'
+    )
+    assert main(["simulate", "--setup", "tank.toml", "--conductivity", "1", "--out", "water.csv", "--overwrite"]) == 0
+    np.save("new/run.npy", [[1.0], [1.01]] * cem.read_data("water.csv", cem.read_setup("tank.toml")).frames.ravel())
+    assert run("new", "--segment") == run("new", "--segment", "--resume") == 0
+    assert "label" in read_vtu("out/run/conductivity.vtu")[1]
 
 
 @pytest.mark.parametrize(("day", "folders"), [("new", ["run", "run_1", "run_2"]), ("one", ["run"])])

@@ -121,6 +121,11 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
+def is_segmented(folder: Path) -> bool:
+    """Whether a finished result has labels: of its pixels in 2D, or of its nodes in 3D."""
+    return (folder / SEGMENTATION).exists() or "label" in read_vtu(folder / FIELDS)[1]
+
+
 def read_npz(path: Path) -> dict[str, np.ndarray]:
     """The arrays of one of the package's own archives."""
     try:

@@ -52,6 +52,6 @@ def write_series(file: DataFile, statuses: Mapping[Path, str], *, pictures: bool
         values = np.array([read_own_array(file.folder / name / files.FIELDS, "conductivity") for name in shown])
         with atomic_path(file.folder / files.ANIMATION) as path:
             draw(partial(animate, view, values, path, shown))
-    labels = last.segmentation() if (file.folder / kept[-1] / files.SEGMENTATION).exists() else None
+    labels = last._labels() if files.is_segmented(file.folder / kept[-1]) else None
     last._write(file.folder, labels, pictures=pictures)
     return status

@@ -40,7 +40,7 @@ def _status(image: PlannedImage, options: Options, *, taken_over: bool) -> str |
         return None
     summary = files.read_summary(image.folder)
     same = same_run(summary.get("fingerprint"), image.fingerprint)
-    complete = not options.segment or (image.folder / files.SEGMENTATION).exists()
+    complete = not options.segment or files.is_segmented(image.folder)
     require(same or taken_over, f"{image.folder}: {_OTHER}")
     require(
         complete or taken_over,
