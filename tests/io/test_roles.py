@@ -326,3 +326,11 @@ def test_what_spreadsheets_make_of_a_table(read):
     assert np.isnan(flat(read(column("I (mA),U", "2.0,{v}").replace("2.0", "inf", 1)))[0, 0])
     with pytest.raises(cem.InputError, match='line 2 has "#DIV/0!"'):
         read(column("No.,U", "{k},{v}").replace(str(FRAME[0]), "#DIV/0!"))
+
+
+def test_no_table_is_written_that_would_be_read_back_in_another_unit(read, tmp_path):
+    recording = read(column("", "{mv}"), 'columns = ["value (mV)"]')
+    with pytest.raises(cem.InputError, match="npz"):
+        write_data(
+            tmp_path / "new.csv", recording.protocol, recording.frames[0], cem.read_setup(tmp_path / "tank.toml")
+        )

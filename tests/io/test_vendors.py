@@ -127,13 +127,13 @@ def test_a_long_array_is_read_in_blocks(tmp_path, monkeypatch, file, protocol):
     if file == "rows.npy":
         np.save(path, rows)
     elif file == "columns.npz":
-        np.savez(path, voltages=rows.T, frame_rate=50)
+        np.savez(path, voltages=rows.T, t_ms=20 * np.arange(4200))
     else:
         scipy.io.savemat(path, {"vv": rows.T, "FR": 50})
     monkeypatch.setattr(streaming, "_LARGE_BYTES", 0)
     monkeypatch.delattr(streaming, "read_data")
     series = open_stream(path, chest(16, protocol=protocol))
-    assert (series.count, series.frame_rate) == (4200, None if file == "rows.npy" else 50)
+    assert (series.count, series.frame_rate) == (4200, None if file == "rows.npy" else pytest.approx(50))
     for indices in (np.arange(1, 209), np.arange(3000, 3700), np.array([4199])):
         np.testing.assert_array_equal(series.values(indices), frames[indices])
     assert np.isnan(series.values(np.array([4000]))).all()

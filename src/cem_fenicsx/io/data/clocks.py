@@ -63,6 +63,16 @@ def advancing(times: Array) -> Array | None:
     return np.where(known, times, np.interp(indices, indices[known], (times - step * indices)[known]) + step * indices)
 
 
+def rate_of(times: Array | None) -> float | None:
+    """The frames a second that these times in s show, if they advance."""
+    steps = np.empty(0) if times is None else np.diff(times)
+    steps = steps[np.isfinite(steps)]
+    if not len(steps) or (usual := np.median(steps)) <= 0:
+        return None
+    # Pauses do not count, and the mean of the rest undoes the rounding of a coarse clock.
+    return float(1 / steps[(steps >= 0) & (steps < 2.5 * usual)].mean())
+
+
 def _time_of_day(label: str) -> float:
     if not (match := _CLOCK.search(label)):
         return np.nan

@@ -9,6 +9,7 @@ import numpy as np
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data import sciospec, vendors
+from cem_fenicsx.io.data.clocks import rate_of
 from cem_fenicsx.io.data.formats import load, naming
 from cem_fenicsx.io.data.plain_text import delimited
 from cem_fenicsx.io.data.recording import Recording
@@ -74,14 +75,7 @@ def _clock(stored: Recording, stated_rate: float | None) -> tuple[Array | None, 
     """The frames' times and their rate. A rate in the setup overrides both of the file's."""
     if stated_rate is not None:
         return np.arange(len(stored.frames)) / stated_rate, stated_rate
-    if stored.times is None or stored.frame_rate is not None:
-        return stored.times, stored.frame_rate
-    steps = np.diff(stored.times)
-    steps = steps[np.isfinite(steps)]
-    if not len(steps) or (usual := np.median(steps)) <= 0:
-        return stored.times, None
-    # Pauses do not count, and the mean of the rest undoes the rounding of a coarse clock.
-    return stored.times, float(1 / steps[(steps >= 0) & (steps < 2.5 * usual)].mean())
+    return stored.times, stored.frame_rate or rate_of(stored.times)
 
 
 def _read(path: Path, setup: Setup) -> Recording:

@@ -13,12 +13,12 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data import vendors
+from cem_fenicsx.io.data.clocks import rate_of
 from cem_fenicsx.io.data.formats import load, naming
 from cem_fenicsx.io.data.reading import checked, read_data
 from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.data.table import Table, numeric, real_values
-from cem_fenicsx.io.data.variables import from_variables
-from cem_fenicsx.io.data.vendors.belt import common_phase
+from cem_fenicsx.io.data.variables import from_variables, stated_times
 from cem_fenicsx.io.data.vendors.series import UNKNOWN_UNIT, BinaryFile, Series, spread_over
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
@@ -41,20 +41,11 @@ def open_stream(path: Path, setup: Setup) -> Series:
         series = vendors.open_series(path, setup) or _long_array(path, setup)
         if series is None:
             try:
-                return _in_phase(of_recording(read_data(path, setup)))
+                return of_recording(read_data(path, setup))
             except InputError:
                 if (series := _bare_series(path, setup)) is None:
                     raise
-        return _in_phase(_checked(series, path, setup))
-
-
-def _in_phase(series: Series) -> Series:
-    """Complex values as their part along their common phase."""
-    sample = series.values(spread_over(series.count))
-    if not np.iscomplexobj(sample):
-        return series
-    turn = common_phase(sample, series.protocol)
-    return replace(series, values=lambda indices: (series.values(indices) / turn).real)
+        return made_real(_checked(series, path, setup))
 
 
 def of_recording(recording: Recording) -> Series:
@@ -141,7 +132,8 @@ def _long_array(path: Path, setup: Setup) -> Series | None:
             release()
         return np.concatenate(blocks)
 
-    return replace(series, values=values)
+    times = stated_times(variables, count)
+    return replace(series, values=values, times=times, frame_rate=series.frame_rate or rate_of(times))
 
 
 def _laid_out_once(

@@ -69,11 +69,16 @@ def _from_bare_array(variables: Variables, name: str, setup: Setup) -> Recording
     ends = {key: key.rpartition(".")[2].lower() for key in variables}
     units = [f"({unit})" for key in variables if ends[key] in ("unit", "units") and (unit := _text(variables, key))]
     recording = from_table(Table(numeric(variables[name], "the variable"), notes=(name, *units)), setup)
+    times = stated_times(variables, len(recording.frames)) if recording.times is None else recording.times
+    return replace(recording, times=times, reading=f'the variable "{name}", {recording.reading}')
+
+
+def stated_times(variables: Variables, count: int) -> Array | None:
+    """The times in s of so many frames, if a variable holds them."""
     for key, array in variables.items():
-        if _holds_times(key, array) and array.size == len(recording.frames) and recording.times is None:
-            times = times_in_numbers(array.ravel().astype(float), meaning_of(key).unit)
-            recording = replace(recording, times=times)
-    return replace(recording, reading=f'the variable "{name}", {recording.reading}')
+        if array.size == count and _holds_times(key, array):
+            return times_in_numbers(array.ravel().astype(float), meaning_of(key).unit)
+    return None
 
 
 def _holds_times(name: str, array: np.ndarray) -> bool:

@@ -27,7 +27,8 @@ def check_writable(path: str | os.PathLike[str], setup: Setup) -> None:
     endings = (*_WITH_PATTERNS, ".npy", *_DELIMITERS)
     if suffix not in endings:
         raise InputError(f"{path}: data cannot be written with this ending. Use {', '.join(endings)}.")
-    dressed = options.layout == "abmn" or options.skip_rows or options.skip_columns or len(options.columns or ()) > 1
+    roles = options.columns not in (None, ("value",))
+    dressed = options.layout == "abmn" or options.skip_rows or options.skip_columns or roles
     if suffix not in _WITH_PATTERNS and dressed:
         raise InputError(f"{path}: a plain table would not fit [data] in {setup.source}. Write .npz or .mat.")
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import touches_driven
+from cem_fenicsx.io.data.clocks import rate_of
 from cem_fenicsx.io.data.vendors.belt import belt_protocol, common_phase, disc_values, in_phase, unchecked
 from cem_fenicsx.io.data.vendors.series import BinaryFile, Series, cut_short, spread_over
 from cem_fenicsx.io.setup import Setup
@@ -124,6 +125,6 @@ def _series(
 def _timed(series: Series, steps: np.ndarray, stated_rate: float) -> Series:
     """The series with the times of its clock's steps in s, which are truer than the header's rate."""
     if len(steps) and ((steps > 0) & (steps < _LONGEST_PAUSE)).all():
-        rate = 1 / steps[steps < 2.5 * np.median(steps)].mean()
-        return replace(series, times=np.append(0, np.cumsum(steps)), frame_rate=float(rate))
+        times = np.append(0, np.cumsum(steps))
+        return replace(series, times=times, frame_rate=rate_of(times))
     return replace(series, frame_rate=stated_rate if 1e-3 < stated_rate < 1e4 else None)
