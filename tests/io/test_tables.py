@@ -252,3 +252,13 @@ def test_damaged_setups_give_a_setup_or_an_input_error(tmp_path, content):
 def test_every_way_of_saving_a_setup_gives_the_same(tmp_path, setup, content):
     (tmp_path / "own.toml").write_bytes(content)
     assert replace(cem.read_setup(tmp_path / "own.toml"), source=setup.source, folder=setup.folder) == setup
+
+
+def test_arrays_with_their_own_patterns_have_a_unit_and_times_too(tmp_path, setup):
+    protocol = setup.protocol()
+    arrays = {"patterns": 1e3 * protocol.patterns, "measurements": protocol.measurements, "data": [VALUES, VALUES]}
+    content = saved(lambda f: np.savez(f, **arrays, unit="uV", t_ms=[0, 20]))
+    recording = read(tmp_path, replace(setup, units=replace(setup.units, voltage=None)), content)
+    assert recording.frames[1] == pytest.approx(1e-6 * VALUES) and recording.frame_rate == pytest.approx(50)
+    with pytest.raises(cem.InputError, match="the file gives the unit uV, but the setup gives mV"):
+        read(tmp_path, setup, content)

@@ -13,7 +13,8 @@ from cem_fenicsx.io.data.recording import Recording, pattern_factors
 from cem_fenicsx.io.data.table import Table, numeric
 from cem_fenicsx.io.data.tables.frames import from_table
 from cem_fenicsx.io.data.tables.layout import arrange
-from cem_fenicsx.io.data.tables.quantities import measured_quantity
+from cem_fenicsx.io.data.tables.quantities import agreed, measured_quantity
+from cem_fenicsx.io.data.units import unit_named
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.tables.data import UnitsTable
 from cem_fenicsx.parallel import Array
@@ -66,11 +67,15 @@ def from_variables(variables: Variables, setup: Setup) -> Recording:
 
 def _from_bare_array(variables: Variables, name: str, setup: Setup) -> Recording:
     """The frames of one array, whose name or whose neighbours may give its unit and its times."""
-    ends = {key: key.rpartition(".")[2].lower() for key in variables}
-    units = [f"({unit})" for key in variables if ends[key] in ("unit", "units") and (unit := _text(variables, key))]
+    units = [f"({unit})" for unit in _unit_texts(variables)]
     recording = from_table(Table(numeric(variables[name], "the variable"), notes=(name, *units)), setup)
     times = stated_times(variables, len(recording.frames)) if recording.times is None else recording.times
     return replace(recording, times=times, reading=f'the variable "{name}", {recording.reading}')
+
+
+def _unit_texts(variables: Variables) -> list[str]:
+    keys = (key for key in variables if key.rpartition(".")[2].lower() in ("unit", "units"))
+    return [text for key in keys if (text := _text(variables, key))]
 
 
 def stated_times(variables: Variables, count: int) -> Array | None:
@@ -125,8 +130,11 @@ def _with_patterns(variables: Variables, names: _Names, values: np.ndarray, setu
     outline = Protocol("voltage", np.ones_like(patterns), np.ones_like(weights))
     frames = arrange(values, outline, layout)
     protocol = _mended(drive, patterns, weights, frames, setup)
-    frames *= setup.units.factor(measured_quantity(drive))
-    return Recording(protocol, frames, reading="arrays with their own patterns")
+    quantity = measured_quantity(drive)
+    units = [unit for unit in map(unit_named, _unit_texts(variables)) if unit and unit.quantity == quantity]
+    frames *= agreed(units[0], setup).size if units else setup.units.factor(quantity)
+    reading = "arrays with their own patterns" + (f", in {units[0].symbol}" if units else "")
+    return Recording(protocol, frames, reading=reading, times=stated_times(variables, len(frames)))
 
 
 def _rows(array: np.ndarray, what: str, names: _Names, count: int | None) -> Array:

@@ -127,13 +127,19 @@ def _common_unit(own: dict[int, Meaning], elsewhere: set[Unit], quantity: str, s
             f'value. State the unit, as in [data] columns = ["value ({min(stated).symbol})"].'
         )
     for unit in stated:
-        if unit.quantity == quantity and given and setup.units.factor(quantity) != unit.size:
-            raise InputError(
-                f"the file gives the unit {unit.symbol}, but the setup gives {given}. "
-                f'Set [units] {quantity} = "{unit.symbol}", or correct the file.'
-            )
-        return unit
+        return agreed(unit, setup) if unit.quantity == quantity else unit
     return None
+
+
+def agreed(unit: Unit, setup: Setup) -> Unit:
+    """A file's unit of voltage or current, unless the setup contradicts it."""
+    given = getattr(setup.units, unit.quantity)
+    if given and setup.units.factor(unit.quantity) != unit.size:
+        raise InputError(
+            f"the file gives the unit {unit.symbol}, but the setup gives {given}. "
+            f'Set [units] {unit.quantity} = "{unit.symbol}", or correct the file.'
+        )
+    return unit
 
 
 def _joined(
