@@ -59,6 +59,19 @@ def test_sketch_keeps_all_curvature_that_matters(factored, decades):
     assert kept.shape[1] <= (exact > 1e-4).sum()
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("decades", [5, 11], ids=["single", "double"])
+def test_rotation_resolves_a_negligible_curvature_in_either_precision(decades):
+    random, exact = np.random.default_rng(2), np.logspace(decades, -3, 610)
+    left, right = np.linalg.qr(random.normal(size=(2, 610, 610)))[0]
+    mine = np.array_split(left * np.sqrt(exact) @ right, WORLD.size)[WORLD.rank]
+    rotation = DenseJacobian(WORLD, mine).rotated(np.ones(610), np.ones(len(mine)), 1.0)
+    kept = np.concatenate(WORLD.allgather(rotation.jacobian.columns))
+    assert rotation.curvatures == pytest.approx(exact[: len(rotation.curvatures)], rel=0.05)
+    assert abs(len(rotation.curvatures) - (exact > 1).sum()) <= 1
+    assert np.linalg.norm(kept / np.sqrt(rotation.curvatures), 2) < 1.03
+
+
 def test_sparse_pair_map_is_factored_exactly():
     protocol = cem.named_protocol("adjacent", 40)
     matrix = pair_map(protocol, np.ones(protocol.shape, bool))

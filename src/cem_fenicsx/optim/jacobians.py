@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -16,6 +17,9 @@ _SKETCH_SIZE = 96
 _CHUNK = 4096
 # With more rows, finding the strong directions alone is quicker than finding all.
 MANY_ROWS = 1300
+# With more rows the rotation is dear, and is done in single precision if that resolves a negligible curvature. It does
+# while all curvatures add up to less than so many negligible ones.
+_SINGLE_ROWS, _SINGLE_RANGE = 600, 3e7
 # So many vectors are multiplied at once, which keeps BLAS near its peak and the work arrays small.
 _BLOCK = 128
 # What a sketch misses is spread over many directions. Their curvatures may add up to so many negligible ones.
@@ -71,11 +75,12 @@ class DenseJacobian:
         """The Euclidean norm of each of this rank's columns."""
         return np.sqrt(np.vecdot(self.columns, self.columns))
 
-    def gram(self, metric: Array) -> Array:
-        """K diag(metric) Kᵀ, with shape (m, m)."""
+    def gram(self, metric: Array, kind: type = np.float64) -> Array:
+        """K diag(metric) Kᵀ, with shape (m, m), from products in the precision `kind`."""
         share = np.zeros((self.columns.shape[1],) * 2)
         for start in range(0, len(metric), _CHUNK):
-            scaled = self.columns[start : start + _CHUNK] * np.sqrt(metric[start : start + _CHUNK, None])
+            part = slice(start, start + _CHUNK)
+            scaled = np.multiply(self.columns[part], np.sqrt(metric[part, None]), dtype=kind)
             share += scaled.T @ scaled
         return global_sum(self.comm, share)
 
@@ -88,8 +93,13 @@ class DenseJacobian:
         """Rotate to the eigenvectors of `gram`. Those with a `negligible` eigenvalue keep only their slope."""
         if len(residual) > MANY_ROWS:
             return self._rotated_sketch(residual, metric, negligible)
-        values, vectors = _strong_pairs(self.comm, self.gram(metric), negligible)
-        return Rotation(residual @ vectors, DenseJacobian(self.comm, self.columns @ vectors), values)
+        total = global_sum(self.comm, metric @ self.column_norms() ** 2) if len(residual) > _SINGLE_ROWS else np.inf
+        kind: Any = np.float32 if total < _SINGLE_RANGE * negligible else np.float64
+        values, vectors = _strong_pairs(self.comm, self.gram(metric, kind).astype(kind), negligible)
+        columns = np.empty((len(metric), len(values)))
+        for start in range(0, len(metric), _CHUNK):
+            columns[start : start + _CHUNK] = self.columns[start : start + _CHUNK].astype(kind, copy=False) @ vectors
+        return Rotation(residual @ vectors, DenseJacobian(self.comm, columns), values.astype(float))
 
     def _rotated_sketch(self, residual: Array, metric: Array, negligible: float) -> Rotation:
         """The same for K restricted to the unknowns' strong directions V, which takes two passes over K."""
