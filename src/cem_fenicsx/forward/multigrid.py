@@ -23,13 +23,16 @@ _AGGREGATION = {
 }
 # Coarse levels whose coefficients are right within this factor cost less in iterations than making new ones would.
 _STALE = 2.0
+# The aggregates last until the coefficients' contrast has changed by this factor, by dimension. In 3D a hundredfold
+# contrast costs about one iteration, but in 2D it cuts the aggregates through.
+_STALE_AGGREGATES = {2: 1.0, 3: 150.0}
 
 
 class Multigrid:
     """A symmetric approximation of A⁻¹. Collective.
 
     The spaces are nested, so the linear space's own matrix is the Galerkin product PᵀAP. The aggregates
-    follow the conductivity, so they are found anew when it has changed.
+    follow the conductivity, so they are found anew when it has changed much.
 
     Attributes:
         finest: It is the level of the given `matrix`, on the quadratic space.
@@ -41,7 +44,9 @@ class Multigrid:
         vertices = Halo.of(matrix.comm, fine.vertex_space.dofmap.index_map)
         rows = Rows(matrix.starts[:-1], matrix.starts[1:], matrix.columns, matrix.values)
         self.finest = Level(algebra, rows, matrix.halo, _embedding(fine), vertices)
+        # The coefficients for which the levels' matrices were made, and those for which the aggregates were.
         self._coefficients: np.ndarray | None = None
+        self._aggregated_for: np.ndarray | None = None
 
     def measure(self) -> None:
         """Take up the mesh's present coordinates. Collective."""
@@ -58,13 +63,24 @@ class Multigrid:
         self._coefficients = None
         linear.assemble(np.abs(conductivity), np.abs(admittances))
         parts = [petsc_matrix(comm, linear.global_rows().real)]
-        prolongations = _aggregated(parts[0])
+        if not self._aggregates_suit(coefficients):
+            self._prolongations, self._aggregated_for = _aggregated(parts[0]), coefficients
         if np.iscomplexobj(linear.values):
             linear.assemble(conductivity, admittances)
             rows = linear.global_rows()
             parts = [petsc_matrix(comm, rows.real), petsc_matrix(comm, rows.imag)]
-        self.finest.update(self._levels(comm, parts, prolongations))
+        self.finest.update(self._levels(comm, parts, self._prolongations))
         self._coefficients = coefficients
+
+    def _aggregates_suit(self, coefficients: np.ndarray) -> bool:
+        if self._aggregated_for is None:
+            return False
+        ratios, dimension = (
+            np.abs(coefficients / self._aggregated_for),
+            self._linear.discretisation.body.mesh.topology.dim,
+        )
+        ends = self._algebra.comm.allgather((ratios.min(), ratios.max()))
+        return bool(np.max(ends) < _STALE_AGGREGATES[dimension] * np.min(ends))
 
     def _levels(self, comm: MPI.Comm, parts: list[PETSc.Mat], prolongations: list[PETSc.Mat]) -> Coarser:
         """The solver of the matrix with these real and imaginary parts, over the remaining coarser levels."""
