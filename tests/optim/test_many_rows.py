@@ -8,7 +8,7 @@ import pytest
 import cem_fenicsx as cem
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
-from cem_fenicsx.imaging.jacobian import Factored, Whole
+from cem_fenicsx.imaging.jacobian import Factored, Reduced, Whole
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.reciprocity import pair_map, thin_factors
 from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian, FactoredJacobian
@@ -35,6 +35,19 @@ def test_factors_multiply_as_the_stored_matrix(convention):
     assert factored.apply(x) == pytest.approx(stored.apply(x), abs=small)
     assert factored.adjoint(y) == pytest.approx(stored.adjoint(y), abs=small)
     assert factored.column_norms() == pytest.approx(stored.column_norms(), rel=1e-4)
+
+
+def test_the_reduced_jacobian_has_the_normal_equations_of_the_data():
+    body = cem.disc(0.1, electrodes=20, electrode_width=0.02, mesh_size=0.03, edge_size=0.01, conductivity_size=0.03)
+    model = cem.ForwardModel(body, cem.named_protocol("adjacent", 20))
+    water = model.solve(1.0)
+    inverse, found = InverseModel(model, water, Settings(noise=cem.Noise(relative=0.003))), []
+    for inverse.storage in (Factored, Reduced):
+        problem = FrameProblem(inverse, water * np.random.default_rng(0).normal(1, 0.02, water.shape))
+        linear, size = problem.misfit.linearise(problem.start), inverse.field.size
+        columns = linear.jacobian.columns[:size]
+        found.append(columns @ np.column_stack([columns.T, linear.residual]))
+    assert found[1] == pytest.approx(found[0], abs=1e-8 * np.abs(found[0]).max())
 
 
 @pytest.mark.mpi

@@ -215,12 +215,15 @@ class ForwardModel:
         kept = np.arange(patterns * measurements)
         return self._sensitivity.contract(driven, solution.fields @ probes, self._sign, kept, None if shared else mix)
 
-    def transfer_derivative(self, solution: Solution) -> Array:
-        """Compute ∂T_kl/∂σ_i for k < l, as (owned dofs, L(L−1)/2). By reciprocity and Kirchhoff that is all of ∂T."""
+    def transfer_derivative(self, solution: Solution, order: np.ndarray | None = None) -> Array:
+        """Compute ∂T_kl/∂σ_i for k < l, as (owned dofs, L(L−1)/2). By reciprocity and Kirchhoff that is all of ∂T.
+
+        The pairs come row by row, unless `order` lists their numbers otherwise.
+        """
         count = self.body.electrode_count
         upper = np.ravel_multi_index(np.triu_indices(count, 1), (count, count))
         fields = solution.fields @ solution.voltages
-        return self._sensitivity.contract(fields, fields, self._sign, upper)
+        return self._sensitivity.contract(fields, fields, self._sign, upper if order is None else upper[order])
 
     def transfer_operator(self, solution: Solution) -> TransferOperator:
         """Give `transfer_derivative` as products, in memory that does not grow with L²."""

@@ -1,6 +1,7 @@
 """The ways to hold the Jacobian of the whitened data, and the choice among them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,7 +19,10 @@ from cem_fenicsx.parallel import Array
 
 # The Jacobian, its reduction and its rotation.
 _COPIES = 3
-_CHUNK, _BAND = 2048, 64
+_CHUNK, _BAND, _STEP = 2048, 64, 128
+
+# A dense block of a matrix, after its rows and its columns.
+type Band = tuple[slice, slice, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,7 @@ class Storage(ABC):
         """The rows of the data, followed by those of the side unknowns' priors. Collective."""
 
     @cached_property
-    def bands(self) -> list[tuple[slice, slice, Array]]:
+    def bands(self) -> list[Band]:
         """The whitening as dense blocks, each with its rows and its columns among all P·M values.
 
         It couples only the values of one pattern as a rule, and BLAS is ten times as fast as a sparse product.
@@ -73,14 +77,15 @@ class Storage(ABC):
         """How many side unknowns this rank holds: the last rank has them all."""
         return len(tangent.priors) if self.model.comm.rank == self.model.comm.size - 1 else 0
 
-    def _dense(self, tangent: Tangent, by_image: Array, mixing: Array | sparse.csr_array, rows: Array) -> Linearisation:
+    def _dense(self, tangent: Tangent, by_image: Array, mixing: Sequence[Band], rows: Array) -> Linearisation:
         """Store `by_image` times `mixing`ᵀ. `rows` holds the residual and then its derivative by each side unknown."""
         size, count = len(by_image), rows.shape[1]
         columns = np.zeros((size + self._own_sides(tangent), count + len(tangent.priors)))
         by_image *= tangent.slopes[:, None]
         for start in range(0, size, _CHUNK):
             part = slice(start, min(start + _CHUNK, size))
-            columns[part, :count] = by_image[part] @ mixing.T
+            for these, those, band in mixing:
+                columns[part, these] = by_image[part, those] @ band.T
         if len(columns) > size:
             columns[size:] = np.hstack([rows[1:], np.diag(1 / tangent.spreads)])
         return Linearisation(np.concatenate([rows[0], tangent.priors]), DenseJacobian(self.model.comm, columns))
@@ -102,7 +107,13 @@ class Reduced(Storage):
         if len(low):
             root = scipy.linalg.cholesky(np.eye(len(mixing)) - basis[low].T @ ((1 - weights[low, None]) * basis[low]))
             mixing, rows = root @ mixing, scipy.linalg.solve_triangular(root, rows.T, trans="T").T
-        return self._dense(tangent, self.model.transfer_derivative(tangent.solution), mixing[:, :-1], rows)
+        # With the pairs in the order of its pivots B is triangular, which spares almost half of the product.
+        heights = len(mixing) - np.argmax(mixing[::-1, :-1] != 0, axis=0)
+        order, steps = np.argsort(heights, kind="stable"), []
+        for start in range(0, len(mixing), _STEP):
+            these, those = slice(start, min(start + _STEP, len(mixing))), slice(np.sum(heights <= start), None)
+            steps.append((these, those, mixing[these].take(order[those], axis=1)))
+        return self._dense(tangent, self.model.transfer_derivative(tangent.solution, order), steps, rows)
 
 
 class Whole(Storage):
@@ -110,8 +121,8 @@ class Whole(Storage):
 
     def linearise(self, tangent: Tangent) -> Linearisation:
         roots = np.sqrt(tangent.weights)
-        by_image = self.model.data_derivative(tangent.solution).compress(self.whitening.used.ravel(), axis=1)
-        mixing = sparse.diags_array(roots) @ self.whitening.matrix
+        by_image = self.model.data_derivative(tangent.solution)
+        mixing = [(these, those, roots[these, None] * band) for these, those, band in self.bands]
         return self._dense(tangent, by_image, mixing, roots * np.vstack([tangent.misfit, tangent.by_sides]))
 
 
