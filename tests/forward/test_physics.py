@@ -128,3 +128,15 @@ def test_resistance_scales_inversely_and_falls_when_conductivity_rises(small_mod
     assert relative_error(scale * small_model.solution(scale * sigma, impedance / scale).transfer, transfer) < 1e-10
     drop = transfer - small_model.solution(sigma + random.uniform(size=25), impedance).transfer
     assert np.linalg.eigvalsh(drop)[1] > 0
+
+
+@pytest.mark.parametrize("place", [(0.15, 0.1), (0.16875, 0.1125)], ids=["at a vertex", "between vertices"])
+def test_faint_speck_finer_than_the_forward_mesh_has_its_true_effect(place):
+    def speck(x):
+        return 1 + 0.05 * (np.hypot(x[0] - place[0], x[1] - place[1]) < 0.008)
+
+    def effect(cells):
+        model = cem.ForwardModel(brick(cells, conductivity_cells=(48, 48)), protocol("current"), IMPEDANCES)
+        return model.solve(field(model, speck)) - model.solve(1.0)
+
+    assert relative_error(effect((8, 8)), effect((48, 48))) < 0.25

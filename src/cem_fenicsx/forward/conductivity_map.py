@@ -7,9 +7,14 @@ from scipy import sparse
 from cem_fenicsx.forward.halo import Halo, localised
 from cem_fenicsx.geometry.transfer import interpolation_matrix
 
+# The conductivity's mesh counts as the finer one if interpolation would ignore more than this share of its nodes.
+_IGNORED = 0.02
+
 
 class ConductivityMap:
-    """The linear interpolation P from `source` to the local (owned and ghost) dofs of `target`.
+    """The linear map P from `source` to the local (owned and ghost) dofs of `target`.
+
+    It interpolates, and averages where `source` has the finer mesh.
 
     Attributes:
         matrix: This is P. Its columns are this rank's dofs of `source`, and then the others that it needs.
@@ -22,6 +27,8 @@ class ConductivityMap:
             self.matrix = sparse.eye_array(self._halo.size, format="csr")
         else:
             rows = interpolation_matrix(source, target.tabulate_dof_coordinates())
+            if source.mesh.topology.dim == target.mesh.topology.dim and _ignored_share(source, rows) > _IGNORED:
+                rows = _averaged(rows, source, target)
             self.matrix, self._halo = localised(self.comm, rows, index_map.size_local)
 
     def apply(self, owned: np.ndarray) -> np.ndarray:
@@ -39,3 +46,21 @@ class ConductivityMap:
         """Sum the ranks' rows for the columns of P in place, and give those of the owned dofs. Collective."""
         self._halo.add_ghosts(shares)
         return shares[: self._halo.owned]
+
+
+def _ignored_share(source: fem.FunctionSpace, rows: sparse.csr_array) -> float:
+    """The share of the dofs of `source` that no rank's interpolating rows use. Collective."""
+    return float(np.mean(source.mesh.comm.allreduce(rows.sum(axis=0)) < 1e-6))
+
+
+def _averaged(rows: sparse.csr_array, source: fem.FunctionSpace, target: fem.FunctionSpace) -> sparse.csr_array:
+    """Blend interpolating rows with the means of the nodes of `source` around each vertex. Collective.
+
+    A vertex i with the hat function φᵢ stands for nᵢ = Σⱼ φᵢ(xⱼ) nodes. If nᵢ > 1, it takes the share 1 − 1/nᵢ of its
+    value from their mean Σⱼ φᵢ(xⱼ) σⱼ / nᵢ. Interpolation alone would let a speck at a vertex pass for a large object.
+    """
+    nodes, vertices = source.tabulate_dof_coordinates()[: source.dofmap.index_map.size_local], target.dofmap.index_map
+    hats = sparse.vstack(source.mesh.comm.allgather(interpolation_matrix(target, nodes, strict=False)), format="csc")
+    hats = hats[:, vertices.local_to_global(np.arange(rows.shape[0], dtype=np.int32))].T
+    kept = 1 / np.maximum(hats.sum(axis=1), 1)
+    return sparse.csr_array(sparse.diags_array(kept) @ rows + sparse.diags_array((1 - kept) * kept) @ hats)

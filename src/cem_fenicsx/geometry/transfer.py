@@ -31,11 +31,12 @@ def is_piecewise_linear(space: fem.FunctionSpace) -> bool:
     return element.degree == 1 and not element.discontinuous and space.value_shape == ()
 
 
-def interpolation_matrix(source: fem.FunctionSpace, points: ArrayLike) -> sparse.csr_array:
+def interpolation_matrix(source: fem.FunctionSpace, points: ArrayLike, *, strict: bool = True) -> sparse.csr_array:
     """The (n, global dofs) matrix that evaluates a P1 function at this rank's (n, 3) points. Collective.
 
     A 2D source ignores z. A point just outside the mesh, as on a curved wall, takes the value at the closest
-    point of the mesh. So every row is non-negative and sums to one.
+    point of the mesh. So every row is non-negative and sums to one. A point far outside is refused or,
+    without `strict`, gets an empty row.
     """
     mesh = source.mesh
     comm, dimension = mesh.comm, mesh.topology.dim
@@ -65,7 +66,7 @@ def interpolation_matrix(source: fem.FunctionSpace, points: ArrayLike) -> sparse
         columns[missing[found], : dim + 1], weights[missing[found], : dim + 1] = nodes, shares
         missing = np.delete(missing, found)
     with collective_errors(comm):
-        if len(missing):
+        if strict and len(missing):
             where = ", ".join(f"{x:.4g}" for x in targets[missing[0], :dimension])
             raise InputError(
                 f"The point ({where}) lies outside the mesh whose values are wanted there. "
