@@ -20,10 +20,10 @@ fine = cem.ForwardModel(
 )
 ball = fem.Function(fine.conductivity_space)
 ball.interpolate(lambda x: np.where(np.linalg.norm(x.T - BALL, axis=1) < 0.03, 0.2, 0.02))
-noise = np.random.default_rng(0).normal(1, 2e-4, (2, *protocol.shape))
+noise = np.random.default_rng(0).normal(1, 1e-3, (2, *protocol.shape))
 data, water = fine.solve(ball) * noise[0], fine.solve(0.02) * noise[1]
 
-body = cem.cylinder(0.1, 0.2, **shape, mesh_size=0.025, edge_size=0.015, conductivity_size=0.02)
+body = cem.cylinder(0.1, 0.2, **shape, mesh_size=0.016, edge_size=0.015, conductivity_size=0)
 model = cem.ForwardModel(body, protocol)
 result = cem.reconstruct(model, data, water, prior=cem.TotalVariation(lower=0.01, upper=1.0))
 result.plot("cylinder_3d.png")

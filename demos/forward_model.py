@@ -24,6 +24,7 @@ conductivity.interpolate(lambda x: 0.02 + 0.1 * x[0])
 voltages = model.solve(conductivity)
 jacobian = model.jacobian(conductivity)
 orders = cem.taylor_test(model, conductivity)
+cem.plot(model.potential(conductivity, 0), "forward_model.png", label="Potential (V)", background=0, body=body)
 
 if MPI.COMM_WORLD.rank == 0:
     print(f"Voltage at the first pair: {voltages[0, 0]:.4f} V, with a Jacobian of size {jacobian.size}")

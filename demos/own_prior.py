@@ -30,14 +30,17 @@ class KnownOutline(cem.Prior):
         return [cem.Regulariser([context.total_variation(context.automatic_weight * shares)])]
 
 
+tank = {"radius": 0.1, "electrode_width": 0.02, "depth": 0.05}
 protocol = cem.named_protocol("adjacent", 16, amplitude=1e-3)
-fine = cem.ForwardModel(cem.disc(0.1, electrode_width=0.02, mesh_size=0.003, conductivity_size=0), protocol)
+fine = cem.ForwardModel(cem.disc(**tank, mesh_size=0.003, conductivity_size=0), protocol)
 organ = fem.Function(fine.conductivity_space)
 organ.interpolate(lambda x: np.where(np.linalg.norm(x[:2].T - CENTRE, axis=1) < RADIUS, 0.1, 0.3))
 data = fine.solve(organ) * np.random.default_rng(0).normal(1, 0.01, protocol.shape)
 
-model = cem.ForwardModel(cem.disc(0.1, electrode_width=0.02), protocol)
+model = cem.ForwardModel(cem.disc(**tank), protocol)
 for name, prior in (("total variation", cem.TotalVariation()), ("the outline", KnownOutline())):
-    least = MPI.COMM_WORLD.allreduce(cem.reconstruct(model, data, prior=prior).conductivity.x.array.min(), op=MPI.MIN)
+    result = cem.reconstruct(model, data, prior=prior)
+    least = MPI.COMM_WORLD.allreduce(result.conductivity.x.array.min(), op=MPI.MIN)
     if MPI.COMM_WORLD.rank == 0:
         print(f"With {name}: {least:.3f} S/m")
+result.plot("own_prior.png")

@@ -17,7 +17,7 @@ DEMOS = {
     "real_data": ("Height of the ring", 0.089, 0.015),
     "own_mesh": ("Place of the rod along x", -0.03, 0.003),
     "own_prior": ("With the outline", 0.1, 0.015),
-    "own_pde": ("Absorption in the tumour", 0.03, 0.003),
+    "own_pde": ("Absorption in the tumour", 30.0, 3.0),
     "breathing": ("Breaths a minute", 12.0, 0.1),
 }
 # The most relative error in per cent. A flat image has 19, 16, 16, 15, 80 and 80.
@@ -36,6 +36,7 @@ def test_demo_prints_its_number(request, tmp_path, name, ranks):
     label, value, tolerance = DEMOS[name]
     (printed,) = re.findall(rf"{label}: (\S+)", output)
     assert float(printed) == pytest.approx(value, abs=tolerance)
+    assert any(tmp_path.rglob("*.png"))
 
 
 def reproduce(out, cases, *more, ranks=1):

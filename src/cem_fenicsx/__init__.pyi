@@ -44,6 +44,7 @@ from .optim.problem import Penalty as Penalty
 from .optim.ripgn import RIPGN as RIPGN
 from .optim.stopping import Stopping as Stopping
 from .pde.model import PDEModel as PDEModel
+from .viz.functions import plot as plot
 from .workflow.monitor.from_arrays import Monitor as Monitor
 from .workflow.monitor.from_arrays import monitor as monitor
 from .workflow.monitor.result import Changes as Changes
