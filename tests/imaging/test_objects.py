@@ -111,6 +111,20 @@ def test_a_bar_near_the_wall_has_no_ghost():
     assert found["kind"] == "resistive" and found["size"] == pytest.approx(0.02 * 0.08, rel=0.35)
 
 
+def test_an_object_with_only_a_bound_is_not_drawn_as_a_metal():
+    data, water = frames(ellipse(-0.04 + 0.02j, 0.028, 1e-3), ellipse(0.035 - 0.02j, 0.016, 9.0))
+    result = cem.reconstruct(model(), data, water)
+    values, (low, high) = nodes(result)[1], result.objects[1]["conductivity_range"]
+    assert high is None and low < 9 and 5 < values.max() < 15 and values.min() < 0.1
+    assert result.summary["misfit_over_noise"] < 1
+
+
+def test_a_crack_has_no_conductive_lining():
+    crack = Inclusion(np.array([-0.05 + 0.02j, 0.05 + 0.02j, 0.05 + 0.023j, -0.05 + 0.023j]), 0.03)
+    result = cem.reconstruct(model(), *frames(crack))
+    assert [entry["kind"] for entry in result.objects] == ["resistive"]
+
+
 def test_water_has_no_objects():
     result = cem.reconstruct(model(), *frames())
     assert result.objects == [] and np.ptp(nodes(result)[1]) < 0.01

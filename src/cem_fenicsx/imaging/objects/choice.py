@@ -16,7 +16,8 @@ from cem_fenicsx.imaging.objects.fit import Fit, fit_scene
 from cem_fenicsx.imaging.objects.outline import Outline
 from cem_fenicsx.imaging.objects.regions import objects_in, regions
 from cem_fenicsx.imaging.objects.scene import Scene, Stage
-from cem_fenicsx.imaging.objects.search import score, search, softened, with_solids
+from cem_fenicsx.imaging.objects.search import score, search, softened
+from cem_fenicsx.imaging.objects.strength import moderated, with_solids
 from cem_fenicsx.imaging.objects.table import describe_outlines, describe_regions
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.inverse.field import Field
@@ -52,17 +53,23 @@ def choose(inverse: InverseModel, problem: FrameProblem, x: PETSc.Vec, *, conver
     def estimate(image: Array, scene: Scene) -> Estimate:
         return problem.estimate(comparison.vector(image, scene.sides))
 
-    def misfit(fit: Fit) -> float:
-        return estimate(stage.image(fit.scene), fit.scene).report["misfit_over_noise"]
+    def misfit(scene: Scene) -> float:
+        return estimate(stage.image(scene), scene).report["misfit_over_noise"]
 
     start = Scene(_outlines(field, comparison.first_image), comparison.sides)
     free = search(stage, start)
-    free, margin = _among_smooth(free, start, explained=misfit(free) < allowed)
+    free, margin = _among_smooth(free, start, explained=misfit(free.scene) < allowed)
     fit = with_solids(free) if margin is None else free
-    image, stray = stage.image(fit.scene), np.zeros(field.size)
-    if misfit(fit) > allowed:
-        stray = comparison.remainder(image, fit.scene.sides, 0.7 * allowed)
-    found = estimate(image + stray, fit.scene)
+    shown = moderated(free, fit) if margin is None else free.scene
+    image, stray = stage.image(shown), np.zeros(field.size)
+    if misfit(shown) > allowed:
+        stray = comparison.remainder(image, shown.sides, 0.7 * allowed)
+    found = estimate(image + stray, shown)
+    level = 1.0
+    if shown.texture and inverse.settings.calibration.drift:
+        # The waves can raise the whole body while the background falls, so that only both together mean anything.
+        level = float(np.exp(field.mean(stage.background(shown))))
+        found = replace(found, report=found.report | {"background": level * found.report["background"]})
     left, usual = found.report["misfit_over_noise"], pixels.report["misfit_over_noise"]
     logger.debug("A stray field of %.2g leaves %.2g times the noise.", np.sqrt(field.mean(stray**2)), left)
     if field.mean(stray**2) > _STRAY**2 or left > 1.5 * allowed:
@@ -72,17 +79,17 @@ def choose(inverse: InverseModel, problem: FrameProblem, x: PETSc.Vec, *, conver
         )
     if margin is not None:
         reason = f"A smooth body has more evidence than objects with edges, by {margin:.0f} in its logarithm."
-        spread = _spread(fit, found.conductivity / found.surroundings) * found.surroundings
-        return _chosen(replace(found, spread=spread), "smooth", reason)
+        spread = _spread(free, found.conductivity / found.surroundings) * found.surroundings
+        return _chosen(replace(found, surroundings=level * found.surroundings, spread=spread), "smooth", reason)
 
-    mesh, surroundings = gather_mesh(field.space.mesh), found.surroundings * np.exp(stage.background(fit.scene) + stray)
-    around: Any = mesh, gather_nodal(field.function(surroundings))
+    mesh, surroundings = gather_mesh(field.space.mesh), found.surroundings * np.exp(stage.background(shown) + stray)
+    around: tuple[Any, Any] = mesh, gather_nodal(field.function(surroundings))
     objects = list(zip(fit.scene.outlines, *free.contrasts, strict=True))
-    table, surfaces = on_root(field.comm, lambda: describe_outlines(around[0], around[1], objects, stage.cell))
+    table, surfaces = on_root(field.comm, lambda: describe_outlines(*around, objects, stage.cell, moderate=True))
     # The nodes keep the values that were fitted, so that the image gives its data again.
     conductivity = np.clip(found.conductivity, *inverse.settings.prior.limits(found.report["background"]))
     found = replace(found, conductivity=conductivity, surroundings=surroundings, surfaces=surfaces)
-    spread = _spread(fit, conductivity / surroundings) * surroundings
+    spread = _spread(free, conductivity / surroundings) * surroundings
     reason = f"Outlines explain the data: they leave {left:.2g} times the noise, and pixels {usual:.2g}."
     return _chosen(replace(found, report=found.report | {"objects": table}, spread=spread), "objects", reason)
 

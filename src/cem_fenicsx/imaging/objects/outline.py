@@ -16,6 +16,8 @@ _POINTS, _DEGREE = {2: 160, 3: 500}, {2: 9, 3: 4}
 BALL = {2: np.pi, 3: 4 * np.pi / 3}
 # An insulator or a metal: a hundred times below or above the background.
 SOLID = 99 / 101
+# Beyond this contrast, which is sevenfold, the data of an object differ little from those of a solid.
+STRONG = 0.75
 # A long insulator of that contrast would leak, and false objects would make up for it. So it may go further.
 _INSULATOR = 0.999
 # Where the parameters of an outline are: the logarithms of its contrast and radius come first.

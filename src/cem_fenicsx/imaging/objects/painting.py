@@ -120,6 +120,12 @@ class Painter:
         """(m,) log(σ/σ₀). Where objects overlap, their factors multiply."""
         return self._layers(outlines, slopes=False)[0]
 
+    def shares(self, outline: Outline) -> Array:
+        """(m,) the share of each point's neighbourhood that lies within an outline."""
+        near, shares = nearby(self.points, outline.surface[0], self.reach), np.zeros(len(self.points))
+        shares[near] = coverage(self.points[near], *outline.surface[:2], self.reach)[:, 0]
+        return shares
+
     def slopes(self, outlines: Sequence[Outline]) -> Array:
         """(parameters, m) the derivatives of `paint` by the parameters of one outline after another."""
         return self._layers(outlines, slopes=True)[1]

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from cem_fenicsx.imaging.objects.fit import Fit, fit_scene
-from cem_fenicsx.imaging.objects.outline import BALL, SOLID, Outline
-from cem_fenicsx.imaging.objects.painting import coverage, enclosed
+from cem_fenicsx.imaging.objects.outline import BALL, Outline
+from cem_fenicsx.imaging.objects.painting import enclosed
 from cem_fenicsx.imaging.objects.scene import Scene, Stage
 from cem_fenicsx.parallel import Array, global_sum
 
@@ -30,8 +30,8 @@ _PROMISING = 5.0
 # The pixels must show this trace of it in log σ. Otherwise precise data would have objects make up for the model.
 _HINT = 0.03
 _MOST_TRIALS = 30
-# Beyond this contrast an object counts as a solid in the odds for the others, which start at three to one.
-_STRONG, _SOLIDS, _OTHERS = 0.75, 0.6, 0.2
+# A crack is thinner than so many cells, and a ball as large has less than this share of its surface.
+_THIN, _SLIM = 3.0, 0.7
 
 type Change = tuple[tuple[int, ...], list[Outline]]
 
@@ -73,13 +73,15 @@ def search(stage: Stage, start: Scene) -> Fit:
 
 
 def _credible(stage: Stage, outlines: Sequence[Outline]) -> list[Outline]:
-    """The outlines without mere traces, and without weak ones that touch the wall or are as small as a cell."""
+    """The outlines without mere traces, linings, and weak ones that touch the wall or are as small as a cell."""
     field, d, kept = stage.comparison.field, stage.comparison.field.dimension, []
     # Only what lies within the body counts.
-    sizes = [field.volumes @ coverage(field.points, *o.surface[:2], stage.painter.reach)[:, 0] for o in outlines]
+    sizes = [field.volumes @ stage.painter.shares(outline) for outline in outlines]
     masses = np.abs([outline.contrast for outline in outlines]) * global_sum(field.comm, sizes)
     for outline, mass in zip(outlines, masses, strict=True):
         if abs(outline.contrast) < _FAINTEST or mass < BALL[d] * (_SMALLEST * stage.length) ** d:
+            continue
+        if any(_lines(outline, other, stage.cell) for other in outlines):
             continue
         if mass < _WEAK * max(masses):
             gap = cdist(field.points[field.areas > 0], outline.surface[0]).min(initial=np.inf)
@@ -87,6 +89,18 @@ def _credible(stage: Stage, outlines: Sequence[Outline]) -> list[Outline]:
                 continue
         kept.append(outline)
     return kept
+
+
+def _lines(small: Outline, large: Outline, cell: float) -> bool:
+    """Whether an object clings to a larger one of the other kind that is too thin for the mesh.
+
+    The mesh makes a crack too thick, so that it also blocks the current along it. A false conductor would undo that.
+    """
+    thickness = 2 * large.size / np.linalg.norm(large.surface[1], axis=1).sum()
+    if small.sign == large.sign or small.radius >= large.radius or thickness > _THIN * cell:
+        return False
+    gaps = cdist(small.surface[0], large.surface[0]).min(axis=1)
+    return bool(large.dimension * thickness / 2 < _SLIM * large.radius and np.median(gaps) < _THIN * cell)
 
 
 def _fitted(stage: Stage, scene: Scene, rival: float = np.inf) -> Fit:
@@ -168,29 +182,6 @@ def _missing(fit: Fit) -> Iterator[Outline]:
         gain, size, *centre = max(entry for part in field.comm.allgather(best) for entry in part)
         if gain > _PROMISING:
             yield replace(Outline.ellipsoid(0.7 * sign, size / 0.7, np.array(centre)), roughness=(0.3, 0.3))
-
-
-def with_solids(fit: Fit) -> Fit:
-    """The fit in which objects that are more likely insulators or metals than not are held at that. Collective.
-
-    Any other contrast is as likely as the next. Solids are the likelier, the more of the sure objects are solids.
-    """
-    estimates, spreads = fit.contrasts
-    strong, weak = (estimates > np.log(_STRONG)) & (spreads < 0.1), estimates + 4 * spreads < np.log(_STRONG)
-    # Solids distort the data most, in ways that the spreads beside them leave out.
-    spreads = spreads * (1.5 if strong.any() and not weak.any() else 1.0)
-    odds = np.exp(-((np.maximum(np.log(SOLID) - estimates, 0) / spreads) ** 2) / 2 - estimates) / (
-        np.sqrt(2 * np.pi) * spreads
-    )
-    solid = odds * (_SOLIDS + strong.sum()) > _OTHERS + weak.sum()
-    outlines = [
-        outline.as_solid() if held else outline for outline, held in zip(fit.scene.outlines, solid, strict=True)
-    ]
-    # A contrast that has reached the bound by itself needs no further fit.
-    if np.all(estimates[solid] > np.log(SOLID) - 1e-9):
-        held = [replace(outline, solid=bool(flag)) for outline, flag in zip(fit.scene.outlines, solid, strict=True)]
-        return replace(fit, scene=fit.scene.having(held))
-    return fit_scene(fit.stage, fit.scene.having(outlines))
 
 
 def softened(fit: Fit) -> Fit:

@@ -11,17 +11,13 @@ from cem_fenicsx.geometry.facets import boundary
 from cem_fenicsx.imaging.objects.outline import SOLID, Outline, facet_normals, sphere
 from cem_fenicsx.imaging.objects.painting import enclosed
 from cem_fenicsx.imaging.objects.regions import Region
+from cem_fenicsx.imaging.objects.strength import Strength
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.parallel import Array
 
 RESISTIVE, CONDUCTIVE = 1, 2
-# A range spans so many standard deviations to either side, which is 95 %.
-_WIDTH = 1.96
-# What a mesh of cells h does to an object of radius r, measured on discs with a conforming mesh.
-# The blurred edge makes the contrast larger, and the size smaller, by this times (h/r)².
-_BLUR = 1.4
 # Interpolation between nodes moves an edge by so many cells: a resistive one inwards, and a conductive one
-# outwards for each factor e of its conductivity.
+# outwards for each factor e of its conductivity. That was measured on discs with a conforming mesh.
 _INWARDS, _OUTWARDS = 0.12, 0.085
 
 
@@ -40,7 +36,12 @@ def _ratio(contrast: float) -> float:
 
 
 def describe_outlines(
-    mesh: MeshArrays, surroundings: Array, found: Sequence[tuple[Outline, float, float]], cell: float
+    mesh: MeshArrays,
+    surroundings: Array,
+    found: Sequence[tuple[Outline, float, float]],
+    cell: float,
+    *,
+    moderate: bool = False,
 ) -> tuple[list[dict[str, Any]], Surfaces]:
     """The table and the surfaces of fitted outlines, largest first.
 
@@ -49,6 +50,7 @@ def describe_outlines(
         surroundings: The conductivity at its nodes without the objects.
         found: Each outline, with the estimate of its log |contrast| and the standard deviation of that.
         cell: The size of the mesh's cells in m.
+        moderate: Whether the surfaces' values are held below `Strength.ceiling`.
     """
     d, facets, nodes = mesh.dimension, sphere(mesh.dimension).facets, KDTree(mesh.points)
     wall, outwards = boundary(mesh.points, mesh.cells)
@@ -56,9 +58,7 @@ def describe_outlines(
     table, parts, values, tree = [], [], [], KDTree(middles)
     found = sorted(found, key=lambda entry: -entry[0].radius)
     for index, (outline, estimate, spread) in enumerate(found):
-        blur = 1 + _BLUR * min(cell / outline.radius, 0.5) ** 2
-        # Nothing is stronger than a solid, so the correction fades there.
-        shrink = blur ** (1 - min(abs(outline.contrast) / SOLID, 1) ** 8)
+        weakest, strongest, shrink = strength = Strength.of(outline, estimate, spread, cell)
         ratio, sign = _ratio(max(outline.contrast, -SOLID) / shrink), outline.sign
         points, normals, _ = outline.surface
         shift = _OUTWARDS * np.log(ratio) * cell if sign > 0 else -min(_INWARDS * cell, 0.2 * outline.radius)
@@ -73,13 +73,11 @@ def describe_outlines(
         centre = outline.centre + cones @ arms.sum(axis=1) / ((d + 1) * cones.sum())
         around = float(surroundings[nodes.query(centre)[1]])
         around *= np.prod([_ratio(other.contrast) for other, *_ in found[:index] if enclosed(outline, other) > 0.8])
-        # Half of the correction is counted as an error of its own.
-        weakest, strongest = np.exp(estimate + _WIDTH * np.hypot(spread, np.log(blur) / 2) * np.array([-1, 1])) / shrink
-        bounded = outline.solid or strongest >= SOLID
-        ends = around * _ratio(sign * min(weakest, SOLID)), around * _ratio(sign * (1 if bounded else strongest))
-        table.append(_entry(sign, centre, cones.sum(), None if bounded else float(around * ratio), ends))
+        ends = [around * _ratio(sign * end) for end in (min(weakest / shrink, SOLID), min(strongest / shrink, 1))]
+        table.append(_entry(sign, centre, cones.sum(), None if np.isinf(strongest) else float(around * ratio), ends))
         parts.append((points, facets))
-        values.append(around * ratio)
+        shown = min(np.exp(estimate), SOLID, strength.ceiling) / shrink
+        values.append(around * (_ratio(sign * shown) if moderate else ratio))
     return table, Surfaces.joined(parts, d, values)
 
 
