@@ -16,6 +16,8 @@ from cem_fenicsx.imaging.objects.painting import Painter, coverage, intrusion
 from cem_fenicsx.imaging.objects.table import table_lines
 from cem_fenicsx.inverse.priors import Auto
 from cem_fenicsx.io.vtu import read_vtu
+from paper.cases import ONE_CRACK
+from paper.scenes import Scene
 
 PROTOCOL = cem.named_protocol(["adjacent", "opposite"], 16)
 AGAR, METAL = ellipse(0.035 - 0.02j, 0.028, 0.3), ellipse(-0.04 + 0.04j, 0.018, 1e3)
@@ -119,10 +121,9 @@ def test_an_object_with_only_a_bound_is_not_drawn_as_a_metal():
     assert result.summary["misfit_over_noise"] < 1
 
 
-def test_a_crack_has_no_conductive_lining():
-    crack = Inclusion(np.array([-0.05 + 0.02j, 0.05 + 0.02j, 0.05 + 0.023j, -0.05 + 0.023j]), 0.03)
-    result = cem.reconstruct(model(), *frames(crack))
-    assert [entry["kind"] for entry in result.objects] == ["resistive"]
+def test_a_crack_has_no_conductive_lining(tmp_path):
+    skin = Scene(ONE_CRACK, "quick", tmp_path / "frames.npz")
+    assert [entry["kind"] for entry in cem.reconstruct(skin.model, *skin.frames).objects] == ["resistive"]
 
 
 def test_water_has_no_objects():
@@ -157,7 +158,9 @@ def test_bounds_keep_the_pixels():
     assert [(entry["kind"], entry["conductivity"]) for entry in result.objects] == [("resistive", None)]
 
 
-def test_a_ball_has_its_volume_and_its_labels(tmp_path):
+def test_a_ball_has_its_volume_its_shape_and_its_labels(tmp_path):
+    import pyvista
+
     def tank(size, **options):
         shape = {"electrodes": 8, "electrode_width": 0.03, "electrode_height": 0.03, "ring_heights": [0.05, 0.11]}
         body = cem.cylinder(0.1, 0.16, **shape, mesh_size=size, edge_size=0.014, conductivity_size=0)
@@ -170,6 +173,8 @@ def test_a_ball_has_its_volume_and_its_labels(tmp_path):
     assert ball["centre"] == pytest.approx(centre, abs=0.005)
     assert ball["size"] == pytest.approx(4 / 3 * np.pi * 0.04**3, rel=0.25)
     result.save(tmp_path, segment=True, pictures=False)
+    radii = np.linalg.norm(pyvista.read(tmp_path / "objects.vtp").points - ball["centre"], axis=1)
+    assert radii.std() < 0.03 * radii.mean()
     mesh, arrays = read_vtu(tmp_path / "conductivity.vtu")
     distances = np.linalg.norm(mesh.points - centre, axis=1)
     assert (arrays["label"][distances < 0.03] == 1).all() and not arrays["label"][distances > 0.05].any()

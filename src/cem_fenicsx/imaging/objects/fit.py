@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from cem_fenicsx.imaging.objects.errors import Levels
-from cem_fenicsx.imaging.objects.outline import CONTRAST
+from cem_fenicsx.imaging.objects.outline import CONTRAST, RADIUS
 from cem_fenicsx.imaging.objects.scene import Scene, Stage
 from cem_fenicsx.parallel import Array
 
@@ -70,6 +70,13 @@ class Fit:
         """The log |contrast| of each outline, and its standard deviation."""
         places = CONTRAST + self.stage.width * np.arange(len(self.scene.outlines))
         return self.scene.parameters[places], np.linalg.norm(self.root[:, places], axis=0)
+
+    def significance(self, index: int) -> float:
+        """An outline's contrast times its size, over the standard deviation of that product."""
+        columns = self.root[:, index * self.stage.width :]
+        return 1 / float(
+            np.linalg.norm(columns[:, CONTRAST] + self.scene.outlines[index].dimension * columns[:, RADIUS])
+        )
 
     def step(self, damping: float = 0.0) -> tuple[Array, float]:
         """The damped Newton step, in which a parameter that would pass a bound stops there, and its expected gain."""

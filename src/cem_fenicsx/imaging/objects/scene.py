@@ -14,8 +14,11 @@ from cem_fenicsx.imaging.objects.painting import Painter, intrusion
 from cem_fenicsx.imaging.objects.waves import Texture, Waves
 from cem_fenicsx.parallel import Array
 
-# The blur of an edge in cells: the least for which the data move smoothly with an outline.
-_REACH = 1.2
+# By dimension, the blur of an edge in cells: the least for which the data move smoothly with an outline.
+# A surface meets more nodes than a curve does, and so needs less.
+_REACH = {2: 1.2, 3: 0.75}
+# On a fine mesh the blur must still span the gaps between the points of a large outline. This is a share of the body.
+_LEAST_REACH = {2: 0.012, 3: 0.04}
 # The usual amplitude of the mode with n lobes is this over n − 1, which is about a triangle's or a square's.
 _AMPLITUDE = 0.25
 # Where the data say nothing of an object's shape, its roughness falls to the first, and it becomes round.
@@ -64,8 +67,8 @@ class Stage:
     def __init__(self, comparison: Comparison, backdrop: Array | float = 0.0) -> None:
         self.comparison, mesh = comparison, comparison.field
         self.length, self.cell = mesh.measure ** (1 / mesh.dimension), mesh.mean(mesh.volumes ** (1 / mesh.dimension))
-        # On a fine mesh the blur must still span the gaps between the points of a large outline.
-        self.painter = Painter(mesh.points, _REACH * max(self.cell, self.length / {2: 100, 3: 30}[mesh.dimension]))
+        reach = max(_REACH[mesh.dimension] * self.cell, _LEAST_REACH[mesh.dimension] * self.length)
+        self.painter = Painter(mesh.points, reach)
         self.waves, self._sphere = Waves(mesh, backdrop), sphere(mesh.dimension)
         self._middle, self._range = self._whereabouts()
         self._groups, self._usual = (self._sphere.degrees > 2).astype(int), _AMPLITUDE / (self._sphere.degrees - 1)

@@ -30,6 +30,8 @@ _PROMISING = 5.0
 # The pixels must show this trace of it in log σ. Otherwise precise data would have objects make up for the model.
 _HINT = 0.03
 _MOST_TRIALS = 30
+# An object that is not weak, and whose effect on the data is so many standard deviations, is never dropped.
+_SURE = 20.0
 # A crack is thinner than so many cells, and a ball as large has less than this share of its surface.
 _THIN, _SLIM = 3.0, 0.7
 
@@ -61,7 +63,13 @@ def search(stage: Stage, start: Scene) -> Fit:
     while True:
         for (gone, new), _ in zip(_changes(best), trials, strict=False):
             outlines = [o for index, o in enumerate(best.scene.outlines) if index not in gone] + new
-            trial = _fitted(stage, best.scene.having(outlines), score(best))
+            trial = fit_scene(stage, best.scene.having(outlines), score(best) - ODDS * len(outlines))
+            kept = _credible(stage, trial.scene.outlines)
+            if not gone and kept == list(trial.scene.outlines[:-1]) and score(trial) > score(best):
+                # The new object has dwindled away, and the others have gained nothing.
+                continue
+            if len(kept) < len(outlines):
+                trial = _fitted(stage, trial.scene.having(kept), score(best))
             logger.debug("Outlines %s for %d new ones: %.1f against %.1f.", gone, len(new), score(trial), score(best))
             if score(trial) < score(best) - 1:
                 # A new object that has dwindled away leaves the same scene, fitted a little further.
@@ -113,8 +121,10 @@ def _fitted(stage: Stage, scene: Scene, rival: float = np.inf) -> Fit:
 def _changes(fit: Fit) -> Iterator[Change]:
     """The outlines to take out and those to put in, with the simplifying changes first."""
     outlines = fit.scene.outlines
-    for index in np.argsort([abs(outline.contrast) * outline.size for outline in outlines]):
-        yield (int(index),), []
+    masses = np.array([abs(outline.contrast) * outline.size for outline in outlines])
+    for index in np.argsort(masses).tolist():
+        if masses[index] < _WEAK * masses.max() or fit.significance(index) < _SURE:
+            yield (index,), []
     for (i, one), (j, other) in combinations(enumerate(outlines), 2):
         gap = cdist(one.surface[0], other.surface[0]).min()
         if one.sign == other.sign and gap < fit.stage.cell + min(one.radius, other.radius) / 2:

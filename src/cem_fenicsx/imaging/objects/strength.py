@@ -11,9 +11,9 @@ from cem_fenicsx.imaging.objects.scene import Scene
 
 # A range spans so many standard deviations to either side, which is 95 %.
 _WIDTH = 1.96
-# The blurred edge on a mesh of cells h makes the contrast of an object of radius r larger, and its size smaller,
-# by this times (h/r)². That was measured on discs with a conforming mesh.
-_BLUR = 1.4
+# By dimension: the blur of an edge on cells h adds to an object's second moments as much as this times h² added to
+# its squared radius would. So the fit makes it that much smaller, and stronger in proportion.
+_BLUR = {2: 1.4, 3: 1.15}
 # The odds for a solid start at three to one. Each strong object adds 1 to the first, and each weak one to the second.
 _SOLIDS, _OTHERS = 0.6, 0.2
 # Weakening an object may change the data by this share of their noise.
@@ -21,21 +21,28 @@ _UNNOTICED = 0.5
 
 
 class Strength(NamedTuple):
-    """The range of an object's |contrast| on the mesh, and the factor `shrink` by which the mesh inflates it."""
+    """The range of an object's |contrast| on the mesh.
+
+    The true object is larger than the fitted one by the factor `growth`, and weaker by the factor `shrink`.
+    """
 
     weakest: float
     strongest: float
+    growth: float
     shrink: float
 
     @classmethod
     def of(cls, outline: Outline, estimate: float, spread: float, cell: float) -> "Strength":
         """The range that follows from an estimate of log |contrast| and its standard deviation."""
-        blur = 1 + _BLUR * min(cell / outline.radius, 0.5) ** 2
+        d = outline.dimension
+        blur = (1 + _BLUR[d] * min(cell / outline.radius, 0.5) ** 2) ** (d / 2)
         # Half of the correction is counted as an error of its own.
         weakest, strongest = np.exp(estimate + _WIDTH * np.hypot(spread, np.log(blur) / 2) * np.array([-1, 1]))
         # Nothing is stronger than a solid, so the correction fades there.
-        shrink = blur ** (1 - min(abs(outline.contrast) / SOLID, 1) ** 8)
-        return cls(weakest, np.inf if outline.solid or strongest / shrink >= SOLID else strongest, shrink)
+        growth = blur ** (1 - min(abs(outline.contrast) / SOLID, 1) ** 8)
+        # The data fix the size times the polarisability (σ − σ₀)/(σ + (d − 1)σ₀), which in 2D is the contrast.
+        shrink = growth - (growth - 1) * outline.contrast * (d - 2) / d
+        return cls(weakest, np.inf if outline.solid or strongest / shrink >= SOLID else strongest, growth, shrink)
 
     @property
     def ceiling(self) -> float:

@@ -1,6 +1,7 @@
 """What is reported of the objects: their kind, centre, size and conductivity, and their surfaces. Serial."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ RESISTIVE, CONDUCTIVE = 1, 2
 # Interpolation between nodes moves an edge by so many cells: a resistive one inwards, and a conductive one
 # outwards for each factor e of its conductivity. That was measured on discs with a conforming mesh.
 _INWARDS, _OUTWARDS = 0.12, 0.085
+# A fit bends an outline by up to so many cells, in the root mean square, only to make up for the mesh.
+_RIPPLE = 0.12
 
 
 def _entry(sign: float, centre: Array, size: float, value: float | None, ends: Sequence[float]) -> dict[str, Any]:
@@ -33,6 +36,16 @@ def _entry(sign: float, centre: Array, size: float, value: float | None, ends: S
 
 def _ratio(contrast: float) -> float:
     return float((1 + contrast) / (1 - contrast)) if contrast < 1 else np.inf
+
+
+def _resolved(outline: Outline, cell: float) -> Outline:
+    """The outline without as much of its elongation, and of its other modes, as the mesh gives to a ball."""
+    groups = (sphere(outline.dimension).degrees > 2).astype(int)
+    squares = np.bincount(groups, (outline.radius * outline.amplitudes) ** 2)
+    kept = 1 - (_RIPPLE * cell) ** 2 / np.maximum(squares, (_RIPPLE * cell) ** 2)
+    parameters = outline.parameters.copy()
+    parameters[-len(groups) :] *= kept[groups]
+    return replace(outline, parameters=parameters)
 
 
 def describe_outlines(
@@ -58,11 +71,11 @@ def describe_outlines(
     table, parts, values, tree = [], [], [], KDTree(middles)
     found = sorted(found, key=lambda entry: -entry[0].radius)
     for index, (outline, estimate, spread) in enumerate(found):
-        weakest, strongest, shrink = strength = Strength.of(outline, estimate, spread, cell)
+        weakest, strongest, growth, shrink = strength = Strength.of(outline, estimate, spread, cell)
         ratio, sign = _ratio(max(outline.contrast, -SOLID) / shrink), outline.sign
-        points, normals, _ = outline.surface
+        points, normals, _ = _resolved(outline, cell).surface
         shift = _OUTWARDS * np.log(ratio) * cell if sign > 0 else -min(_INWARDS * cell, 0.2 * outline.radius)
-        points = outline.centre + shrink ** (1 / d) * (points - outline.centre)
+        points = outline.centre + growth ** (1 / d) * (points - outline.centre)
         points += shift * normals / np.linalg.norm(normals, axis=1, keepdims=True)
         nearest = tree.query(points)[1]
         points -= np.maximum(np.vecdot(points - middles[nearest], outwards[nearest]), 0)[:, None] * outwards[nearest]
