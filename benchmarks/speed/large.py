@@ -87,7 +87,7 @@ ROWS = {
     "case6": Row("Case 6, whole", ("case", 6), simulated=(6, "full")),
     "case6-ranks": Row("Case 6, whole, two ranks", ("case", 6), ranks=2, simulated=(6, "full")),
     "case3": Row("Case 3 in 3D, whole", ("case", 3), simulated=(3, "full")),
-    "cylinder": Row("The built-in cylinder, with few objects", ("cylinder",), simulated=(6, "quick")),
+    "cylinder": Row("A cylinder without a reference, with few objects", ("cylinder",), simulated=(6, "quick")),
     **_instrument("act5", "ACT5"),
     **_instrument("kit4", "KIT4"),
     **{f"disc{electrodes}": _disc(electrodes) for electrodes in (16, 32, 64, 128)},
