@@ -59,7 +59,7 @@ def ours(rest):
     """The matrix of `cem.monitor`, from its response to noise, and its pixels."""
     model = cem.ForwardModel(cem.cylinder(1.0, 2.0, planar_conductivity=True, **_BELT), _PROTOCOL, 1e-2)
     noise = 1e-3 * np.abs(rest) * np.random.default_rng(0).normal(size=(2 * len(rest), len(rest)))
-    images = cem.monitor(model, rest + noise, reference=rest).change
+    images = cem.monitor(model, rest + noise, reference=rest, frame_rate=1).change
     steps, inside = (np.arange(64) + 0.5) / 32 - 1, np.isfinite(images[0])
     return np.linalg.lstsq(noise, images[:, inside])[0], np.stack(np.meshgrid(steps, -steps), axis=2)[inside]
 
