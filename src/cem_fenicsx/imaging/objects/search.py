@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from cem_fenicsx.imaging.objects.fit import Fit, fit_scene
-from cem_fenicsx.imaging.objects.outline import BALL, Outline
+from cem_fenicsx.imaging.objects.outline import BALL, STRONG, Outline
 from cem_fenicsx.imaging.objects.painting import enclosed
 from cem_fenicsx.imaging.objects.scene import Scene, Stage
 from cem_fenicsx.parallel import Array, global_sum
@@ -100,15 +100,16 @@ def _credible(stage: Stage, outlines: Sequence[Outline]) -> list[Outline]:
 
 
 def _lines(small: Outline, large: Outline, cell: float) -> bool:
-    """Whether an object clings to a larger one of the other kind that is too thin for the mesh.
+    """Whether an object clings to a crack, which is a larger, strong and slim one of the other kind.
 
     The mesh makes a crack too thick, so that it also blocks the current along it. A false conductor would undo that.
     """
-    thickness = 2 * large.size / np.linalg.norm(large.surface[1], axis=1).sum()
-    if small.sign == large.sign or small.radius >= large.radius or thickness > _THIN * cell:
+    if small.sign == large.sign or small.radius >= large.radius or abs(large.contrast) < STRONG:
         return False
-    gaps = cdist(small.surface[0], large.surface[0]).min(axis=1)
-    return bool(large.dimension * thickness / 2 < _SLIM * large.radius and np.median(gaps) < _THIN * cell)
+    thickness = 2 * large.size / np.linalg.norm(large.surface[1], axis=1).sum()
+    if thickness > min(_THIN * cell, _SLIM * 2 * large.radius / large.dimension):
+        return False
+    return bool(np.median(cdist(small.surface[0], large.surface[0]).min(axis=1)) < _THIN * cell)
 
 
 def _fitted(stage: Stage, scene: Scene, rival: float = np.inf) -> Fit:
