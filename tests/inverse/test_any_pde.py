@@ -75,6 +75,10 @@ def test_bad_input_is_named():
     model = heat(3)
     with pytest.raises(cem.InputError, match="shape"):
         cem.invert(model, np.ones((2, 2)), noise=1.0)
+    with pytest.raises(cem.InputError, match="noise must be one number"):
+        cem.invert(model, np.ones(model.shape), noise=np.ones(model.shape).T)
+    with pytest.raises(cem.InputError, match="upper must be"):
+        cem.TotalVariation(upper="backgrond")
     residual = model.parameter * model.state * ufl.TestFunction(model.state.function_space) * ufl.dx
     with pytest.raises(cem.InputError, match="outside the mesh"):
         cem.PDEModel(residual, model.state, model.parameter, observations=[(2.0, 0.5)])

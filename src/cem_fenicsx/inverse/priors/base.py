@@ -98,6 +98,8 @@ class Prior(ABC):
 
     def __post_init__(self) -> None:
         require(self.unknown in ("linear", "log", "contrast"), f"There is no unknown {self.unknown!r}.")
+        known = not isinstance(self.upper, str) or self.upper == "background"
+        require(known, f'upper must be a number or "background", not {self.upper!r}.')
         for name in (entry.name for entry in fields(self)):
             value = getattr(self, name)
             if isinstance(value, Real) and not isinstance(value, bool):
