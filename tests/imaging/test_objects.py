@@ -158,7 +158,8 @@ def test_bounds_keep_the_pixels():
     assert [(entry["kind"], entry["conductivity"]) for entry in result.objects] == [("resistive", None)]
 
 
-def test_a_ball_has_its_volume_its_shape_and_its_labels(tmp_path):
+@pytest.mark.parametrize("value", [0.01, 0.3])
+def test_a_ball_has_its_volume_its_shape_and_its_labels(tmp_path, value):
     import pyvista
 
     def tank(size, **options):
@@ -167,11 +168,12 @@ def test_a_ball_has_its_volume_its_shape_and_its_labels(tmp_path):
         return cem.ForwardModel(body, cem.named_protocol(["adjacent", "opposite"], 16), 1e-3, **options)
 
     fine, centre = tank(0.008, degree=1), (0.03, 0.01, 0.09)
-    data = fine.solve(painted(fine.conductivity_space, 1.0, (centre, 0.04, 0.01)))
+    data = fine.solve(painted(fine.conductivity_space, 1.0, (centre, 0.04, value)))
     result = cem.reconstruct(tank(0.016, degree=1), data, fine.solve(1.0))
     (ball,) = result.objects
     assert ball["centre"] == pytest.approx(centre, abs=0.005)
     assert ball["size"] == pytest.approx(4 / 3 * np.pi * 0.04**3, rel=0.25)
+    assert ball["conductivity_range"][0] < value < ball["conductivity_range"][1]
     result.save(tmp_path, segment=True, pictures=False)
     radii = np.linalg.norm(pyvista.read(tmp_path / "objects.vtp").points - ball["centre"], axis=1)
     assert radii.std() < 0.03 * radii.mean()

@@ -34,6 +34,12 @@ def test_kit4_three_rings_stay_apart(kit4):
     assert [len(tanks.object_centres(kit4.image("datamat_3_6.mat"), label)) for label in (1, 2)] == [0, 3]
 
 
+def test_kit4_pumpkin_stands_in_the_background_that_is_reported(kit4):
+    result = kit4.image("datamat_7_1.mat")
+    assert [entry["kind"] for entry in result.objects] == ["conductive"]
+    assert np.median(nodes(result)[1]) == pytest.approx(result.background, rel=0.03)
+
+
 def test_kit4_foam_in_the_reference_raises_no_false_object(shared):
     foam = tanks.Instrument("kit4", shared / "data/kit4", "datamat_6_1.mat")
     assert tanks.worst_distance(foam.image("datamat_6_2.mat"), "6_2") < 0.02

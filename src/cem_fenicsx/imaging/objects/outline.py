@@ -48,6 +48,11 @@ class Sphere:
         corners = self.facets.ravel()
         return np.column_stack([np.bincount(corners, np.repeat(axis, len(shares.T))) for axis in shares.T])
 
+    @property
+    def groups(self) -> np.ndarray:
+        """(k,) 0 for the modes that elongate, and 1 for the others."""
+        return (self.degrees > 2).astype(int)
+
     @cached_property
     def stretch(self) -> Array:
         """(n, k) the share by which each mode lengthens the surface around each point. It folds at −1."""

@@ -71,7 +71,7 @@ class Stage:
         self.painter = Painter(mesh.points, reach)
         self.waves, self._sphere = Waves(mesh, backdrop), sphere(mesh.dimension)
         self._middle, self._range = self._whereabouts()
-        self._groups, self._usual = (self._sphere.degrees > 2).astype(int), _AMPLITUDE / (self._sphere.degrees - 1)
+        self._groups, self._usual = self._sphere.groups, _AMPLITUDE / (self._sphere.degrees - 1)
         self._folded: tuple[bytes | None, Any] = None, None
         self.width = 2 + mesh.dimension + len(self._usual)
 

@@ -40,7 +40,7 @@ def _ratio(contrast: float) -> float:
 
 def _resolved(outline: Outline, cell: float) -> Outline:
     """The outline without as much of its elongation, and of its other modes, as the mesh gives to a ball."""
-    groups = (sphere(outline.dimension).degrees > 2).astype(int)
+    groups = sphere(outline.dimension).groups
     squares = np.bincount(groups, (outline.radius * outline.amplitudes) ** 2)
     kept = 1 - (_RIPPLE * cell) ** 2 / np.maximum(squares, (_RIPPLE * cell) ** 2)
     parameters = outline.parameters.copy()
