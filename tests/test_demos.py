@@ -57,7 +57,8 @@ def test_simulated_cases_of_the_paper(tmp_path, cases, ranks):
 def test_default_method_stands_beside_the_papers(tmp_path):
     paper, default = reproduce(tmp_path, (8,))[8]
     assert default["method"] == "default" and default["converged"]
-    assert 0 < default["relative_error"] != paper["relative_error"]
+    # The disc has ten times the water's conductivity. Drawn as a metal, it would give an error of several hundred.
+    assert paper["relative_error"] != default["relative_error"] < PAPER[8]
 
 
 def test_sensing_skin_cases_of_the_paper(tmp_path):
