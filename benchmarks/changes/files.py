@@ -44,7 +44,8 @@ def manchester(frames):
 
 def _counts(frame):
     turned = np.nan_to_num(frame).ravel() * np.exp(-1.1j)
-    return turned.view(np.float64).round().astype("<i4").tobytes()
+    # Driven electrodes can saturate the counts.
+    return turned.view(np.float64).round().clip(-(2**31), 2**31 - 1).astype("<i4").tobytes()
 
 
 def swisstom_header(count, rate):
