@@ -1,5 +1,7 @@
 """Conjugate gradients against the factorisation."""
 
+from petsc4py import PETSc
+
 import numpy as np
 import pytest
 from forward.bricks import IMPEDANCES, brick, bumpy, owned, protocol, relative_error, wavy
@@ -10,8 +12,8 @@ from cem_fenicsx.forward import conjugate_gradients, multigrid, system
 pytestmark = pytest.mark.mpi
 
 
-def model_that(iterates, cells):
-    model = cem.ForwardModel(brick(cells), protocol("voltage"), IMPEDANCES)
+def model_that(iterates, cells, prefix="cem_"):
+    model = cem.ForwardModel(brick(cells), protocol("voltage"), IMPEDANCES, options_prefix=prefix)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(system, "FEWEST_ITERATIVE", dict.fromkeys((2, 3), 0 if iterates else np.inf))
         for dtype in (float, complex):
@@ -26,7 +28,8 @@ def iterations(model, dtype=float):
 
 @pytest.fixture(scope="module", params=[(24, 16), (12, 8, 3)], ids=["2D", "3D"])
 def models(request):
-    return model_that(True, request.param), model_that(False, request.param)
+    PETSc.Options("factorised_")["pc_type"] = "cholesky"
+    return model_that(True, request.param), model_that(False, request.param, "factorised_")
 
 
 def block(value):
@@ -39,8 +42,8 @@ def test_the_iteration_gives_the_factorisation_s_data_and_derivatives(models, co
     iterative, direct = models
     found, expected = (m.solution(owned(m, block(contrast)), np.broadcast_to(impedance, 5)) for m in models)
     assert iterations(iterative) < 30
-    # Round-off alone reaches 2e-8 where a good conductor floats behind poor contacts.
-    assert relative_error(found.transfer, expected.transfer) < 1e-7
+    # Round-off alone reaches 1e-9 where a good conductor floats behind poor contacts.
+    assert relative_error(found.transfer, expected.transfer) < 1e-8
     assert relative_error(found.transfer, found.transfer.T) < 1e-8
     direction = owned(direct, wavy) * found.conductivity
     slopes = (
@@ -48,6 +51,15 @@ def test_the_iteration_gives_the_factorisation_s_data_and_derivatives(models, co
     )
     assert relative_error(*slopes) < 1e-4
     assert relative_error(iterative.contact_derivative(found), direct.contact_derivative(expected)) < 1e-4
+
+
+@pytest.mark.parametrize("contrast", [1e-4, 1.0, 1e4])
+@pytest.mark.parametrize("impedance", [1e-7, IMPEDANCES, 10.0], ids=["ideal", "mixed", "poor"])
+def test_the_default_factorisation_of_a_plane_mesh_bears_the_same_contrasts(contrast, impedance):
+    pair = model_that(False, (24, 16)), model_that(True, (24, 16))
+    found, expected = (m.solution(owned(m, block(contrast)), np.broadcast_to(impedance, 5)) for m in pair)
+    # On one rank it is not PETSc's, and its round-off reaches 2e-8.
+    assert relative_error(found.transfer, expected.transfer) < 1e-7
 
 
 @pytest.mark.parametrize("inside", [1 + 0.8j, 1e-4 + 0.01j, 1 + 1e4j])
