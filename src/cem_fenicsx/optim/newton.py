@@ -15,7 +15,8 @@ from cem_fenicsx.optim.ripgn import step_towards
 from cem_fenicsx.optim.subproblem import Subproblem
 from cem_fenicsx.parallel import Array, global_sum
 
-_ACTIVE_SET_ROUNDS = 12
+# With fewer rounds, a body with cracks keeps a wrong set of bounds and takes tiny steps. Some sets cycle for ever.
+_ACTIVE_SET_ROUNDS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
