@@ -18,6 +18,7 @@ from cem_fenicsx.forward.matrix import Discretisation
 from cem_fenicsx.forward.memory import choose_direct
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.sensitivity import Sensitivity
+from cem_fenicsx.forward.symbolic import is_linear, lowered
 from cem_fenicsx.forward.system import ElectrodeSystem
 from cem_fenicsx.forward.transfer_operator import StiffnessMap, TransferOperator
 from cem_fenicsx.geometry.body import Body
@@ -104,6 +105,7 @@ class ForwardModel:
         forms = ElectrodeModel(body.mesh.topology.dim, degree)
         vertex_space = fem.functionspace(body.mesh, forms.conductivity_element)
         self._discretisation = Discretisation(body, fem.functionspace(body.mesh, forms.potential_element), vertex_space)
+        self._homogeneous = is_linear(lowered(forms.conduction()), forms.conductivity)
         self._systems: dict[np.dtype, ElectrodeSystem] = {}
         self.conductivity_space = (
             vertex_space
@@ -117,6 +119,11 @@ class ForwardModel:
     def comm(self) -> MPI.Intracomm:
         """The body is distributed over this communicator."""
         return self.body.comm
+
+    @property
+    def homogeneous(self) -> bool:
+        """Whether the form is shown to be of degree one in σ, so that cσ and ζ/c give c times the admittance."""
+        return self._homogeneous
 
     @property
     def potential_space(self) -> fem.FunctionSpace:
