@@ -52,5 +52,7 @@ from .workflow.reconstruct.from_arrays import Reconstructor as Reconstructor
 from .workflow.reconstruct.from_arrays import reconstruct as reconstruct
 from .workflow.result import Result as Result
 from .workflow.result import load_result as load_result
+from .workflow.sweep.from_arrays import sweep as sweep
+from .workflow.sweep.result import Sweep as Sweep
 
 __version__: str

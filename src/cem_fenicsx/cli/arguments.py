@@ -110,6 +110,7 @@ def parser() -> argparse.ArgumentParser:
         help=f"write the results to DIR/sweep, or for a single file to {_FOLDER}",
     )
     add("--no-pictures", dest="pictures", action="store_false", help="write no PNG files")
+    add("--resume", action="store_true", help="go on with an interrupted run, and keep its finished images")
     add("--overwrite", action="store_true", help="replace an earlier result")
 
     add = command("monitor", "image the changes in recordings over time, and report their breaths")
@@ -123,6 +124,7 @@ def parser() -> argparse.ArgumentParser:
         "or without breaths from its median frame)",
     )
     add("--out", type=Path, required=True, metavar="DIR", help=f"write each recording's result to {_FOLDER}")
+    add("--resume", action="store_true", help="go on with an interrupted run, and keep its finished recordings")
     add("--overwrite", action="store_true", help="replace earlier results")
 
     add = command("simulate", "write the data that a body of known conductivity would give")

@@ -2,6 +2,7 @@
 
 import tempfile
 from argparse import Namespace
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -39,12 +40,12 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.imaging.objects.table import table_lines
     from cem_fenicsx.io.results import read_summary
     from cem_fenicsx.viz.studio import studio
+    from cem_fenicsx.workflow.output import FAILED
     from cem_fenicsx.workflow.reconstruct.from_files import reconstruct_files
-    from cem_fenicsx.workflow.reconstruct.plan import FAILED, Options
+    from cem_fenicsx.workflow.reconstruct.plan import Options
     from cem_fenicsx.workflow.summary import Clock
 
     flags = Options(**{f.name: getattr(options, f.name) for f in fields(Options) if f.name in options})
-    require(not (flags.resume and flags.overwrite), "Pass --resume or --overwrite, not both.")
     comm, reference = MPI.COMM_WORLD, options.reference
     try:
         with studio(wanted=flags.pictures and comm.size == 1), ProgressBar(shown=comm.rank == 0) as bar:
@@ -52,7 +53,7 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
                 options.data, setup, reference, options.out, flags, progress=bar, clock=Clock(began), announce=_say
             )
     except InputError:
-        if flags.linear or flags.segment or flags.resume or flags.uncertainty or not _is_sweep(options.data, setup):
+        if flags.linear or flags.segment or flags.uncertainty or not _is_sweep(options.data, setup):
             raise
         return _sweep(Namespace(**vars(options) | {"reference": reference and [reference]}), setup, began)
     failed = [folder for folder, status in statuses.items() if status.startswith(FAILED)]
@@ -62,9 +63,15 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
         if folder not in failed and MPI.COMM_WORLD.rank == 0 and "objects" in (summary := read_summary(folder)):
             lines = table_lines(summary["objects"], summary.get("conductivity_unit", "S/m"))
             _say("\n".join(f"  {line}" for line in lines))
-    if failed:
+    return _exit_status(statuses.values())
+
+
+def _exit_status(statuses: Collection[str]) -> int:
+    from cem_fenicsx.workflow.output import FAILED
+
+    if any(status.startswith(FAILED) for status in statuses):
         return _BAD_INPUT
-    return 0 if set(statuses.values()) == {"converged"} else _NOT_CONVERGED
+    return 0 if set(statuses) == {"converged"} else _NOT_CONVERGED
 
 
 def _is_sweep(paths: list[Path], setup: Setup) -> bool:
@@ -85,30 +92,31 @@ def _sweep(options: Namespace, setup: Setup, began: float) -> int:
 
     request = Request(**{f.name: getattr(options, f.name) for f in fields(Request) if f.name in options})
     with studio(wanted=request.pictures and MPI.COMM_WORLD.size == 1):
-        statuses = sweep_files(request, setup, announce=_say)
-    return 0 if set(statuses) == {"converged"} else _NOT_CONVERGED
+        return _exit_status(sweep_files(request, setup, announce=_say))
 
 
 def _monitor(options: Namespace, setup: Setup, began: float) -> int:
-    from cem_fenicsx.workflow.monitor.from_files import FAILED, monitor_files
+    from cem_fenicsx.workflow.monitor.from_files import monitor_files
+    from cem_fenicsx.workflow.output import FAILED
 
-    statuses = monitor_files(
-        options.data, setup, options.reference, options.out, overwrite=options.overwrite, announce=_say
-    )
-    if any(status.startswith(FAILED) for status in statuses):
-        return _BAD_INPUT
-    return 0 if set(statuses) == {"converged"} else _NOT_CONVERGED
+    flags = {"overwrite": options.overwrite, "resume": options.resume}
+    statuses = monitor_files(options.data, setup, options.reference, options.out, announce=_say, **flags)
+    for folder, status in statuses.items():
+        if status.startswith(FAILED):
+            _say(f"{folder}: {status}")
+    return _exit_status(statuses.values())
 
 
 def _demo(options: Namespace, setup: Setup, began: float) -> int:
+    from cem_fenicsx.io.locks import claimed
     from cem_fenicsx.io.results import check_free
     from cem_fenicsx.parallel import on_root
     from cem_fenicsx.workflow.demo import write_demo_data
 
     comm = MPI.COMM_WORLD
-    if not options.overwrite:
-        on_root(comm, lambda: check_free(options.out / "demo", "Pass --overwrite, or another --out."))
-    with tempfile.TemporaryDirectory() as own:
+    with claimed([options.out / "demo"], comm), tempfile.TemporaryDirectory() as own:
+        if not options.overwrite:
+            on_root(comm, lambda: check_free(options.out / "demo", "Pass --overwrite, or another --out."))
         folder = Path(comm.bcast(own))
         options.data, options.reference = [folder / "demo.npz"], folder / "water.npz"
         options.overwrite = True
@@ -117,11 +125,12 @@ def _demo(options: Namespace, setup: Setup, began: float) -> int:
 
 
 def _simulate(options: Namespace, setup: Setup, began: float) -> int:
+    from cem_fenicsx.io.locks import claimed
     from cem_fenicsx.workflow.simulate import simulate_file
 
-    simulate_file(
-        setup, options.conductivity, options.out, noise=options.noise, seed=options.seed, overwrite=options.overwrite
-    )
+    flags = {"noise": options.noise, "seed": options.seed, "overwrite": options.overwrite}
+    with claimed([options.out], MPI.COMM_WORLD):
+        simulate_file(setup, options.conductivity, options.out, **flags)
     _say(f"{options.out}: written")
     return 0
 

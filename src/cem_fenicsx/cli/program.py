@@ -31,14 +31,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _report(str(error), _BAD_INPUT)
     except OSError as error:
-        remedy = "Make room or mend that, and run it again; a reconstruction goes on with --resume."
+        remedy = "Make room or mend that, and run it again; an unfinished result goes on with --resume."
         return _report(
             f"{error.filename or 'a file'} cannot be written: {error.strerror or error}. {remedy}", _BAD_INPUT
         )
     except (SolverError, ImportError) as error:
         return _report(str(error), _FAILED)
     except KeyboardInterrupt:
-        return _abort(_report("interrupted. A reconstruction goes on with --resume.", _INTERRUPTED))
+        return _abort(_report("interrupted. An unfinished result goes on with --resume.", _INTERRUPTED))
     except MemoryError:
         print("cem-fenicsx: out of memory. Use a coarser mesh, or more nodes.", file=sys.stderr)
         return _abort(_FAILED)

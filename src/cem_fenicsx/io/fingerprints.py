@@ -1,10 +1,38 @@
-"""The part of a run's fingerprint that stands for the content of the files which its setup names. Serial."""
+"""Fingerprints: hashes of all that decides a result, by which a run knows its own folders. Serial."""
 
 import hashlib
+from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
 
 from cem_fenicsx.io.meshes.xdmf import companions
 from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.parallel import Array
+
+
+def digest(*parts: str | Array | None) -> str:
+    """A hash that round-off on another machine does not change, since it rounds to single precision."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            hashed.update(np.nan_to_num(part).astype("<c8" if np.iscomplexobj(part) else "<f4").tobytes())
+        else:
+            hashed.update(str(part).encode())
+    return hashed.hexdigest()[:32]
+
+
+def content_digest(paths: Iterable[Path]) -> str:
+    """A hash of the content of these files."""
+    hashed = hashlib.sha256()
+    for path in paths:
+        # A file that cannot be read is refused by its reader, which tells why.
+        with suppress(OSError):
+            if path.is_file():
+                with path.open("rb") as file:
+                    hashed.update(hashlib.file_digest(file, "sha256").digest())
+    return hashed.hexdigest()[:16]
 
 
 def files_suffix(setup: Setup) -> str:
@@ -14,14 +42,7 @@ def files_suffix(setup: Setup) -> str:
     """
     names = (setup.body.mesh, setup.body.outline, setup.noise.get("covariance"))
     paths = [setup.file(name) for name in names if isinstance(name, str)]
-    hashed = hashlib.sha256()
-    for path in (each for named in paths for each in (named, *companions(named))):
-        # A file that cannot be read is refused by its reader, which tells why.
-        with suppress(OSError):
-            if path.is_file():
-                with path.open("rb") as file:
-                    hashed.update(hashlib.file_digest(file, "sha256").digest())
-    return f"-{hashed.hexdigest()[:16]}" if paths else ""
+    return f"-{content_digest(each for named in paths for each in (named, *companions(named)))}" if paths else ""
 
 
 def same_run(stored: object, fingerprint: str) -> bool:

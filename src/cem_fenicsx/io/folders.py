@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from cem_fenicsx.io import changes
 from cem_fenicsx.io.atomic import PARTIAL, atomic_path
 from cem_fenicsx.io.results import CHECKPOINT, FILES, FORMAT_VERSION, SUMMARY
 
@@ -24,6 +25,11 @@ def _entries(path: Path) -> dict[str, Any]:
         if isinstance(content, dict) and "format_version" in content:
             return content
     return {}
+
+
+def summary_of(folder: Path) -> dict[str, Any]:
+    """The summary of any command's result, which is empty if the folder has none that can be read."""
+    return _entries(folder / SUMMARY)
 
 
 def frame_folders(folder: Path) -> list[Path]:
@@ -57,6 +63,7 @@ def unfinished_run(folder: Path) -> str | None:
 def clear(folder: Path, *, names: Sequence[str] = FILES, keep: Collection[str] = ()) -> None:
     """Remove a result: first its summary, then the files of these `names`, and its frames but those to `keep`."""
     frames = [path for path in frame_folders(folder) if path.name not in keep]
+    names = (*names, *changes.FILES) if "breaths" in summary_of(folder) else names
     for path in (folder / SUMMARY, *(folder / name for name in names), *folder.glob(f"{PARTIAL}*")):
         path.unlink(missing_ok=True)
     for frame in frames:

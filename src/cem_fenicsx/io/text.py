@@ -47,6 +47,11 @@ def decode(content: bytes) -> str | None:
     return None if _CONTROL.search(text) else text
 
 
+def as_unicode(name: str) -> str:
+    """A file's name, with the bytes that are not UTF-8 read as Windows-1252."""
+    return name.translate(_WINDOWS)
+
+
 def decode_log(content: bytes) -> str | None:
     """The same for a text of numbers that a serial line or a loss of power has left NUL or stray bytes in.
 

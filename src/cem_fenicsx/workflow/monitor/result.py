@@ -16,6 +16,7 @@ from cem_fenicsx.imaging.changes.places import Places
 from cem_fenicsx.io import changes as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.folders import clear
+from cem_fenicsx.io.locks import claimed
 from cem_fenicsx.io.results import check_free, make_folder, write_summary
 from cem_fenicsx.io.vtu import write_vtu
 from cem_fenicsx.parallel import Array, on_root
@@ -79,10 +80,11 @@ class Changes:
 
         An earlier result in the folder is replaced only with `overwrite`.
         """
-        if not overwrite:
-            remedy = "Pass overwrite=True, or name another folder."
-            on_root(self._comm, lambda: check_free(Path(folder), remedy, files.FILES))
-        on_root(self._comm, partial(self._write, Path(folder)))
+        with claimed([Path(folder)], self._comm):
+            if not overwrite:
+                remedy = "Pass overwrite=True, or name another folder."
+                on_root(self._comm, lambda: check_free(Path(folder), remedy, files.FILES))
+            on_root(self._comm, partial(self._write, Path(folder)))
 
     @cached_property
     def _basis(self) -> np.ndarray:

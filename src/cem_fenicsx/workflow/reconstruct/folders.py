@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from cem_fenicsx.errors import naming
-from cem_fenicsx.geometry.arrays import input_indices
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
@@ -15,12 +14,14 @@ from cem_fenicsx.imaging.linear import LinearDifference
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.inverse.priors.smoothness import RandomField
 from cem_fenicsx.io import results as files
-from cem_fenicsx.io.checkpoint import Checkpoint, stored_choices
+from cem_fenicsx.io.checkpoint import stored_choices
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import on_root
-from cem_fenicsx.workflow.reconstruct.one_frame import Progress, result_of, solve_frame
-from cem_fenicsx.workflow.reconstruct.plan import FAILED, DataFile, Options, PlannedImage
+from cem_fenicsx.workflow.output import FAILED
+from cem_fenicsx.workflow.reconstruct.checkpoints import Checkpoints
+from cem_fenicsx.workflow.reconstruct.one_frame import Progress, result_of
+from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage
 from cem_fenicsx.workflow.reconstruct.warm_start import run_of, warm_start
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.settings import model_of
@@ -108,19 +109,11 @@ class FolderWriter:
     def _solve(self, file: DataFile, image: PlannedImage, data: Admitted, progress: Progress) -> Result:
         path, options, run = image.folder / files.CHECKPOINT, self._options, run_of(file, image)
         inverse = self._as_begun(path) if options.resume else self._inverse
-        checkpoints: list[Checkpoint] = []
 
-        def resume(problem: FrameProblem) -> State | None:
-            nodes, start = input_indices(inverse.field.space), problem.start
-            labels = np.concatenate([nodes, -1 - np.arange(start.local_size - len(nodes))])
-            duals = [penalty.labels for penalty in problem.stages[0].penalties]
-            choices = {"electrodes": str(inverse.settings.calibration.electrodes)}
-            checkpoints.append(Checkpoint(path, self._body.comm, image.fingerprint, labels, duals, choices))
-            stored, earlier = checkpoints[0].load(start) if options.resume else None, self._earlier.get(run)
-            return stored or (warm_start(problem, earlier) if earlier else None)
+        def start(problem: FrameProblem) -> State | None:
+            return warm_start(problem, self._earlier[run]) if run in self._earlier else None
 
         def after_iteration(state: State) -> None:
-            checkpoints[0].save(state)
             self._earlier = {run: state}
             progress(state)
 
@@ -128,6 +121,6 @@ class FolderWriter:
         if uncertainty is None:
             small = inverse.field.space.dofmap.index_map.size_global <= _MOST_NODES_FOR_UNCERTAINTY
             uncertainty = small and inverse.dense and not file.is_series
-        return solve_frame(
-            inverse, data, uncertainty=uncertainty, progress=after_iteration, resume=resume, clock=self._clock
+        return Checkpoints(image.folder, image.fingerprint, resume=options.resume).solve(
+            inverse, data, uncertainty=uncertainty, progress=after_iteration, resume=start, clock=self._clock
         )

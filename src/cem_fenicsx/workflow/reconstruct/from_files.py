@@ -1,6 +1,5 @@
 """Reconstruction from data files and a setup into folders of results, shared out among the ranks."""
 
-import errno
 import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -14,16 +13,14 @@ from mpi4py import MPI
 from cem_fenicsx.errors import InputError, SolverError, require
 from cem_fenicsx.forward.memory import potential_dofs
 from cem_fenicsx.geometry.arrays import replicate_body
-from cem_fenicsx.io import results as files
-from cem_fenicsx.io.folders import UNFINISHED
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import collective_errors, on_root, single_threaded_blas
 from cem_fenicsx.viz.offscreen import check_offscreen
+from cem_fenicsx.workflow.output import failed, spares_the_others, writing
 from cem_fenicsx.workflow.reconstruct.folders import FolderWriter
-from cem_fenicsx.workflow.reconstruct.plan import FAILED, DataFile, Options, PlannedImage, plan
+from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage, plan
 from cem_fenicsx.workflow.reconstruct.series import write_series
-from cem_fenicsx.workflow.reconstruct.takeover import finished_images, take_over
 from cem_fenicsx.workflow.reconstruct.warm_start import own_share
 from cem_fenicsx.workflow.settings import settings_of
 from cem_fenicsx.workflow.summary import Clock
@@ -64,65 +61,56 @@ def reconstruct_files(
         data_files = [file for file in planned.values() if isinstance(file, DataFile)]
         if not data_files:
             raise next(iter(failures.values()))
-        statuses = on_root(comm, lambda: {k: v for f in data_files for k, v in finished_images(f, options).items()})
-    for line in dict.fromkeys(line for file in data_files for line in file.readings):
-        announce(line)
-    for warning in (*failures.values(), *dict.fromkeys(line for file in data_files for line in file.warnings)):
-        logger.warning("%s", warning)
-    with clock.stage("mesh"):
-        body = setup.build_body(comm)
-    if options.pictures:
-        on_root(comm, check_offscreen)
-    on_root(comm, lambda: files.make_folder(out))
+    outputs = [file.output for file in data_files]
+    with writing(
+        outputs, comm, resume=options.resume, overwrite=options.overwrite, segment=options.segment
+    ) as statuses:
+        for line in dict.fromkeys(line for file in data_files for line in file.readings):
+            announce(line)
+        for warning in (*failures.values(), *dict.fromkeys(line for file in data_files for line in file.warnings)):
+            logger.warning("%s", warning)
+        with clock.stage("mesh"):
+            body = setup.build_body(comm)
+        if options.pictures:
+            on_root(comm, check_offscreen)
 
-    work = [(file, image) for file in data_files for image in file.images if image.folder not in statuses]
-    shared = 1 < comm.size <= len(work) and potential_dofs(body, setup.degree) <= _SMALL_MODEL
-    if shared:
-        body, work = replicate_body(body), own_share(work, comm, linear=options.linear)
-    writer = FolderWriter(setup, settings, body, options, clock)
-    apart = comm if shared else MPI.COMM_SELF
-    # A reference that cannot be calibrated on is refused before any earlier result is given up.
-    with single_threaded_blas(), collective_errors(apart):
-        if work:
-            writer.prepare(work[0][0], reference)
-    for file in data_files:
-        on_root(comm, partial(take_over, file, options, statuses))
-    with single_threaded_blas(), _warnings_to_root(apart), collective_errors(apart):
-        for place, (file, image) in enumerate(work):
+        work = [(file, image) for file in data_files for image in file.images if image.folder not in statuses]
+        shared = 1 < comm.size <= len(work) and potential_dofs(body, setup.degree) <= _SMALL_MODEL
+        if shared:
+            body, work = replicate_body(body), own_share(work, comm, linear=options.linear)
+        writer = FolderWriter(setup, settings, body, options, clock)
+        apart = comm if shared else MPI.COMM_SELF
+        # A reference that cannot be calibrated on is refused before any earlier result is given up.
+        with single_threaded_blas(), collective_errors(apart):
+            if work:
+                writer.prepare(work[0][0], reference)
+        for output in outputs:
+            on_root(comm, partial(output.begin, statuses, overwrite=options.overwrite))
+        with single_threaded_blas(), _warnings_to_root(apart), collective_errors(apart):
+            for place, (file, image) in enumerate(work):
+                try:
+                    writer.prepare(file, reference)
+                    statuses[image.folder] = writer.write(file, image, partial(progress, image, place, len(work)))
+                except Exception as error:
+                    if not spares_the_others(error, body.comm):
+                        raise
+                    statuses[image.folder] = failed(error)
+                    if not (file.is_series and isinstance(error, InputError | SolverError)):
+                        failures[file.folder] = error
+        for other_statuses, other_failures in comm.allgather((statuses, failures)) if shared else ():
+            statuses, failures = statuses | other_statuses, failures | other_failures
+        for file in (file for file in data_files if file.folder not in failures):
             try:
-                writer.prepare(file, reference)
-                statuses[image.folder] = writer.write(file, image, partial(progress, image, place, len(work)))
+                if file.is_series:
+                    statuses[file.folder] = on_root(
+                        comm, partial(write_series, file, statuses, pictures=options.pictures)
+                    )
+                on_root(comm, file.output.end)
             except Exception as error:
-                if not _spares_the_others(error, body.comm):
-                    raise
-                statuses[image.folder] = FAILED + _cause(error)
-                if not (file.is_series and isinstance(error, InputError | SolverError)):
-                    failures[file.folder] = error
-    for other_statuses, other_failures in comm.allgather((statuses, failures)) if shared else ():
-        statuses, failures = statuses | other_statuses, failures | other_failures
-    for file in (file for file in data_files if file.folder not in failures):
-        try:
-            if file.is_series:
-                statuses[file.folder] = on_root(comm, partial(write_series, file, statuses, pictures=options.pictures))
-            on_root(comm, partial((file.folder / UNFINISHED).unlink, missing_ok=True))
-        except Exception as error:
-            failures[file.folder] = error
+                failures[file.folder] = error
     if len(failures) == len(planned):
         raise failures[next(iter(planned))]
-    return {k: FAILED + _cause(failures[k]) if k in failures else statuses[k] for k in planned}
-
-
-def _spares_the_others(error: Exception, comm: MPI.Comm) -> bool:
-    """Whether the next image can be made after this error. On several ranks, all must have raised it."""
-    if isinstance(error, OSError):
-        return error.errno not in (errno.ENOSPC, errno.EDQUOT) and comm.size == 1
-    return isinstance(error, InputError | SolverError) or (comm.size == 1 and not isinstance(error, MemoryError))
-
-
-def _cause(error: Exception) -> str:
-    if isinstance(error, OSError):
-        return f"{error.filename} cannot be written: {error.strerror or error}."
-    return str(error) if isinstance(error, InputError | SolverError) else f"{type(error).__name__}: {error}"
+    return {k: failed(failures[k]) if k in failures else statuses[k] for k in planned}
 
 
 @contextmanager

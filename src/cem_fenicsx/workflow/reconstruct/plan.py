@@ -1,8 +1,6 @@
 """The plan of a run: which frames go to which folders. All input is read and checked here, before any work."""
 
-import hashlib
 import json
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,11 +10,11 @@ import numpy as np
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data import Recording, read_data
-from cem_fenicsx.io.fingerprints import files_suffix
+from cem_fenicsx.io.fingerprints import digest, files_suffix
 from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.io.text import as_unicode
 from cem_fenicsx.parallel import Array
-
-FAILED = "failed: "
+from cem_fenicsx.workflow.output import Output, folders_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,9 +67,10 @@ class DataFile:
         return self.images[0].folder != self.folder
 
     @property
-    def fingerprint(self) -> str:
-        """A hash of all that decides the file's images."""
-        return digest(*(image.fingerprint for image in self.images))
+    def output(self) -> Output:
+        """The folders that the file's images go to."""
+        images = {image.folder: image.fingerprint for image in self.images}
+        return Output(self.folder, images, self.frame_names if self.is_series else (), self.path)
 
     @property
     def key(self) -> str:
@@ -83,15 +82,14 @@ def plan(
     paths: Sequence[Path], setup: Setup, reference: Path | None, out: Path, *, linear: bool
 ) -> dict[Path, DataFile | InputError]:
     """Read the files, and give for each one's folder the images to make, or why it cannot be read. Not collective."""
-    paths = list({path.resolve(): path for path in paths}.values())
     resting = None if reference is None else read_data(reference, setup)
     planned: dict[Path, DataFile | InputError] = {}
     suffix = files_suffix(setup)
-    for path, name in zip(paths, folder_names(paths), strict=True):
+    for folder, path in folders_of(paths, out).items():
         try:
-            planned[out / name] = _plan_file(path, setup, resting, out / name, suffix, linear=linear)
+            planned[folder] = _plan_file(path, setup, resting, folder, suffix, linear=linear)
         except InputError as error:
-            planned[out / name] = error
+            planned[folder] = error
     return planned
 
 
@@ -99,7 +97,8 @@ def _plan_file(
     path: Path, setup: Setup, resting: Recording | None, folder: Path, suffix: str, *, linear: bool
 ) -> DataFile:
     recording, references = aligned(read_data(path, setup), resting)
-    frames, names, protocol = recording.frames, recording.frame_names, recording.protocol
+    # The frames' folders are listed in an XML file, which can hold only Unicode.
+    frames, names, protocol = recording.frames, tuple(map(as_unicode, recording.frame_names)), recording.protocol
     settings = json.dumps(setup.as_dict() | {"source": linear}, sort_keys=True)
     common = digest(settings, protocol.patterns, protocol.measurements, references)
     if len(frames) == 1 or setup.data.frames == "repeats":
@@ -128,29 +127,3 @@ def aligned(recording: Recording, reference: Recording | None) -> tuple[Recordin
     except InputError:
         pass
     return recording, reference.aligned_to(recording.protocol)
-
-
-def folder_names(paths: Sequence[Path]) -> list[str]:
-    """Each file's stem. Files that share one get their folder's name or their ending too, or else a number."""
-    full = [path.resolve() if not path.stem.strip(".") else path.absolute() for path in paths]
-    names = [path.stem for path in full]
-    for distinct in (
-        lambda path, _: f"{path.parent.name}-{path.stem}",
-        lambda path, _: f"{path.parent.name}-{path.stem}-{path.suffix.lstrip('.')}",
-        lambda path, index: f"{index + 1}-{path.parent.name}-{path.stem}",
-    ):
-        # Some file systems ignore case.
-        counts = Counter(name.lower() for name in names)
-        names = [distinct(full[k], k) if counts[name.lower()] > 1 else name for k, name in enumerate(names)]
-    return names
-
-
-def digest(*parts: str | Array | None) -> str:
-    """A hash that round-off on another machine does not change, since it rounds to single precision."""
-    hashed = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            hashed.update(np.nan_to_num(part).astype("<c8" if np.iscomplexobj(part) else "<f4").tobytes())
-        else:
-            hashed.update(str(part).encode())
-    return hashed.hexdigest()[:32]

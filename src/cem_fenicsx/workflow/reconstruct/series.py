@@ -15,8 +15,9 @@ from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.vtu import read_own_array, write_pvd
 from cem_fenicsx.viz.animation import animate, most_frames
 from cem_fenicsx.viz.studio import draw
+from cem_fenicsx.workflow.output import FAILED
 from cem_fenicsx.workflow.pictures import conductivity_view
-from cem_fenicsx.workflow.reconstruct.plan import FAILED, DataFile
+from cem_fenicsx.workflow.reconstruct.plan import DataFile
 from cem_fenicsx.workflow.result import load_result
 from cem_fenicsx.workflow.verdict import UNTRUSTED
 

@@ -1,1 +1,1 @@
-"""The command `sweep`: an image at each of several frequencies, and the spectrum of each object."""
+"""Sweeps: an image at each of several frequencies, and the spectrum of each object."""

@@ -12,7 +12,9 @@ from cem_fenicsx.io.data import Recording, read_data
 from cem_fenicsx.io.data.recording import SweepError
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
-from cem_fenicsx.workflow.reconstruct.plan import aligned, folder_names
+from cem_fenicsx.workflow.output import folders_of
+from cem_fenicsx.workflow.reconstruct.plan import aligned
+from cem_fenicsx.workflow.sweep.result import folder_name
 
 # Frequencies that differ by less than this share are the same, as for `[data] frequency`.
 _SAME = 0.01
@@ -29,12 +31,13 @@ class Request:
     reference: Sequence[Path] | None = None
     reference_frequency: float | None = None
     pictures: bool = True
+    resume: bool = False
     overwrite: bool = False
 
     @property
     def folder(self) -> Path:
         """The folder that holds one result for each frequency."""
-        return self.out / (folder_names(self.data)[0] if len(self.data) == 1 else "sweep")
+        return next(iter(folders_of(self.data, self.out))) if len(self.data) == 1 else self.out / "sweep"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +52,7 @@ class Step:
     @property
     def name(self) -> str:
         """The name of the image's folder."""
-        return f"{np.format_float_positional(self.frequency, 6, fractional=False, trim='-')}Hz"
+        return folder_name(self.frequency)
 
 
 def frequencies_in(path: Path, setup: Setup) -> tuple[float, ...]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from cem_fenicsx.imaging.objects.outline import BALL
 from cem_fenicsx.parallel import global_sum
@@ -39,13 +40,16 @@ def _overlap(one: dict[str, Any], other: dict[str, Any]) -> bool:
     return bool(distance < _radius(max(one["size"], other["size"]), len(one["centre"])))
 
 
-def _spectrum(track: dict[int, dict[str, Any]], results: Sequence[Result]) -> dict[str, Any]:
-    centre, size = (np.median([entry[key] for entry in track.values()], axis=0) for key in ("centre", "size"))
-    space = results[0].conductivity.function_space
+def _core(space: fem.FunctionSpace, centre: np.ndarray, size: float) -> np.ndarray:
+    """This rank's nodes in the core of an object. Results that were read from files each have a space of their own."""
     comm, owned = space.mesh.comm, space.dofmap.index_map.size_local
     distances = np.linalg.norm(space.tabulate_dof_coordinates()[:owned, : len(centre)] - centre, axis=1)
-    reach = max(_CORE * _radius(float(size), len(centre)), min(comm.allgather(distances.min(initial=np.inf))))
-    core = np.flatnonzero(distances <= reach)
+    reach = max(_CORE * _radius(size, len(centre)), min(comm.allgather(distances.min(initial=np.inf))))
+    return np.flatnonzero(distances <= reach)
+
+
+def _spectrum(track: dict[int, dict[str, Any]], results: Sequence[Result]) -> dict[str, Any]:
+    centre, size = (np.median([entry[key] for entry in track.values()], axis=0) for key in ("centre", "size"))
 
     def value_and_range(index: int, name: str) -> tuple[float | None, list[float | None]]:
         result = results[index]
@@ -53,7 +57,8 @@ def _spectrum(track: dict[int, dict[str, Any]], results: Sequence[Result]) -> di
             return None, [None, None]
         if index in track and result.summary["prior"].get("kind") == "objects":
             return track[index][name], track[index][f"{name}_range"]
-        total, count = global_sum(comm, [function.x.array[core].sum(), len(core)])
+        core = _core(function.function_space, centre, float(size))
+        total, count = global_sum(function.function_space.mesh.comm, [function.x.array[core].sum(), len(core)])
         return float(total / count), [None, None]
 
     spectrum = {"centre": centre.tolist(), "size": float(size), "found": [k in track for k in range(len(results))]}

@@ -1,0 +1,50 @@
+"""Solves a frame with a checkpoint after every iteration, from which a later run goes on."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from cem_fenicsx.geometry.arrays import input_indices
+from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.io.checkpoint import Checkpoint
+from cem_fenicsx.io.results import CHECKPOINT
+from cem_fenicsx.optim.outer import State
+from cem_fenicsx.workflow.reconstruct.one_frame import Progress, solve_frame
+from cem_fenicsx.workflow.result import Result
+from cem_fenicsx.workflow.summary import Clock
+from cem_fenicsx.workflow.verdict import Admitted
+
+
+class Checkpoints:
+    """Those of the image with this `fingerprint`, in its `folder`. With `resume`, a stored one is the start."""
+
+    def __init__(self, folder: Path, fingerprint: str, *, resume: bool) -> None:
+        self._path, self._fingerprint, self._resume = folder / CHECKPOINT, fingerprint, resume
+
+    def solve(
+        self,
+        inverse: InverseModel,
+        data: Admitted,
+        *,
+        uncertainty: bool,
+        progress: Progress,
+        resume: Callable[[FrameProblem], State | None],
+        clock: Clock | None = None,
+    ) -> Result:
+        """As `solve_frame`, whose `resume` is asked only if no checkpoint is the start. Collective."""
+
+        def start(problem: FrameProblem) -> State | None:
+            nodes = input_indices(inverse.field.space)
+            labels = np.concatenate([nodes, -1 - np.arange(problem.start.local_size - len(nodes))])
+            duals = [penalty.labels for penalty in problem.stages[0].penalties]
+            choices = {"electrodes": str(inverse.settings.calibration.electrodes)}
+            self._file = Checkpoint(self._path, inverse.model.comm, self._fingerprint, labels, duals, choices)
+            return (self._file.load(problem.start) if self._resume else None) or resume(problem)
+
+        def after_iteration(state: State) -> None:
+            self._file.save(state)
+            progress(state)
+
+        return solve_frame(inverse, data, uncertainty=uncertainty, progress=after_iteration, resume=start, clock=clock)

@@ -1,0 +1,86 @@
+"""The images and the spectra of a sweep, and their files."""
+
+import os
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cem_fenicsx.io import folders
+from cem_fenicsx.io import results as files
+from cem_fenicsx.io.atomic import atomic_path
+from cem_fenicsx.io.locks import claimed
+from cem_fenicsx.parallel import on_root
+from cem_fenicsx.viz.spectra import plot_spectra
+from cem_fenicsx.workflow.output import Output
+from cem_fenicsx.workflow.result import Result
+from cem_fenicsx.workflow.sweep.spectra import spectra
+from cem_fenicsx.workflow.verdict import UNTRUSTED
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """An image at each of several frequencies, and the spectrum of each object.
+
+    Attributes:
+        results: The `Result` at each frequency in Hz, from the lowest up.
+        summary: The dictionary that `summary.json` holds: `status`, `warnings`, the `frequencies`, and for the
+            `background` and each of the `objects` the lists `conductivity` and `susceptivity` at those frequencies.
+            Images that are not to be trusted stay out of these lists, unless all are so.
+    """
+
+    results: dict[float, Result] = field(repr=False)
+    summary: dict[str, Any]
+
+    def save(self, folder: str | os.PathLike[str], *, pictures: bool = True, overwrite: bool = False) -> None:
+        """Write the folder that the command `sweep` writes. An earlier result needs `overwrite`. Collective."""
+        folder, comm = Path(folder), next(iter(self.results.values())).conductivity.function_space.mesh.comm
+        images = {folder / folder_name(frequency): result for frequency, result in self.results.items()}
+        output = Output(folder, dict.fromkeys(images, ""), tuple(path.name for path in images))
+
+        def begin() -> None:
+            for path in () if overwrite else (folder, *images, *folders.frame_folders(folder)):
+                files.check_free(path, "Name another folder, or pass overwrite=True.")
+            output.begin((), overwrite=overwrite)
+
+        with claimed([folder], comm):
+            on_root(comm, begin)
+            for path, result in images.items():
+                result.save(path, pictures=pictures, overwrite=True)
+            on_root(comm, partial(write_spectra, output, self.summary, pictures=pictures))
+
+
+def folder_name(frequency: float) -> str:
+    """The name of the folder of the image at a frequency in Hz."""
+    return f"{np.format_float_positional(frequency, 6, fractional=False, trim='-')}Hz"
+
+
+def sweep_of(results: dict[float, Result], reference_frequency: float | None) -> Sweep:
+    """Follow the objects through the results, which are in the order of their frequencies. Collective."""
+    kept = {f: result for f, result in results.items() if not result.status.startswith(UNTRUSTED)} or results
+    doubts = (f"{result.status} (at {f:g} Hz)" for f, result in results.items() if not result.converged)
+    summary = {
+        "status": next(doubts, "converged"),
+        "warnings": list(dict.fromkeys(warning for result in results.values() for warning in result.warnings)),
+        "frames": {folder_name(f): result.status for f, result in results.items()},
+        "frequencies": list(kept),
+        "reference_frequency": reference_frequency,
+        "conductivity_unit": next(iter(results.values())).summary["conductivity_unit"],
+        "background": {
+            "conductivity": [result.background for result in kept.values()],
+            "susceptivity": [result.summary.get("background_susceptivity") for result in kept.values()],
+        },
+        "objects": spectra(list(kept.values())),
+    }
+    return Sweep(results, summary)
+
+
+def write_spectra(output: Output, summary: dict[str, Any], *, pictures: bool) -> None:
+    """Finish the folder of a sweep whose images are written. Serial."""
+    if pictures:
+        with atomic_path(output.folder / files.SPECTRUM_PICTURE) as path:
+            plot_spectra(summary, path, output.folder.absolute().name)
+    files.write_summary(output.folder, summary)
+    output.end()

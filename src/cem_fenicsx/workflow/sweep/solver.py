@@ -1,0 +1,76 @@
+"""Images one frequency after another, each from the image of the one before."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from cem_fenicsx.errors import naming
+from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.optim.outer import State, Status
+from cem_fenicsx.workflow.reconstruct.one_frame import Progress, solve_frame
+from cem_fenicsx.workflow.result import Result
+from cem_fenicsx.workflow.verdict import Finding, Judge
+
+
+class SweepSolver:
+    """Keeps the calibration and the last image between frequencies. Its methods are collective.
+
+    Args:
+        differential: Whether the reference is another frequency, which is meant to hold the objects too.
+    """
+
+    def __init__(
+        self, settings: Settings, setup: Setup | None = None, *, differential: bool, progress: Progress | None = None
+    ) -> None:
+        self._settings, self._setup, self._differential, self._progress = settings, setup, differential, progress
+        self._last: State | None = None
+
+    def calibrate(self, model: ForwardModel, reference: ArrayLike | None, source: Path | None = None) -> None:
+        """Use this model and reference, which came from the file `source` if there is one, from now on."""
+        self._judge = Judge(model, self._settings.noise, self._setup)
+        with naming(source or "reference"):
+            frames = None if reference is None else self._judge.admit_reference(reference, source).frames
+            self._inverse = InverseModel(model, frames, self._settings)
+            _ = self._inverse.reference_fit
+
+    def image(
+        self,
+        frequency: float,
+        frames: ArrayLike,
+        source: Path | None = None,
+        warnings: Sequence[str] = (),
+        solve: Callable[..., Result] = solve_frame,
+    ) -> Result:
+        """The result at a frequency in Hz. `warnings` are those of the reader of `source`."""
+        with naming(f"{source or 'data'} at {frequency:g} Hz"):
+            data = self._judge.admit(frames, source)
+            findings = (f for f in data.findings if not (self._differential and f is self._judge.object_in_reference))
+            data = replace(data, findings=(*map(Finding, warnings), *findings)).log()
+            result = solve(self._inverse, data, uncertainty=False, progress=self._remember, resume=self._start)
+        result.summary.update(frequency=frequency)
+        return result
+
+    def _remember(self, state: State) -> None:
+        self._last = state
+        if self._progress:
+            self._progress(state)
+
+    def _start(self, problem: FrameProblem) -> State | None:
+        """The image of the neighbouring frequency, if it fits better than the homogeneous body does.
+
+        The side unknowns start afresh, since the background and the contacts change with the frequency. All stages run.
+        """
+        last = self._last
+        if last is None or last.status is not Status.CONVERGED or problem.parametrisation.kind == "linear":
+            return None
+        first, x = problem.stages[0], problem.start.copy()
+        count = problem.misfit.model.conductivity_space.dofmap.index_map.size_local
+        x.array[:count] = last.x.array_r[:count]
+        first.bounds.prox(x.array)
+        return State(x) if first.objective(problem.start) > first.objective(x) else None
