@@ -9,6 +9,7 @@ dependencies:
   - petsc4py
   - mpich
   - c-compiler
+  - mesalib
   - h5py>=3.10
   - lazy_loader>=0.4
   - matplotlib-base>=3.8
@@ -18,8 +19,8 @@ dependencies:
   - plotly>=5.20
   - psutil>=5.9
   - python-gmsh>=4.13
-  - pyvista>=0.46
-  - scipy>=1.13
+  - pyvista>=0.47
+  - scipy>=1.15
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - vtk>=9.4
