@@ -3,18 +3,24 @@
 With conductivity σ, contact admittances y_k = 1/ζ_k, and currents I_k into the body, the potential u and
 the electrode voltages U_k satisfy, for all v and V,
 
-    ∫ σ ∇u·∇v dx + Σ_k ∫_{e_k} y_k (u − U_k)(v − V_k) ds = Σ_k I_k V_k.
+    ∫ σ A∇u·∇v dx + Σ_k ∫_{e_k} y_k (u − U_k)(v − V_k) ds = Σ_k I_k V_k,
 
-The same holds for a complex admittivity σ and complex y_k. The form has no conjugate, so its matrix is symmetric.
+where the anisotropy A is 1 unless the body has one. The same holds for a complex admittivity σ and complex y_k.
+The form has no conjugate, so its matrix is symmetric.
 
-The forms hold one generic electrode, so they are compiled once and then bound to the facets of each.
+`bilinear` is what the package solves and differentiates. It holds one generic electrode, which stands for each.
 """
+
+from collections.abc import Callable
 
 import basix.ufl
 import ufl
 
 ELECTRODE = 1
 """The subdomain number of the generic electrode."""
+
+type Conduction = Callable[[ufl.Coefficient, ufl.Argument, ufl.Argument], ufl.Form]
+"""A conduction term, as a function of σ, u and v."""
 
 
 def kirchhoff_basis(electrode_count: int) -> list[list[int]]:
@@ -28,27 +34,37 @@ class ElectrodeModel:
 
     Args:
         dimension: 2 or 3.
-        degree: Of the potential.
+        degree: The degree of the potential.
+        spaces: The spaces of the potential and of σ on one mesh. By default they belong to no mesh.
+        anisotropy: The matrix A.
+        conduction: A term in place of `conduction`.
     """
 
-    def __init__(self, dimension: int, degree: int) -> None:
-        cell = "triangle" if dimension == 2 else "tetrahedron"
-        domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
-        self.potential_element = basix.ufl.element("Lagrange", cell, degree)
-        self.conductivity_element = basix.ufl.element("Lagrange", cell, 1)
-        potentials = ufl.FunctionSpace(domain, self.potential_element)
-        conductivities = ufl.FunctionSpace(domain, self.conductivity_element)
+    def __init__(
+        self,
+        dimension: int,
+        degree: int,
+        spaces: tuple[ufl.FunctionSpace, ufl.FunctionSpace] | None = None,
+        anisotropy: ufl.Constant | int = 1,
+        conduction: Conduction | None = None,
+    ) -> None:
+        if spaces is None:
+            cell = "triangle" if dimension == 2 else "tetrahedron"
+            domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
+            spaces = tuple(ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, k)) for k in (degree, 1))
+        potentials, conductivities = spaces
+        domain = potentials.ufl_domain()
 
         self.conductivity = ufl.Coefficient(conductivities)
-        self.direction = ufl.Coefficient(conductivities)
-        self.admittance = ufl.variable(ufl.Constant(domain))
+        self.admittance = ufl.Constant(domain)
+        self._anisotropy, self._conduction = anisotropy, conduction
         self._trial, self._test = ufl.TrialFunction(potentials), ufl.TestFunction(potentials)
         self._dx = ufl.Measure("dx", domain=domain)
         self._ds = ufl.Measure("ds", domain=domain, subdomain_id=ELECTRODE)
 
     def conduction(self) -> ufl.Form:
-        """∫ σ ∇u·∇v dx."""
-        return self.conductivity * ufl.inner(ufl.grad(self._trial), ufl.grad(self._test)) * self._dx
+        """∫ σ A∇u·∇v dx."""
+        return self.conductivity * ufl.inner(self._anisotropy * ufl.grad(self._trial), ufl.grad(self._test)) * self._dx
 
     def contact(self) -> ufl.Form:
         """The Robin term ∫_e y u v ds.
@@ -60,12 +76,5 @@ class ElectrodeModel:
 
     def bilinear(self) -> ufl.Form:
         """The form a(u, v) of the potential, with the electrode voltages held."""
-        return self.conduction() + self.contact()
-
-    def conductivity_derivative(self) -> ufl.Form:
-        """∂a/∂σ along `direction`. It does not depend on σ."""
-        return ufl.algorithms.expand_derivatives(ufl.derivative(self.bilinear(), self.conductivity, self.direction))
-
-    def admittance_derivative(self) -> ufl.Form:
-        """∂a/∂y for one electrode. It does not depend on y."""
-        return ufl.algorithms.expand_derivatives(ufl.diff(self.bilinear(), self.admittance))
+        own = self._conduction
+        return (own(self.conductivity, self._trial, self._test) if own else self.conduction()) + self.contact()

@@ -1,13 +1,18 @@
 """The electrode terms of the model, and their derivatives."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from cem_fenicsx.forward.cells import Reference, facet_nodes, facet_sizes
+from cem_fenicsx.errors import require
+from cem_fenicsx.forward.admissible import ROUND_OFF
+from cem_fenicsx.forward.cells import Cells
+from cem_fenicsx.forward.term import Term
 from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.parallel import Array
 
 
 class Contacts:
@@ -15,15 +20,16 @@ class Contacts:
 
     Attributes:
         electrodes: (facets,) is the electrode of each facet, counted from 0 and in rising order.
-        nodes: (facets, d) are the rows of the mesh's coordinates at the corners of each facet.
+        cells: (facets,) is the cell of each facet.
         dofs: (facets, m) are the potential's dofs on each facet.
         tensors: (facets, m, m) are the facets' matrices.
+        vertex_tensors: (facets, d + 1, d + 1) are those for the linear functions of their cells.
         loads: The sparse (owned dofs, L) matrix has the columns M_k 1, which are ∫_{e_k} φ ds.
         areas: (L,) are the sizes of the electrodes: m² in 3D, m in 2D.
     """
 
-    def __init__(self, body: Body, space: fem.FunctionSpace, reference: Reference) -> None:
-        self._body, self._index_map, self._reference = body, space.dofmap.index_map, reference
+    def __init__(self, term: Term, body: Body, space: fem.FunctionSpace, cells: Cells) -> None:
+        self._term, self._body, self._index_map, self._cells = term, body, space.dofmap.index_map, cells
         topology, tags = body.mesh.topology, body.electrodes
         topology.create_connectivity(topology.dim - 1, topology.dim)
         topology.create_connectivity(topology.dim, topology.dim - 1)
@@ -32,21 +38,31 @@ class Contacts:
             for number in range(1, body.electrode_count + 1)
         ]
         counts = [len(pairs) // 2 for pairs in facets]
-        cells, self._sides = np.concatenate(facets).reshape(-1, 2).T
+        self.cells, self._sides = np.concatenate(facets).reshape(-1, 2).T
         self.electrodes = np.repeat(np.arange(len(counts)), counts)
-        self.nodes = facet_nodes(body.mesh, cells, self._sides)
-        self.dofs = space.dofmap.list[cells[:, None], reference.facet_dofs[self._sides]]
+        # A facet lies opposite the corner of its number.
+        others = (self._sides[:, None] + np.arange(1, topology.dim + 1)) % (topology.dim + 1)
+        self._nodes, self._own = cells.nodes[self.cells[:, None], others], cells.reference.facet_dofs[self._sides]
+        self.dofs = cells.dofs[self.cells[:, None], self._own]
         # A dof counts once for each electrode that it lies on.
         size = self._index_map.size_local + self._index_map.num_ghosts
         keys, places = np.unique(size * self.electrodes[:, None] + self.dofs, return_inverse=True)
         self._touching, self._places = np.divmod(keys, size), places.reshape(self.dofs.shape)
         self._spans = [slice(*ends) for ends in pairwise(np.searchsorted(keys, size * np.arange(len(counts) + 1)))]
-        self.measure()
 
     def measure(self) -> None:
         """Take up the mesh's present coordinates. Collective."""
-        sizes = facet_sizes(self._body.mesh, self.nodes)
-        self.tensors = sizes[:, None, None] * self._reference.contact[self._sides]
+        whole = self._term.matrices()(self._cells.corners(self.cells), self.cells, 1.0, sides=self._sides)
+        self.tensors, self.vertex_tensors = self._on_facets(whole), self._cells.reference.on_vertices(whole)
+        arms = self._arms(self._body.mesh.geometry.x)
+        sizes = np.linalg.norm(arms[:, 0] if arms.shape[1] == 1 else np.cross(arms[:, 0], arms[:, 1]) / 2, axis=1)
+        on_facet, in_cell = (np.abs(each).sum(axis=(1, 2)) for each in (self.tensors, whole))
+        errors = in_cell - on_facet + np.abs(whole - whole.mT).sum(axis=(1, 2))
+        sound = (errors <= ROUND_OFF * in_cell) & (self.tensors.sum(axis=(1, 2)) >= 0)
+        require(
+            all(self._body.comm.allgather(sound.all())),
+            "The contact term must be finite, symmetric and positive, and hold only the potential on the electrode.",
+        )
         rows, columns = (v.ravel() for v in np.broadcast_arrays(self._places[:, :, None], self._places[:, None]))
         self._masses = sparse.csr_array((self.tensors.ravel(), (rows, columns)), shape=(len(self._touching[0]),) * 2)
         # The electrodes hold few dofs, so every rank may see them all.
@@ -56,7 +72,34 @@ class Contacts:
         (first, end), count = self._index_map.local_range, len(self._spans)
         kept = (first <= rows) & (rows < end)
         self.loads = sparse.csr_array((values[kept], (rows[kept] - first, columns[kept])), shape=(end - first, count))
-        self.areas = np.bincount(columns, values, count)
+        self.areas = self._body.comm.allreduce(np.bincount(self.electrodes, sizes, count))
+
+    def rates(self) -> Callable[[np.ndarray, Array], Array]:
+        """A function of some facets and the nodes' velocities, which gives the rates of their `tensors`. Collective."""
+        tabulate = None if self._term.moves_with_cells else self._term.shape_derivatives()
+
+        def rates(facets: np.ndarray, velocity: Array) -> Array:
+            if tabulate is None:
+                # The matrices are then in proportion to the facets' sizes.
+                arms, moves = self._arms(self._body.mesh.geometry.x, facets), self._arms(velocity, facets)
+                growth = np.linalg.trace(np.linalg.solve(arms @ arms.mT, arms @ moves.mT))
+                return growth[:, None, None] * self.tensors[facets]
+            cells = self.cells[facets]
+            moves = velocity[self._cells.nodes[cells]]
+            return self._on_facets(
+                tabulate(self._cells.corners(cells), cells, 1.0, moves, sides=self._sides[facets]), facets
+            )
+
+        return rates
+
+    def _arms(self, points: Array, facets: np.ndarray | slice = slice(None)) -> Array:
+        """The (facets, d − 1, 3) vectors from the first corner of each facet to its others."""
+        return points[self._nodes[facets, 1:]] - points[self._nodes[facets, :1]]
+
+    def _on_facets(self, whole: Array, facets: np.ndarray | slice = slice(None)) -> Array:
+        """The (facets, m, m) parts of the cells' (facets, n, n) matrices."""
+        own = self._own[facets]
+        return whole[np.arange(len(own))[:, None, None], own[:, :, None], own[:, None]]
 
     def contract(self, fields: np.ndarray) -> np.ndarray:
         """This rank's (L, L, L) share of ∫_{e_k} (u_p − δ_kp)(u_q − δ_kq) ds, where u_p has electrode p at 1 V."""

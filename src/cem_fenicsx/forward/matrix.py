@@ -1,5 +1,7 @@
 """The assembled matrix A = K(σ) + Σ M_k/ζ_k of one finite element space."""
 
+from typing import Any
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -10,20 +12,30 @@ from scipy import sparse
 from cem_fenicsx.forward.cells import Cells
 from cem_fenicsx.forward.contacts import Contacts
 from cem_fenicsx.forward.halo import Halo
+from cem_fenicsx.forward.weak_form import WeakForm
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.kernels import bind
-
-# So many cells' tensors stay in the cache between their making and their use.
-_BATCH = 512
 
 
 class Discretisation:
     """A space for the potential, with its cells and the facets of its electrodes. Collective."""
 
-    def __init__(self, body: Body, space: fem.FunctionSpace, vertex_space: fem.FunctionSpace) -> None:
-        self.body, self.space, self.vertex_space = body, space, vertex_space
-        self.cells = Cells(space, vertex_space)
-        self.contacts = Contacts(body, space, self.cells.reference)
+    def __init__(self, form: WeakForm, body: Body, space: fem.FunctionSpace, vertex_space: fem.FunctionSpace) -> None:
+        self.form, self.body, self.space, self.vertex_space = form, body, space, vertex_space
+        self.cells = Cells(form.conduction, space, vertex_space)
+        self.contacts = Contacts(form.contact, body, space, self.cells)
+        self.revision = -1
+        self.follow_form()
+
+    def follow_form(self) -> bool:
+        """Take up the present values of the form's functions and constants, and tell if they are new. Collective."""
+        revision = self.form.revision()
+        if revision == self.revision:
+            return False
+        self.cells.choose_path()
+        self.contacts.measure()
+        self.revision = revision
+        return True
 
     def measure(self) -> None:
         """Take up the mesh's present coordinates. Collective."""
@@ -34,17 +46,17 @@ class Discretisation:
 class Matrix:
     """This rank's rows of A, real or complex, for unit depth in 2D. Collective.
 
+    With `on_vertices` it is the matrix of the linear potentials alone.
+
     Attributes:
         starts, columns, values: They are the compressed rows. The columns rise within a row, with the ghosts last.
         halo: It numbers the columns: the space's own dofs, its ghosts, and then further ghosts.
     """
 
-    def __init__(self, discretisation: Discretisation, dtype: np.dtype) -> None:
-        self.discretisation, self.comm = discretisation, discretisation.body.comm
-        space = discretisation.space
-        pattern = fem.create_sparsity_pattern(discretisation.cells.reference.bind(space, discretisation.vertex_space))
-        pattern.finalize()
-        self._local = la.matrix_csr(pattern, dtype=dtype)
+    def __init__(self, discretisation: Discretisation, dtype: np.dtype, *, on_vertices: bool = False) -> None:
+        self.discretisation, self.comm, self._on_vertices = discretisation, discretisation.body.comm, on_vertices
+        self._space = space = discretisation.vertex_space if on_vertices else discretisation.space
+        self._local = la.matrix_csr(_pattern(space), dtype=dtype)
         self.halo, self.size = Halo.of(self.comm, self._local.index_map(1)), space.dofmap.index_map.size_local
         self.starts = self._local.indptr[: self.size + 1]
         self.columns, self.values = self._local.indices[: self.starts[-1]], self._local.data[: self.starts[-1]]
@@ -59,16 +71,29 @@ class Matrix:
             scatter(*dofs.shape, dofs, tensors.astype(self.values.dtype, copy=False))
 
         local.data[:] = 0.0
-        for start in range(0, len(cells.dofs), _BATCH):
-            batch = slice(start, start + _BATCH)
-            add(cells.dofs[batch], cells.tensors(conductivity, batch))
-        add(contacts.dofs, admittances[contacts.electrodes, None, None] * contacts.tensors)
+        for dofs, tensors in cells.tensors(conductivity, on_vertices=self._on_vertices):
+            add(dofs, tensors)
+        dofs, tensors = contacts.dofs, contacts.tensors
+        if self._on_vertices:
+            dofs, tensors = cells.vertices[contacts.cells], contacts.vertex_tensors
+        add(dofs, admittances[contacts.electrodes, None, None] * tensors)
         local.scatter_reverse()
 
     def global_rows(self) -> sparse.csr_array:
         """The rows, with the columns numbered as on all ranks together."""
-        shape = self.size, self.discretisation.space.dofmap.index_map.size_global
+        shape = self.size, self._space.dofmap.index_map.size_global
         return sparse.csr_array((self.values, self.halo.numbers[self.columns], self.starts), shape=shape)
+
+
+def _pattern(space: fem.FunctionSpace) -> Any:
+    """The sparsity pattern that joins the dofs of each cell. DOLFINx takes it from a form, which needs no kernel."""
+    mesh = space.mesh
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    integrals = {fem.IntegralType.cell: [(0, 0, cells, np.empty(0, dtype=np.int8))]}
+    form = fem.form_cpp_class(float)([space._cpp_object] * 2, integrals, [], [], False, [], mesh=mesh._cpp_object)
+    pattern = fem.create_sparsity_pattern(fem.Form(form))
+    pattern.finalize()
+    return pattern
 
 
 def petsc_matrix(comm: MPI.Comm, rows: sparse.csr_array, old: PETSc.Mat | None = None) -> PETSc.Mat:

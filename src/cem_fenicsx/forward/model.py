@@ -18,14 +18,14 @@ from cem_fenicsx.forward.matrix import Discretisation
 from cem_fenicsx.forward.memory import choose_direct
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.sensitivity import Sensitivity
-from cem_fenicsx.forward.symbolic import is_linear, lowered
 from cem_fenicsx.forward.system import ElectrodeSystem
 from cem_fenicsx.forward.transfer_operator import StiffnessMap, TransferOperator
+from cem_fenicsx.forward.weak_form import WeakForm
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.transfer import evaluate, is_piecewise_linear
 from cem_fenicsx.parallel import Array, dense_matrix, single_threaded_blas
 from cem_fenicsx.petsc import collect_garbage
-from cem_forms.electrode_model import ElectrodeModel, kirchhoff_basis
+from cem_forms.electrode_model import Conduction, kirchhoff_basis
 
 _DEFAULT_IMPEDANCE = 1e-5
 
@@ -64,6 +64,9 @@ class ForwardModel:
         contact_impedance: This is one value in Ω·m², or one for each electrode. By default it is the body's, or 1e-5.
         degree: The potential is a polynomial of this degree on each cell, 1 or 2.
         options_prefix: PETSc options that start with it replace the package's own choice of a linear solver.
+        form: A function of σ, u and v that returns the conduction term in UFL, in place of ∫ σ ∇u·∇v dx. It may be
+            nonlinear in σ, and hold real functions and constants of `body.mesh`, whose later changes the model follows.
+            It must be symmetric and positive, and vanish for a constant u.
 
     Attributes:
         conductivity_space: The conductivity is a function in this piecewise linear space.
@@ -78,6 +81,14 @@ class ForwardModel:
 
         >>> round(float(np.angle(model.solve(0.5 + 0.5j)[0, 0], deg=True)))
         -45
+
+        A body that conducts twice as well along x:
+
+        >>> import ufl
+        >>> def form(sigma, u, v):
+        ...     return sigma * (2 * u.dx(0) * v.dx(0) + u.dx(1) * v.dx(1)) * ufl.dx
+        >>> bool(cem.ForwardModel(body, model.protocol, form=form).solve(0.5)[0, 0] < model.solve(0.5)[0, 0])
+        True
     """
 
     def __init__(
@@ -88,6 +99,7 @@ class ForwardModel:
         *,
         degree: int = 2,
         options_prefix: str = "cem_",
+        form: Conduction | WeakForm | None = None,
     ) -> None:
         if degree not in (1, 2):
             raise InputError(f"The degree of the potential must be 1 or 2, not {degree!r}.")
@@ -102,10 +114,11 @@ class ForwardModel:
         self.contact_impedance = _checked_impedance(contact_impedance, body.electrode_count)
         self._direct, self._options_prefix = choose_direct(body, degree), options_prefix
         self._options = given_options(options_prefix)
-        forms = ElectrodeModel(body.mesh.topology.dim, degree)
-        vertex_space = fem.functionspace(body.mesh, forms.conductivity_element)
-        self._discretisation = Discretisation(body, fem.functionspace(body.mesh, forms.potential_element), vertex_space)
-        self._homogeneous = is_linear(lowered(forms.conduction()), forms.conductivity)
+        space, vertex_space = (fem.functionspace(body.mesh, ("Lagrange", k)) for k in (degree, 1))
+        # A second model on the same cells is given the first one's terms, since `form` might not return the same again.
+        self.weak_form = form if isinstance(form, WeakForm) else WeakForm(body, (space, vertex_space), form)
+        self._discretisation = Discretisation(self.weak_form, body, space, vertex_space)
+        self._stiffness: StiffnessMap | None = None
         self._systems: dict[np.dtype, ElectrodeSystem] = {}
         self.conductivity_space = (
             vertex_space
@@ -123,7 +136,7 @@ class ForwardModel:
     @property
     def homogeneous(self) -> bool:
         """Whether the form is shown to be of degree one in σ, so that cσ and ζ/c give c times the admittance."""
-        return self._homogeneous
+        return self.weak_form.conduction.linear
 
     @property
     def potential_space(self) -> fem.FunctionSpace:
@@ -183,6 +196,8 @@ class ForwardModel:
 
     def solution(self, conductivity: Array, contact_impedance: Array | None = None) -> Solution:
         """Solve for this rank's conductivity dofs. The last solution is kept, so asking again is free."""
+        if self._discretisation.follow_form():
+            self._systems, self._last, self._stiffness = {}, None, None
         impedance = self.contact_impedance if contact_impedance is None else contact_impedance
         last, dtype = self._last, np.result_type(conductivity, impedance, float)
         unchanged = (
@@ -220,7 +235,9 @@ class ForwardModel:
             return (batch.swapaxes(0, 1) @ protocol.measurements.mT).swapaxes(0, 1)
 
         kept = np.arange(patterns * measurements)
-        return self._sensitivity.contract(driven, solution.fields @ probes, self._sign, kept, None if shared else mix)
+        return self._sensitivity.contract(
+            solution.conductivity, driven, solution.fields @ probes, self._sign, kept, None if shared else mix
+        )
 
     def transfer_derivative(self, solution: Solution, order: np.ndarray | None = None) -> Array:
         """Compute ∂T_kl/∂σ_i for k < l, as (owned dofs, L(L−1)/2). By reciprocity and Kirchhoff that is all of ∂T.
@@ -230,11 +247,15 @@ class ForwardModel:
         count = self.body.electrode_count
         upper = np.ravel_multi_index(np.triu_indices(count, 1), (count, count))
         fields = solution.fields @ solution.voltages
-        return self._sensitivity.contract(fields, fields, self._sign, upper if order is None else upper[order])
+        return self._sensitivity.contract(
+            solution.conductivity, fields, fields, self._sign, upper if order is None else upper[order]
+        )
 
     def transfer_operator(self, solution: Solution) -> TransferOperator:
         """Give `transfer_derivative` as products, in memory that does not grow with L²."""
-        return TransferOperator(self._stiffness, self._map, solution.fields @ solution.voltages, self._sign)
+        stiffness = self._stiffness or StiffnessMap(self._discretisation, self._map.apply(solution.conductivity))
+        self._stiffness = stiffness if self.homogeneous else None
+        return TransferOperator(stiffness, self._map, solution.fields @ solution.voltages, self._sign)
 
     def contact_derivative(self, solution: Solution) -> Array:
         """Compute ∂T_kl/∂ log ζ_j for k < l, as (L, L(L−1)/2). It is the same on every rank."""
@@ -254,10 +275,7 @@ class ForwardModel:
     def _mesh_moved(self) -> None:
         """Take up new coordinates of the mesh. The conductivity moves with the nodes. Collective."""
         self._discretisation.measure()
-        for system in self._systems.values():
-            system.measure()
-        self._last = None
-        vars(self).pop("_stiffness", None)
+        self._last = self._stiffness = None
 
     @property
     def _sign(self) -> float:
@@ -267,10 +285,6 @@ class ForwardModel:
     @cached_property
     def _sensitivity(self) -> Sensitivity:
         return Sensitivity(self._discretisation.cells, self._map)
-
-    @cached_property
-    def _stiffness(self) -> StiffnessMap:
-        return StiffnessMap(self._discretisation)
 
 
 def _evaluated(function: fem.Function, points: Array) -> Array:

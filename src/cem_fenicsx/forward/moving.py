@@ -22,7 +22,8 @@ _SMALLEST_CELL = 0.05
 class MovingModel(ForwardModel):
     """A model with the cells and the dofs of `model`, but with coordinates of its own. Collective.
 
-    The conductivity moves with the nodes, so its dofs are those of `model`, which is left as it is.
+    The conductivity and the form's functions move with the nodes, so their dofs are those of `model`, which is left
+    as it is.
 
     Attributes:
         motions: The ways in which the electrodes can move, with velocities at this rank's nodes.
@@ -32,7 +33,14 @@ class MovingModel(ForwardModel):
     def __init__(self, model: ForwardModel) -> None:
         mesh = _with_own_coordinates(model.body.mesh)
         body, prefix = replace(model.body, mesh=mesh), model._options_prefix
-        super().__init__(body, model.protocol, model.contact_impedance, degree=model.degree, options_prefix=prefix)
+        super().__init__(
+            body,
+            model.protocol,
+            model.contact_impedance,
+            degree=model.degree,
+            options_prefix=prefix,
+            form=model.weak_form,
+        )
         self._rest = mesh.geometry.x[:, : mesh.topology.dim].copy()
         self._areas, self._volumes = model.electrode_areas, self._signed_volumes(self._rest)
         self.motions = _own_motions(self.body)
@@ -41,7 +49,7 @@ class MovingModel(ForwardModel):
         self._slopes = np.ones(rows.shape[0])
         self._differentiated: tuple[ref[Solution], Array] | None = None
         # At rest the copy has the first model's solution, from which its first iteration starts too.
-        self._last = model._last
+        self._last = model._last if model._discretisation.revision == self._discretisation.revision else None
         if self._last is not None:
             self._system(self._last.fields.dtype).start_from(self._last.fields)
         self._derivative = ShapeDerivative(self, (row.toarray().reshape(self._rest.shape) for row in rows))

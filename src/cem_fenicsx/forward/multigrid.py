@@ -40,7 +40,7 @@ class Multigrid:
 
     def __init__(self, matrix: Matrix, algebra: Algebra) -> None:
         fine, self._algebra = matrix.discretisation, algebra
-        self._linear = Matrix(Discretisation(fine.body, fine.vertex_space, fine.vertex_space), matrix.values.dtype)
+        self._linear = Matrix(fine, matrix.values.dtype, on_vertices=True)
         vertices = Halo.of(matrix.comm, fine.vertex_space.dofmap.index_map)
         rows = Rows(matrix.starts[:-1], matrix.starts[1:], matrix.columns, matrix.values)
         self.finest = Level(algebra, rows, matrix.halo, _embedding(fine), vertices)
@@ -48,15 +48,16 @@ class Multigrid:
         self._coefficients: np.ndarray | None = None
         self._aggregated_for: np.ndarray | None = None
 
-    def measure(self) -> None:
-        """Take up the mesh's present coordinates. Collective."""
-        self._linear.discretisation.measure()
-
     def update(self, conductivity: np.ndarray, admittances: np.ndarray) -> None:
         """Take the values of the matrix, which has just been assembled for these coefficients. Collective."""
         comm, linear = self._algebra.comm, self._linear
         coefficients, old = np.concatenate([conductivity, admittances]), self._coefficients
-        change = np.inf if old is None else np.abs(np.log(coefficients / old)).max()
+        # The change of σ bounds that of the matrix only if the form is linear in it.
+        change = (
+            np.inf
+            if old is None or not linear.discretisation.cells.term.linear
+            else np.abs(np.log(coefficients / old)).max()
+        )
         if comm.allreduce(change, op=MPI.MAX) < np.log(_STALE):
             self.finest.update(self.finest.coarser)
             return
@@ -124,7 +125,7 @@ def _embedding(fine: Discretisation) -> sparse.csr_array:
         fine.space.dofmap.index_map,
         fine.vertex_space.dofmap.index_map,
     )
-    shares = fine.vertex_space.element.basix_element.tabulate(0, fine.space.element.basix_element.points)[0, :, :, 0]
+    shares = fine.cells.reference.embedding
     found = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
     found[dofs.ravel()] = np.arange(dofs.size)
     cell, node = np.divmod(found[: index_map.size_local], dofs.shape[1])

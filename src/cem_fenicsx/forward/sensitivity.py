@@ -46,11 +46,18 @@ class Sensitivity:
             self._windows.append((vertices, sizes[vertices], dofs))
 
     def contract(
-        self, left: np.ndarray, right: np.ndarray, factor: float, kept: np.ndarray, mix: Mix | None = None
+        self,
+        conductivity: np.ndarray,
+        left: np.ndarray,
+        right: np.ndarray,
+        factor: float,
+        kept: np.ndarray,
+        mix: Mix | None = None,
     ) -> np.ndarray:
         """Some entries of factor · mix(leftᵀ (∂A/∂σ_i) right), with shape (owned dofs, kept). Collective.
 
         Args:
+            conductivity: This rank's dofs of the σ at which A is differentiated.
             left: These are (local dofs, p) potentials.
             right: These are (local dofs, q) potentials.
             factor: It multiplies all entries.
@@ -58,11 +65,15 @@ class Sensitivity:
             mix: It maps a batch of (p, q) products to a batch of other matrices, if those are wanted.
         """
         cells, weights, p, q = self._cells, self._conductivity.matrix, left.shape[1], right.shape[1]
-        loops, place = cells.kernels(right.dtype, q), np.empty(len(right), dtype=np.int32)
-        mesh = self._starts, self._members, cells.dofs, cells.metrics, cells.reference.conduction
+        if cells.metrics is None:
+            name, tensors = "stored_fluxes", [cells.derivatives(self._conductivity.apply(conductivity))]
+        else:
+            name, tensors = "fluxes", [cells.metrics, cells.reference.conduction]
+        loops, place = cells.kernels(right.dtype, q, tensors[0].dtype), np.empty(len(right), dtype=np.int32)
+        mesh = self._starts, self._members, cells.dofs, *tensors
         shares = weights.indptr.astype(np.int32), weights.indices.astype(np.int32), factor * weights.data
         rows, visits = np.empty((weights.shape[1], len(kept)), right.dtype), np.zeros(weights.shape[1], dtype=np.int32)
-        add_fluxes, chosen = bind(loops, "fluxes", *mesh, right, place), kept.astype(np.int32)
+        add_fluxes, chosen = bind(loops, name, *mesh, right, place), kept.astype(np.int32)
         spread = bind(loops, "spread", *shares, visits, rows, len(kept), chosen, np.empty(len(kept), right.dtype))
         for window, sizes, dofs in self._windows:
             step = max(1, _BATCH_SIZE // (int(sizes.mean()) * (p + q) + p * q))

@@ -52,11 +52,6 @@ class ElectrodeSystem:
         else:
             self.solver = ConjugateGradients(self._matrix, self._count)
 
-    def measure(self) -> None:
-        """Take up the present coordinates of the mesh, as the discretisation has done."""
-        if isinstance(self.solver, ConjugateGradients):
-            self.solver.preconditioner.measure()
-
     def start_from(self, fields: np.ndarray) -> None:
         """Let the next iteration start from these potentials."""
         self._fields[: len(fields)], self._started = fields, True

@@ -11,9 +11,9 @@ _BATCH_SIZE = 2**16
 
 
 class StiffnessMap:
-    """The linear map from σ at the local vertices to the upper triangle of this rank's share of K(σ)."""
+    """The derivative of the upper triangle of this rank's share of K(σ), at and by σ at the local vertices."""
 
-    def __init__(self, discretisation: Discretisation) -> None:
+    def __init__(self, discretisation: Discretisation, conductivity: np.ndarray) -> None:
         cells, width = discretisation.cells, discretisation.cells.dofs.shape[1]
         maps = discretisation.space.dofmap.index_map, discretisation.vertex_space.dofmap.index_map
         self.size, vertices = (index_map.size_local + index_map.num_ghosts for index_map in maps)
@@ -23,19 +23,22 @@ class StiffnessMap:
         keys, entries = np.unique(keys, return_inverse=True)
         self.rows, self.columns = np.divmod(keys, self.size)
         # With half the diagonal, K is this triangle plus its transpose.
-        reference = cells.reference.conduction[:, :, first, second] * np.where(first == second, 0.5, 1.0)
-        values = np.tensordot(cells.metrics, reference, axes=(1, 1))
+        halves = np.where(first == second, 0.5, 1.0)
+        if cells.metrics is None:
+            values = cells.derivatives(conductivity)[:, :, first, second] * halves
+        else:
+            values = np.tensordot(cells.metrics, cells.reference.conduction[:, :, first, second] * halves, axes=(1, 1))
         places = np.broadcast_arrays(entries.reshape(len(dofs), 1, len(first)), cells.vertices[:, :, None])
         self.entries = sparse.csr_array((values.ravel(), [p.ravel() for p in places]), shape=(len(keys), vertices))
         self._starts = np.searchsorted(self.rows, np.arange(self.size + 1))
 
-    def triangle(self, conductivity: Array) -> sparse.csr_array:
-        """U with K(σ) = U + Uᵀ."""
-        return sparse.csr_array((self.entries @ conductivity, self.columns, self._starts), shape=(self.size,) * 2)
+    def triangle(self, direction: Array) -> sparse.csr_array:
+        """U with K′ h = U + Uᵀ, for the direction h."""
+        return sparse.csr_array((self.entries @ direction, self.columns, self._starts), shape=(self.size,) * 2)
 
 
 class TransferOperator:
-    """h ↦ factor · Φᵀ K(h) Φ above the diagonal, and its adjoint, for the (local dofs, L) potentials Φ."""
+    """h ↦ factor · Φᵀ (K′ h) Φ above the diagonal, and its adjoint, for the (local dofs, L) potentials Φ."""
 
     def __init__(
         self, stiffness: StiffnessMap, conductivity: ConductivityMap, fields: np.ndarray, factor: float

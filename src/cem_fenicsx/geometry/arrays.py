@@ -135,7 +135,7 @@ def replicate_body(body: Body) -> Body:
     coarse = body.conductivity_mesh and gather_mesh(body.conductivity_mesh)
     arrays, coarse = body.comm.bcast((gather_mesh(body.mesh, body.electrodes), coarse))
     copy = distribute_body(arrays, MPI.COMM_SELF, depth=body.depth, conductivity=coarse)
-    return replace(copy, contact_impedance=body.contact_impedance)
+    return replace(copy, contact_impedance=body.contact_impedance, anisotropy=body.anisotropy)
 
 
 def input_indices(space: fem.FunctionSpace) -> Indices:

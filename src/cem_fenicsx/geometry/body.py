@@ -8,6 +8,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
+from cem_fenicsx.anisotropy import anisotropy_matrix
+
 
 @dataclass(frozen=True, eq=False)
 class Body:
@@ -22,6 +24,7 @@ class Body:
         conductivity_mesh: This coarser mesh carries the conductivity, and may be 2D under a 3D body.
             Without one the conductivity lives on `mesh`.
         contact_impedance: These are the (L,) contact impedances in Ω·m², if the body's file gives them.
+        anisotropy: A symmetric, positive definite (d, d) matrix A, or its diagonal. The conductivity tensor is σA.
 
     Example:
         >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02)
@@ -34,6 +37,11 @@ class Body:
     depth: float = 1.0
     conductivity_mesh: Mesh | None = None
     contact_impedance: np.ndarray | None = None
+    anisotropy: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if self.anisotropy is not None:
+            object.__setattr__(self, "anisotropy", anisotropy_matrix(self.anisotropy, self.mesh.topology.dim))
 
     @property
     def comm(self) -> MPI.Intracomm:

@@ -80,10 +80,13 @@ class LinearDifference:
             self._map(np.isfinite(self._reference))
             return
         with single_threaded_blas():
-            fit = self.inverse.reference_fit
-            assert fit is not None
-            self.background = fit.conductivity
-            uniform = Sensitivity.of(model.body, model.protocol, fit.contact_impedance, model.degree, fit.conductivity)
+            fit = self.inverse.reference_fit if model.homogeneous else None
+            impedance, start = (fit.contact_impedance, fit.conductivity) if fit else (model.contact_impedance, 1.0)
+            uniform = Sensitivity.of(
+                model.body, model.protocol, impedance, model.degree, start,
+                form=model.weak_form, baseline=lambda: self._reference,
+            )  # fmt: skip
+            self.background = uniform.fitted or start
             self._change_map = ChangeMap(uniform, self._reference)
             self._basis = self._change_map.basis(self.inverse.field.points[:, : uniform.mesh.dimension]).astype(
                 np.float32

@@ -1,5 +1,6 @@
-// Sums over the cells of a mesh. The macros are `scalar`, a real or complex type; DIMENSION; NODES, the dofs of a
-// cell; and WIDTH, the columns of a block of potentials. `place` is scratch, with one entry a dof.
+// Sums over the cells of a mesh. The macros are `scalar` and `entry`, the real or complex types of potentials and of
+// cells' matrices; DIMENSION; NODES, the dofs of a cell; and WIDTH, the columns of a block of potentials. `place` is
+// scratch, with one entry a dof.
 #include <stdint.h>
 
 enum { CORNERS = DIMENSION + 1, METRIC = DIMENSION * CORNERS / 2 };
@@ -16,7 +17,7 @@ void scatter(const int64_t *starts, const int32_t *columns, scalar *restrict val
 }
 
 // Add a cell's matrix times the `fields` at its dofs to the rows of `out` that `place` gives those dofs.
-static inline void add_product(const double *tensor, const int32_t *dofs, const scalar *fields, const int32_t *place,
+static inline void add_product(const entry *tensor, const int32_t *dofs, const scalar *fields, const int32_t *place,
                                scalar *restrict out) {
     const scalar *near[NODES];
     for (int j = 0; j < NODES; j++) near[j] = fields + (int64_t)dofs[j] * WIDTH;
@@ -39,7 +40,7 @@ void fluxes(const int32_t *starts, const int32_t *members, const int32_t *dofs, 
         for (int64_t row = v * height; row < (v + 1) * height; row++) place[patches[row]] = row;
         for (int32_t k = starts[vertices[v]]; k < starts[vertices[v] + 1]; k++) {
             const int64_t cell = members[k] / CORNERS, corner = members[k] % CORNERS;
-            double tensor[NODES * NODES];
+            entry tensor[NODES * NODES];
             for (int e = 0; e < NODES * NODES; e++) {
                 tensor[e] = 0;
                 for (int g = 0; g < METRIC; g++)
@@ -50,7 +51,20 @@ void fluxes(const int32_t *starts, const int32_t *members, const int32_t *dofs, 
     }
 }
 
-// The rate at which a cell's metric M = |det J| J⁻¹J⁻ᵀ changes as its corners move: tr(B) M − B M − M Bᵀ, where
+// The same as `fluxes`, from the stored `derivatives` of each cell's matrix by σ at each of its corners.
+void stored_fluxes(const int32_t *starts, const int32_t *members, const int32_t *dofs, const entry *derivatives,
+                   const scalar *fields, int32_t *restrict place, int64_t count, int64_t height,
+                   const int32_t *vertices, const int32_t *patches, scalar *restrict out) {
+    for (int64_t v = 0; v < count; v++) {
+        for (int64_t row = v * height; row < (v + 1) * height; row++) place[patches[row]] = row;
+        for (int32_t k = starts[vertices[v]]; k < starts[vertices[v] + 1]; k++) {
+            const int64_t member = members[k];
+            add_product(derivatives + member * NODES * NODES, dofs + member / CORNERS * NODES, fields, place, out);
+        }
+    }
+}
+
+// The rate at which a cell's metric M = |det J| J⁻¹AJ⁻ᵀ changes as its corners move: tr(B) M − B M − M Bᵀ, where
 // B = J⁻¹ dJ. Each of `points` and `velocity` has three numbers a node.
 static inline void metric_rates(const int32_t *nodes, const double *points, const double *velocity,
                                 const double *metric, double *rates) {
@@ -80,13 +94,14 @@ static inline void metric_rates(const int32_t *nodes, const double *points, cons
 // Add to `out` (the rate at which K(σ) changes as the mesh moves) · fields, at the `height` dofs of the `patch` of the
 // `count` cells that move. `nodes` are the cells' rows of `points` and `velocity`, and `vertices` those of σ.
 void moved_fluxes(const int32_t *nodes, const double *points, const double *velocity, const int32_t *vertices,
-                  const double *conductivity, const int32_t *dofs, const double *metrics, const double *reference,
+                  const entry *conductivity, const int32_t *dofs, const double *metrics, const double *reference,
                   const scalar *fields, int32_t *restrict place, int64_t count, const int32_t *cells, int64_t height,
                   const int32_t *patch, scalar *restrict out) {
     for (int64_t row = 0; row < height; row++) place[patch[row]] = row;
     for (int64_t k = 0; k < count; k++) {
         const int64_t cell = cells[k];
-        double rates[METRIC], factors[CORNERS * METRIC], tensor[NODES * NODES] = {0};
+        double rates[METRIC];
+        entry factors[CORNERS * METRIC], tensor[NODES * NODES] = {0};
         metric_rates(nodes + cell * CORNERS, points, velocity, metrics + cell * METRIC, rates);
         for (int f = 0; f < CORNERS * METRIC; f++)
             factors[f] = conductivity[vertices[cell * CORNERS + f / METRIC]] * rates[f % METRIC];

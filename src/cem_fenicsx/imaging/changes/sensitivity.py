@@ -1,5 +1,6 @@
 """How each value's relative change follows from the changes in small blocks of the body, and from its wall's motion."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,10 +9,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.named_protocols import touches_driven
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.shape_derivative import ShapeDerivative
+from cem_fenicsx.forward.weak_form import WeakForm
 from cem_fenicsx.geometry.arrays import MeshArrays, gather_electrodes, gather_mesh
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.facets import measures
@@ -23,6 +26,8 @@ _BLUR = 0.135
 # A slice under a 3D body stands for the changes within about this many radii of the electrodes' height.
 _SLAB = 0.16
 _POINTS_AT_ONCE = 2048
+# The search for a baseline's conductivity: its steps, the longest in log σ, and the relative misfit at which it ends.
+_STEPS, _LONGEST_STEP, _CLOSE = 30, 1.5, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,7 @@ class Sensitivity:
         radius: That of the disc or ball that is as large as the image, in m.
         mesh: The image's mesh.
         electrodes: (L, d) the centres of the electrodes in m.
+        fitted: The uniform conductivity in S/m that was fitted to a baseline, or None if the form needs none.
     """
 
     protocol: Protocol
@@ -53,6 +59,7 @@ class Sensitivity:
     radius: float
     mesh: MeshArrays
     electrodes: Array
+    fitted: float | None = None
 
     @classmethod
     def of(
@@ -62,8 +69,15 @@ class Sensitivity:
         contact_impedance: ArrayLike | None,
         degree: int,
         conductivity: float = 1.0,
+        *,
+        form: WeakForm | None = None,
+        baseline: Callable[[], Array] | None = None,
     ) -> "Sensitivity":
-        """Linearise the `ForwardModel` of these arguments about a uniform conductivity in S/m. Collective."""
+        """Linearise the `ForwardModel` of these arguments about a uniform conductivity in S/m. Collective.
+
+        If the form is not homogeneous in σ, relative changes depend on that conductivity. It is then fitted to the
+        (P, M) values that `baseline` returns.
+        """
         comm = body.comm
         mesh, facets = comm.bcast((gather_mesh(body.conductivity_mesh or body.mesh), gather_electrodes(body)))
         corners = facets.points[facets.electrode_facets]
@@ -74,8 +88,12 @@ class Sensitivity:
         radius = float(np.sqrt(size / np.pi) if mesh.dimension == 2 else np.cbrt(0.75 * size / np.pi))
 
         # The derivative at the forward mesh's own nodes still knows their height.
-        nodal = ForwardModel(replace(body, conductivity_mesh=None), protocol, contact_impedance, degree=degree)
+        nodal = ForwardModel(
+            replace(body, conductivity_mesh=None), protocol, contact_impedance, degree=degree, form=form
+        )
         with single_threaded_blas():
+            fitted = None if nodal.homogeneous or baseline is None else _fitted(nodal, baseline(), conductivity)
+            conductivity = fitted or conductivity
             solution = nodal.solution(nodal.nodal_values(conductivity))
             values = protocol.measure(solution.transfer)
             usable = _usable(protocol, values)
@@ -108,6 +126,7 @@ class Sensitivity:
             radius,
             mesh,
             electrodes[:, : mesh.dimension],
+            fitted,
         )
 
     def blurred(self, points: Array, values: Array) -> Array:
@@ -136,6 +155,30 @@ def _usable(protocol: Protocol, values: Array) -> np.ndarray:
     usable = np.abs(values) > 1e-4 * np.abs(values).mean()
     undriven = usable & ~touches_driven(protocol)
     return undriven if protocol.drive == "current" and 2 * undriven.sum() >= usable.sum() else usable
+
+
+def _fitted(model: ForwardModel, baseline: Array, start: float) -> float:
+    """The uniform conductivity whose values have the baseline's size in the median, by the secant method."""
+
+    def misfit(logarithm: float) -> float:
+        values = model.solve(float(np.exp(logarithm)))
+        used = _usable(model.protocol, values) & np.isfinite(baseline) & (baseline != 0)
+        require(used.any(), "The baseline has no value that is not zero or missing. Check it.")
+        return float(np.median(np.log(np.abs(values[used] / baseline[used]))))
+
+    place, step = np.log(start), -0.1
+    last = misfit(place)
+    for _ in range(_STEPS):
+        place, now = place + step, misfit(place + step)
+        if abs(now) < _CLOSE:
+            return float(np.exp(place))
+        if now == last:
+            break
+        step, last = np.clip(step * now / (last - now), -_LONGEST_STEP, _LONGEST_STEP), now
+    raise InputError(
+        "No uniform conductivity gives values as large as the baseline's under this form. It is not in proportion "
+        "to σ, so the values must be in V or A. Check their unit, the amplitude and the contact impedance."
+    )
 
 
 def _nodes(model: ForwardModel) -> tuple[Array, Array]:

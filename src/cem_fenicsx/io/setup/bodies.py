@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from cem_fenicsx.errors import InputError
+import numpy as np
+
+from cem_fenicsx.errors import InputError, naming
 from cem_fenicsx.io.setup.wording import in_own_words, shown
 
 if TYPE_CHECKING:
@@ -31,7 +33,10 @@ _KEYS = {
     "mesh file": ("body.mesh", "body.model body.depth electrodes.tags"),
     "bare mesh": ("body.mesh electrodes.width", f"body.model {_PLACED}"),
 }
-_ALWAYS = "body.shape body.conductivity electrodes.count electrodes.contact_impedance electrodes.dead mesh.degree"
+_ALWAYS = (
+    "body.shape body.conductivity body.anisotropy "
+    "electrodes.count electrodes.contact_impedance electrodes.dead mesh.degree"
+)
 _NOT_LENGTHS = f"body.model electrodes.tags mesh.planar_conductivity {_RING}"
 # The arguments whose names differ from their keys.
 _ARGUMENTS = {
@@ -95,7 +100,10 @@ def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
             f"{setup.source}: [electrodes] count is {setup.electrodes.total}, but the mesh has "
             f"{body.electrode_count}. Correct the line, or remove it."
         )
-    return body
+    if setup.body.anisotropy is None:
+        return body
+    with naming(setup.source):
+        return replace(body, anisotropy=np.array(setup.body.anisotropy))
 
 
 def _given(setup: Tables) -> dict[str, Any]:

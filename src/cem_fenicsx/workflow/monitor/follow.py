@@ -38,6 +38,11 @@ def median_frame(frames: Array) -> Array:
     return np.take_along_axis(ordered, np.concatenate([(counts - 1) // 2, counts // 2]), axis=0).mean(axis=0)
 
 
+def baseline_of(series: Series, reference: Array | None) -> Array:
+    """The (P, M) median of the (n, P, M) reference frames, or else of the series."""
+    return median_frame(sample_of(series) if reference is None else reference)
+
+
 def follow(sensitivity: Sensitivity, series: Series, reference: Array | None) -> Changes:
     """Image a series against the median of (n, P, M) reference frames, or else against a baseline of its own."""
     require(reference is not None or series.count > 1, "One frame shows no change. Give a series, or a reference.")

@@ -2,9 +2,10 @@
 
 import logging
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from numbers import Real
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +21,7 @@ from cem_fenicsx.io.data import Recording
 from cem_fenicsx.io.data.streaming import made_real, of_recording
 from cem_fenicsx.io.data.vendors.series import Series, spread_over
 from cem_fenicsx.parallel import Array, single_threaded_blas
-from cem_fenicsx.workflow.monitor.follow import electrode_warnings, follow, median_frame, sample_of
+from cem_fenicsx.workflow.monitor.follow import baseline_of, electrode_warnings, follow, median_frame, sample_of
 from cem_fenicsx.workflow.monitor.result import Changes
 
 logger = logging.getLogger(__name__)
@@ -37,7 +38,8 @@ def monitor(
 ) -> Changes:
     """Image the changes in a recording, and find its breaths. It is collective: every rank passes the same frames.
 
-    Only relative changes are used, so the unit, the gain and the sign of each value do not matter.
+    Only relative changes are used, so the unit, the gain and the sign of each value do not matter. Only under
+    a form that is nonlinear in σ must the values be in V or A, since they then tell the baseline's conductivity.
 
     Args:
         model: The forward model holds the body and the protocol.
@@ -58,7 +60,7 @@ def monitor(
     _check_model(model)
     series = _series_of(frames, model.protocol, "frames", _checked_rate(frame_rate))
     resting = None if reference is None else _reference_of(reference, series.protocol)
-    sensitivity = Sensitivity.of(model.body, series.protocol, model.contact_impedance, model.degree)
+    sensitivity = _linearised(model, series.protocol, lambda: baseline_of(series, resting))
     changes = replace(follow(sensitivity, series, resting), _comm=model.comm)
     for warning in changes.warnings:
         logger.warning("%s", warning)
@@ -89,8 +91,15 @@ class Monitor:
     def __init__(self, model: ForwardModel, reference: ArrayLike | Recording | None = None) -> None:
         _check_model(model)
         self._baseline = None if reference is None else median_frame(_reference_of(reference, model.protocol))
-        self._sensitivity = Sensitivity.of(model.body, model.protocol, model.contact_impedance, model.degree)
-        self._places = Places.of(self._sensitivity.mesh)
+        self._model: ForwardModel | None = model
+        self._protocol = model.protocol
+        if model.homogeneous or self._baseline is not None:
+            self._linearise(cast(Array, self._baseline))
+        else:
+            require(
+                model.comm.size == 1,
+                "Under a form that is nonlinear in σ, several ranks need the baseline at once. Pass a reference.",
+            )
         self._recent: deque[Array] = deque(maxlen=_WATCHED)
         self._count = 0
         self.warnings: list[str] = []
@@ -98,7 +107,7 @@ class Monitor:
     def __call__(self, frame: ArrayLike) -> np.ndarray:
         """Give the image of Δσ/σ, laid out as in `Changes`, for one frame of [pattern, measurement] values."""
         require(not np.iscomplexobj(frame), "The frame is complex. Pass its real part, or its magnitude.")
-        values = checked_frames(frame, self._sensitivity.protocol, "frame's values")
+        values = checked_frames(frame, self._protocol, "frame's values")
         require(len(values) == 1, f"These are {len(values)} frames. Pass one at a time, or all to `monitor`.")
         count = self._count + 1
         # While few frames are there, it looks again whenever their number has doubled.
@@ -110,13 +119,25 @@ class Monitor:
         self._count = count
         return self._places.images(self._map.read(values).amounts[0] @ self._basis)
 
+    def _linearise(self, baseline: Array) -> None:
+        """Make the linear model unless that is done, and let go of the forward model."""
+        if self._model is not None:
+            self._sensitivity = _linearised(self._model, self._protocol, lambda: baseline)
+            self._places, self._model = Places.of(self._sensitivity.mesh), None
+
     def _examine(self, baseline: Array, sample: Array) -> None:
+        self._linearise(baseline)
         self._map, self._baseline = ChangeMap(self._sensitivity, baseline, sample), baseline
         self._basis = self._map.basis(self._places.points).astype(np.float32)
         earlier, self.warnings = self.warnings, electrode_warnings(self._map)
         for warning in self.warnings:
             if warning not in earlier:
                 logger.warning("%s", warning)
+
+
+def _linearised(model: ForwardModel, protocol: Protocol, baseline: Callable[[], Array]) -> Sensitivity:
+    arguments = model.body, protocol, model.contact_impedance, model.degree
+    return Sensitivity.of(*arguments, form=model.weak_form, baseline=baseline)
 
 
 def _check_model(model: object) -> None:

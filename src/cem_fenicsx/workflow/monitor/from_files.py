@@ -22,7 +22,7 @@ from cem_fenicsx.io.results import FILES as IMAGE_FILES
 from cem_fenicsx.io.results import check_free
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array, on_root
-from cem_fenicsx.workflow.monitor.follow import follow, sample_of
+from cem_fenicsx.workflow.monitor.follow import baseline_of, follow, sample_of
 from cem_fenicsx.workflow.output import Output, failed, folders_of, spares_the_others, writing
 
 logger = logging.getLogger(__name__)
@@ -62,6 +62,9 @@ def monitor_files(
                 unreadable[folder] = error
         return readable, unreadable
 
+    def baseline(folder: Path) -> Array:
+        return on_root(comm, lambda: baseline_of(*opened[folder]))
+
     def write(output: Output, sensitivity: Sensitivity) -> str:
         folder, path, (series, resting) = output.folder, sources[output.folder], opened.pop(output.folder)
         announce(f"{path}: {series.maker}")
@@ -95,10 +98,15 @@ def monitor_files(
                 announce(f"{output.folder / files.PAGE}: {statuses[output.folder]}")
                 continue
             try:
-                if sensitivity is None or not _alike(sensitivity.protocol, protocol):
+                if sensitivity is None or sensitivity.fitted or not _alike(sensitivity.protocol, protocol):
                     with naming(setup.source):
                         sensitivity = Sensitivity.of(
-                            body, protocol, setup.contact_impedance, setup.degree, setup.body.conductivity or 1.0
+                            body,
+                            protocol,
+                            setup.contact_impedance,
+                            setup.degree,
+                            setup.body.conductivity or 1.0,
+                            baseline=partial(baseline, output.folder),
                         )
                 statuses[output.folder] = on_root(comm, partial(write, output, sensitivity))
             except Exception as error:

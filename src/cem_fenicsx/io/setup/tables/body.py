@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from cem_fenicsx.anisotropy import anisotropy_matrix
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.setup.tables.checks import Numbers, check_numbers, refuse_both
 from cem_fenicsx.limits import MAX_ELECTRODES
@@ -24,12 +25,16 @@ class BodyTable:
     outline: Outline | str | None = None
     holes: tuple[Outline, ...] | None = None
     conductivity: float | None = None
+    anisotropy: Numbers | tuple[Numbers, ...] | None = None
 
     def __post_init__(self) -> None:
         refuse_both(self, "shape", "mesh")
         if self.shape is None and self.mesh is None:
             raise InputError('needs a shape or a mesh file. Add shape = "disc" or mesh = "FILE", for example.')
         check_numbers(self, positive=("radius", "height", "depth", "size", "conductivity"))
+        if self.anisotropy is not None:
+            flat = self.shape in ("disc", "plate") or (self.shape == "polygon" and self.height is None)
+            anisotropy_matrix(self.anisotropy, None if self.shape is None else 2 if flat else 3)
 
 
 @dataclass(frozen=True)
