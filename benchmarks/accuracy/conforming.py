@@ -47,6 +47,7 @@ class Tank:
         widths: Of the electrodes in m.
         contacts: Their impedances, as thicknesses of water in m.
         cells: How many cells span the radius.
+        anisotropy: The factors of the conductivity along x and y.
     """
 
     radius: float
@@ -54,6 +55,7 @@ class Tank:
     widths: np.ndarray | float
     contacts: np.ndarray | float
     cells: int = 60
+    anisotropy: tuple[float, float] = (1.0, 1.0)
 
     def frames(self, protocol, inclusions, smooth=None):
         """The data with and without the inclusions. `smooth` gives the conductivity around them at complex points."""
@@ -74,6 +76,8 @@ class Tank:
         cells = Delaunay(_plane(points)).simplices
         middles, sides = points[cells].mean(axis=1), points[cells[:, [2, 0, 1]]] - points[cells[:, [1, 2, 0]]]
         areas = np.abs((sides[:, 0] * sides[:, 1].conj()).imag) / 2
+        # A corner's gradient is at right angles to the opposite side.
+        sides = np.sqrt(self.anisotropy[1]) * sides.real + 1j * np.sqrt(self.anisotropy[0]) * sides.imag
         stiffness = (sides[:, :, None] * sides[:, None].conj()).real / (4 * areas[:, None, None])
         values = np.ones(len(cells)) if smooth is None else smooth(middles)
         for inclusion in inclusions:
