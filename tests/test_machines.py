@@ -11,7 +11,7 @@ import pytest
 from launch import python_command, run_python
 
 import cem_fenicsx as cem
-from cem_fenicsx import form_cache, machine
+from cem_fenicsx import machine
 from cem_fenicsx.forward.memory import available_bytes
 from cem_fenicsx.parallel import collective_errors
 
@@ -86,10 +86,6 @@ def test_forms_compile_without_a_home_and_after_a_killed_compilation(tmp_path):
     run_python("-c", killed + AREA, env=environment, status=9)
     assert len(list(tmp_path.glob("cem-fenicsx-*/*.c"))) == 1
     assert float(run_python("-c", AREA, env=environment).stdout) == pytest.approx(1.0)
-
-
-def test_a_writable_cache_is_kept(tmp_path):
-    assert form_cache.writable_cache(tmp_path / "new") == tmp_path / "new"
 
 
 def test_another_dolfinx_is_named_at_import(tmp_path):

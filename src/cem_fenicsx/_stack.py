@@ -26,6 +26,7 @@ def load_mpi() -> None:
 
     abort_on_uncaught_errors()
     _avoid_unreadable_home()
+    _avoid_undecodable_arguments()
     _require_version()
 
 
@@ -49,6 +50,17 @@ def _avoid_unreadable_home() -> None:
         pass
     except OSError:
         os.environ["XDG_CONFIG_HOME"] = str(private_folder())
+
+
+def _avoid_undecodable_arguments() -> None:
+    """DOLFINx hands the command line to C++ when it is imported, and fails on a file's name that is not UTF-8."""
+    given, plain = sys.argv, [word.encode(errors="replace").decode() for word in sys.argv]
+    if plain != given:
+        sys.argv = plain
+        try:
+            import_module("dolfinx")
+        finally:
+            sys.argv = given
 
 
 def _require_version() -> None:

@@ -10,14 +10,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from cem_fenicsx import _stack
+from cem_fenicsx.arrays import Array
 
 _stack.require_real_petsc(PETSc.ScalarType)
-
-type Array = NDArray[np.float64]
 
 
 @contextmanager

@@ -39,7 +39,6 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.cli.progress import ProgressBar
     from cem_fenicsx.imaging.objects.table import table_lines
     from cem_fenicsx.io.results import read_summary
-    from cem_fenicsx.viz.studio import studio
     from cem_fenicsx.workflow.output import FAILED
     from cem_fenicsx.workflow.reconstruct.from_files import reconstruct_files
     from cem_fenicsx.workflow.reconstruct.plan import Options
@@ -48,7 +47,7 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     flags = Options(**{f.name: getattr(options, f.name) for f in fields(Options) if f.name in options})
     comm, reference = MPI.COMM_WORLD, options.reference
     try:
-        with studio(wanted=flags.pictures and comm.size == 1), ProgressBar(shown=comm.rank == 0) as bar:
+        with ProgressBar(shown=comm.rank == 0) as bar:
             statuses = reconstruct_files(
                 options.data, setup, reference, options.out, flags, progress=bar, clock=Clock(began), announce=_say
             )
@@ -86,13 +85,11 @@ def _is_sweep(paths: list[Path], setup: Setup) -> bool:
 
 
 def _sweep(options: Namespace, setup: Setup, began: float) -> int:
-    from cem_fenicsx.viz.studio import studio
     from cem_fenicsx.workflow.sweep.from_files import sweep_files
     from cem_fenicsx.workflow.sweep.plan import Request
 
     request = Request(**{f.name: getattr(options, f.name) for f in fields(Request) if f.name in options})
-    with studio(wanted=request.pictures and MPI.COMM_WORLD.size == 1):
-        return _exit_status(sweep_files(request, setup, announce=_say))
+    return _exit_status(sweep_files(request, setup, announce=_say))
 
 
 def _monitor(options: Namespace, setup: Setup, began: float) -> int:

@@ -1,7 +1,9 @@
 """Runs a command, and turns whatever goes wrong into one message and an exit status."""
 
 import atexit
+import codecs
 import gc
+import io
 import sys
 import time
 import traceback
@@ -12,6 +14,7 @@ from mpi4py import MPI
 from cem_fenicsx.cli.arguments import launcher_rank, parser
 from cem_fenicsx.errors import InputError, SolverError
 from cem_fenicsx.failure import abort, failed_everywhere
+from cem_fenicsx.viz.studio import studio
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -19,15 +22,17 @@ _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     """The entry point of `cem-fenicsx`. Returns the exit status."""
     began = time.perf_counter()
+    _print_any_name()
     try:
         options = parser().parse_args(arguments)
         # Imports make so many lasting objects that the default pace of collection takes a tenth of a short run.
         gc.set_threshold(20_000)
         # Collecting them at the exit would take a quarter of a second more.
         atexit.register(gc.freeze)
-        from cem_fenicsx.cli import commands
+        with studio(wanted=getattr(options, "pictures", options.command == "demo") and MPI.COMM_WORLD.size == 1):
+            from cem_fenicsx.cli import commands
 
-        return commands.run(options, began)
+            return commands.run(options, began)
     except InputError as error:
         return _report(str(error), _BAD_INPUT)
     except OSError as error:
@@ -45,6 +50,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception:
         traceback.print_exc()
         return _abort(_FAILED)
+
+
+def _print_any_name() -> None:
+    """Let the output spell what its encoding lacks, such as a byte of a file's name that is not UTF-8, as `\\xfc`."""
+
+    def spelt(error: UnicodeError) -> tuple[str, int]:
+        assert isinstance(error, UnicodeEncodeError)
+        letters = error.object[error.start : error.end].encode(errors="surrogateescape")
+        return letters.decode(errors="backslashreplace").encode("ascii", "backslashreplace").decode(), error.end
+
+    codecs.register_error("cem-fenicsx", spelt)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="cem-fenicsx")
 
 
 def _report(message: str, status: int) -> int:

@@ -1,8 +1,6 @@
 """A body is a mesh with electrodes: shapes, checks, and transfer between meshes."""
 
-from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.circular import cylinder, disc
-from cem_fenicsx.geometry.polygonal import polygon
-from cem_fenicsx.geometry.rectangular import box, plate
+import lazy_loader
 
-__all__ = ["Body", "box", "cylinder", "disc", "plate", "polygon"]
+# Names load on first use, so that the process that draws can use `facets` without DOLFINx.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -4,7 +4,7 @@ Arrays are in *input order*, the order of the nodes from which a mesh was made. 
 number of ranks, so files and pictures do not either.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -16,51 +16,17 @@ from dolfinx.io import distribute_entity_data
 from dolfinx.mesh import Mesh, MeshTags, create_mesh, entities_to_geometry, meshtags_from_entities
 from numpy.typing import ArrayLike, NDArray
 
+from cem_fenicsx.arrays import Indices, MeshArrays
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.parallel import Array, collective_errors
-
-type Indices = NDArray[np.int64]
-
-
-def _no_indices() -> Indices:
-    return np.empty(0, dtype=np.int64)
-
-
-@dataclass(frozen=True, eq=False)
-class MeshArrays:
-    """A mesh of triangles (d = 2) or tetrahedra (d = 3), whole on one process.
-
-    Attributes:
-        points: (n, d) coordinates in m.
-        cells: (m, d + 1) indices into `points`.
-        electrode_facets: (f, d) indices into `points`.
-        electrode_tags: (f,) the electrode of each facet, from 1.
-    """
-
-    points: Array
-    cells: Indices
-    electrode_facets: Indices = field(default_factory=_no_indices)
-    electrode_tags: Indices = field(default_factory=_no_indices)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "points", np.ascontiguousarray(self.points, dtype=np.float64))
-        d = self.dimension
-        for name, shape in (("cells", (0, d + 1)), ("electrode_facets", (0, d)), ("electrode_tags", (0,))):
-            indices = np.ascontiguousarray(getattr(self, name), dtype=np.int64)
-            object.__setattr__(self, name, indices if indices.size else indices.reshape(shape))
-
-    @property
-    def dimension(self) -> int:
-        """2 or 3."""
-        return self.points.shape[1]
 
 
 def distribute_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> Mesh:
     """Partition the mesh that rank 0 holds. Collective."""
     dimension = comm.bcast(None if arrays is None else arrays.dimension)
     if arrays is None or comm.rank > 0:
-        arrays = MeshArrays(np.empty((0, dimension)), _no_indices())
+        arrays = MeshArrays(np.empty((0, dimension)), np.empty(0, np.int64))
     cell = "triangle" if dimension == 2 else "tetrahedron"
     element = basix.ufl.element("Lagrange", cell, 1, shape=(dimension,))
     return create_mesh(comm, arrays.cells, element, arrays.points)
@@ -73,7 +39,7 @@ def distribute_body(
     mesh = distribute_mesh(arrays, comm)
     dimension = mesh.topology.dim
     if arrays is None or comm.rank > 0:
-        arrays = MeshArrays(np.empty((0, dimension)), _no_indices())
+        arrays = MeshArrays(np.empty((0, dimension)), np.empty(0, np.int64))
     facets, tags = distribute_entity_data(
         mesh, dimension - 1, arrays.electrode_facets, arrays.electrode_tags.astype(np.int32)
     )
@@ -127,7 +93,7 @@ def gather_electrodes(body: Body) -> MeshArrays | None:
         return None
     corners, numbers = map(np.concatenate, zip(*parts, strict=True))
     points, facets = np.unique(corners, axis=0, return_inverse=True)
-    return MeshArrays(points, _no_indices(), facets.reshape(-1, dimension), numbers)
+    return MeshArrays(points, np.empty(0, np.int64), facets.reshape(-1, dimension), numbers)
 
 
 def replicate_body(body: Body) -> Body:

@@ -6,10 +6,8 @@ from math import factorial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 
 
 def measures(corners: Array) -> Array:
@@ -55,6 +53,10 @@ def vector_areas(corners: Array) -> Array:
 
 def pieces(cells: NDArray, joining: NDArray | None = None) -> NDArray:
     """Number from 0 the piece that each cell is in. Cells join at shared facets, or only at those marked `joining`."""
+    # The process that draws needs this module, and is quicker without SciPy.
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
     facets = row_numbers(cell_facets(cells))
     owners, kept = np.arange(len(facets)) // cells.shape[1], slice(None) if joining is None else joining
     incidence = sparse.csr_array((np.ones(len(facets))[kept], (owners[kept], facets[kept])), (len(cells), len(facets)))

@@ -148,7 +148,7 @@ def _read_grid(path: Path) -> Any:
 
     reader, failures = vtkXMLUnstructuredGridReader(), []
     reader.AddObserver("ErrorEvent", lambda *event: failures.append(event))
-    reader.SetFileName(str(path))
+    reader.SetFileName(bytes(path))
     warnings = vtkObject.GetGlobalWarningDisplay()
     vtkObject.GlobalWarningDisplayOff()
     try:

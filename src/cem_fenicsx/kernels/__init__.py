@@ -5,25 +5,21 @@ import hashlib
 import os
 import platform
 import re
-import shlex
-import subprocess
-import sysconfig
-import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
-from shutil import which
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
+from cem_fenicsx.compiler import build, is_whole, usable_cache
 from cem_fenicsx.errors import SolverError
-from cem_fenicsx.form_cache import writable_cache
 from cem_fenicsx.parallel import collective_errors
 
-_FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast"]
+_FLAGS = ["-O3", "-fno-math-errno", "-ffp-contract=fast"]
 # Not every compiler knows these, so the first set that it takes is used.
 _TUNINGS: tuple[list[str], ...] = (
     ["-march=native", "-fcx-limited-range", "-fno-loop-unroll-and-jam"],
@@ -68,17 +64,24 @@ def _library(name: str, macros: tuple[tuple[str, str], ...]) -> ctypes.CDLL:
     text = Path(__file__).with_name(f"{name}.c").read_text(encoding="utf-8")
     source = "".join(f"#define {key} {value}\n" for key, value in macros) + text
     file = f"cem_{name}_{hashlib.sha256(repr((source, _FLAGS, _TUNINGS, _processor())).encode()).hexdigest()[:24]}.so"
-    kept = writable_cache(Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser(), "fenics")) / file
-    try:
-        library = ctypes.CDLL(str(kept))
-    except OSError:
-        _build(source, kept)
-        library = ctypes.CDLL(str(kept))
+    kept = usable_cache(Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser(), "fenics")) / file
+    library = _loaded(source, kept)
     types = _C_TYPES | {key: _C_TYPES[value] for key, value in macros if value in _C_TYPES}
     for result, function, parameters in _FUNCTION.findall(text):
         getattr(library, function).restype = None if result == "void" else ctypes.c_double
         getattr(library, function).argtypes = [_argument(parameter, types) for parameter in parameters.split(",")]
     return library
+
+
+def _loaded(source: str, kept: Path) -> ctypes.CDLL:
+    with suppress(OSError):
+        if is_whole(kept):
+            return ctypes.CDLL(str(kept))
+    build(source, kept, [[*_FLAGS, *tuning] for tuning in _TUNINGS])
+    try:
+        return ctypes.CDLL(str(kept))
+    except OSError as error:
+        raise SolverError(f"Compiled code cannot be loaded ({error}). Set XDG_CACHE_HOME to another folder.") from None
 
 
 def _argument(declaration: str, types: dict[str, str]) -> type:
@@ -91,21 +94,3 @@ def _processor() -> str:
     info = Path("/proc/cpuinfo")
     found = re.search(r"^(flags|Features).*", info.read_text(), re.MULTILINE) if info.exists() else None
     return platform.machine() + (found[0] if found else platform.node())
-
-
-def _build(source: str, target: Path) -> None:
-    """Compile a library. It appears whole or not at all, so no lock is needed."""
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    compiler = compiler if which(compiler[0]) else ["cc"]
-    if not which(compiler[0]):
-        raise SolverError("cem-fenicsx needs a C compiler, and found none. Install gcc, or name yours in CC.")
-    with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
-        code, built = Path(scratch, "kernel.c"), Path(scratch, target.name)
-        code.write_text(source, encoding="utf-8")
-        for tuning in _TUNINGS:
-            command = [*compiler, *_FLAGS, *tuning, str(code), "-o", str(built), "-lm"]
-            done = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace")
-            if done.returncode == 0:
-                built.replace(target)
-                return
-    raise SolverError(f"The C compiler {compiler[0]} failed. Name one that works in CC. It said: {done.stderr.strip()}")

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import sparse
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.viz.fields import FieldView, pixels
 from cem_fenicsx.viz.lettering import legible
 

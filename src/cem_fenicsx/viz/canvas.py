@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from vtkmodules.vtkCommonCore import VTK_FONT_FILE
 from vtkmodules.vtkRenderingCore import vtkTextActor, vtkTextRenderer
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.viz.colours import ColourScale
 from cem_fenicsx.viz.lettering import legible, plain_font
 from cem_fenicsx.viz.offscreen import new_plotter

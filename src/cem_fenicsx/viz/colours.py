@@ -7,8 +7,8 @@ from matplotlib import colormaps
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.parallel import Array
 
 # The least half-range relative to the background, so that noise on a flat image stays pale.
 _LEAST_SPAN = 0.2

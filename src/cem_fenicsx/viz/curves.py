@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.viz.lettering import legible
 
 

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.geometry.facets import boundary, measures
-from cem_fenicsx.parallel import Array
 
 
 @dataclass(frozen=True)

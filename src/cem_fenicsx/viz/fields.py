@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import require
-from cem_fenicsx.geometry.arrays import MeshArrays
-from cem_fenicsx.parallel import Array
 from cem_fenicsx.viz.shapes import Shapes
 
 

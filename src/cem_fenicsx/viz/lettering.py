@@ -56,3 +56,10 @@ def with_warnings(picture: Image.Image, warnings: Sequence[str]) -> Image.Image:
     for number, line in enumerate(lines):
         pen.text((size, picture.height + size // 2 + number * step), line, fill=_INK, font=face)
     return whole
+
+
+def add_warnings(path: str | Path, warnings: Sequence[str]) -> None:
+    """Put that strip under the picture in a PNG file."""
+    with Image.open(path) as picture:
+        marked = with_warnings(picture, warnings)
+    marked.save(path, format="PNG", compress_level=3, dpi=(200, 200))

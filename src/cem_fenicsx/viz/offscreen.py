@@ -3,13 +3,13 @@
 import ctypes
 import logging
 import os
-import subprocess
 import sys
 import tempfile
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from cem_fenicsx import children
 from cem_fenicsx.errors import InputError
 
 _WINDOW_VARIABLE = "VTK_DEFAULT_OPENGL_WINDOW"
@@ -41,10 +41,9 @@ def _has_osmesa() -> bool:
 def _renders(window: str) -> bool:
     """Try in a process of its own, since VTK crashes where it finds no OpenGL."""
     try:
-        probe = subprocess.run([sys.executable, "-c", _PROBE, window], capture_output=True, timeout=60)
-    except subprocess.TimeoutExpired:
+        return children.run([sys.executable, "-P", "-c", _PROBE, window], 60).returncode == 0
+    except TimeoutError:
         return False
-    return probe.returncode == 0
 
 
 @cache

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pyvista as pv
 from matplotlib.path import Path as Polygon
-from scipy.spatial import Delaunay
+from matplotlib.tri import Triangulation
 from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
-from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.geometry.facets import boundary
-from cem_fenicsx.parallel import Array
 from cem_fenicsx.viz.canvas import INK, Canvas
 from cem_fenicsx.viz.colours import ColourScale
 from cem_fenicsx.viz.electrodes import Marker, markers
@@ -135,7 +134,7 @@ class Plan(_Scene):
                 [(shape.points - self.centre) / self.unit, np.full(len(shape.points), index / 2e3)]
             )
             # Delaunay's triangles that lie inside fill even an outline that touches itself.
-            cells = Delaunay(points[:, :2]).simplices
+            cells = Triangulation(points[:, 0], points[:, 1]).triangles
             inside = Polygon(points[:, :2]).contains_points(points[cells, :2].mean(axis=1))
             self.canvas.add(_triangles(points[cells[inside]]), colour=(colour := self._colour(shape)))
             self.canvas.lines(points[shape.facets] + (0, 0, 1e-4), width=1.5)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

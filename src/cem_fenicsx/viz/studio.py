@@ -1,68 +1,63 @@
 """A second process that loads VTK and Matplotlib while the first one computes, and then draws for it.
 
-Loading them takes as long as a 2D reconstruction.
+Loading them takes as long as a 2D reconstruction. The process is a new program, `studio_process`, which loads
+neither MPI nor DOLFINx.
 """
 
-import multiprocessing
 import os
-import signal
+import pickle
+import socket
+import subprocess
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from multiprocessing.connection import Connection
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
 
-import numpy as np
+# A picture takes a second or two. Since this process takes over after the limit, too short a one loses only time.
+_SECONDS = 60.0
 
-from cem_fenicsx.geometry.arrays import MeshArrays
-from cem_fenicsx.viz.curves import plot_fit
-from cem_fenicsx.viz.fields import FieldView
-
-_open: list[Connection] = []
+_open: list[tuple[socket.socket, subprocess.Popen[bytes]]] = []
 
 
-def draw(work: Callable[[], None]) -> None:
-    """Run picklable `work` in the studio if one is open, and else here."""
-    if _open:
-        with suppress(EOFError, OSError):
-            _open[-1].send(work)
-            if _open[-1].recv():
+def draw(work: partial[None], seconds: float = _SECONDS) -> None:
+    """Call a function of `viz` in the studio, if one is open and answers within `seconds`, and else here."""
+    if _open and work.func.__module__.startswith("cem_fenicsx.viz."):
+        with suppress(OSError):
+            channel = _open[-1][0]
+            channel.settimeout(seconds)
+            channel.sendall(pickle.dumps(work, pickle.HIGHEST_PROTOCOL))
+            if channel.recv(1):
                 return
+        _close()
     # Whatever failed there fails here too, with its proper traceback.
     work()
 
 
 @contextmanager
 def studio(*, wanted: bool) -> Iterator[None]:
-    """Keep a studio open, where forking is safe and a second core makes it pay. Not for runs on several ranks."""
-    if not wanted or sys.platform != "linux" or "pyvista" in sys.modules or len(os.sched_getaffinity(0)) < 2:
+    """Keep a studio open, if a second core makes it pay."""
+    with ExitStack() as stack:
+        if wanted and sys.platform == "linux" and "pyvista" not in sys.modules and len(os.sched_getaffinity(0)) > 1:
+            near, far = map(stack.enter_context, socket.socketpair())
+            with suppress(OSError), far:
+                # In a session of its own it does not hear Ctrl-C. It ends when its input does.
+                process = subprocess.Popen(
+                    [sys.executable, "-P", str(Path(__file__).with_name("studio_process.py"))],
+                    stdin=far.fileno(),
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+                    start_new_session=True,
+                )
+                _open.append((near, process))
+                stack.callback(_close)
         yield
-        return
-    near, far = multiprocessing.Pipe()
-    process = multiprocessing.get_context("fork").Process(target=_serve, args=(far, near), daemon=True)
-    process.start()
-    far.close()
-    _open.append(near)
-    try:
-        yield
-    finally:
-        _open.pop().close()
+
+
+def _close() -> None:
+    if _open:
+        process = _open.pop()[1]
         process.kill()
-        process.join()
-
-
-def _serve(orders: Connection, other_end: Connection) -> None:
-    # With the other end closed here, the pipe tells when the first process has died.
-    other_end.close()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    with suppress(Exception), orders:
-        _rehearse()
-        while True:
-            orders.recv()()
-            orders.send(True)
-
-
-def _rehearse() -> None:
-    """Draw pictures that nobody sees, since the first ones also load the libraries, the fonts and OpenGL."""
-    points, cells, none = np.eye(3, 2), np.array([[0, 1, 2]]), np.empty((0, 2), dtype=int)
-    FieldView(MeshArrays(points, cells, none, none[:, 0]), background=1.0).render(np.ones(3))
-    plot_fit(points, points, unit="V", path=os.devnull, title="")
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_SECONDS)

@@ -1,19 +1,20 @@
 """The pictures of a result. Serial."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from cem_fenicsx.imaging.objects.table import conductivity_words
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.viz.fields import FieldView
-from cem_fenicsx.viz.lettering import with_warnings
+from cem_fenicsx.viz.lettering import add_warnings
 from cem_fenicsx.viz.shapes import Shape, Shapes
+from cem_fenicsx.viz.studio import draw
 
 _UNCERTAINTY = "Standard deviation (% of max(σ, background))"
 
@@ -55,9 +56,8 @@ def draw_conductivity(stored: files.Stored, summary: dict[str, Any], path: str |
     """Draw the conductivity with the result's warnings into a PNG file or, without a path, onto the screen."""
     if path is None and _warnings(summary):
         title = "This image has warnings"
-    replace(conductivity_view(stored, summary), shapes=_shapes(stored, summary)).plot(
-        stored.fields["conductivity"], path, title
-    )
+    view = replace(conductivity_view(stored, summary), shapes=_shapes(stored, summary))
+    draw(partial(view.plot, stored.fields["conductivity"], path, title))
     if path is not None:
         _mark(path, summary)
 
@@ -71,9 +71,7 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
 def _mark(path: str | Path, summary: dict[str, Any]) -> None:
     """Add the result's warnings to a picture."""
     if warnings := _warnings(summary):
-        with Image.open(path) as picture:
-            marked = with_warnings(picture, warnings)
-        marked.save(path, format="PNG", compress_level=3, dpi=(200, 200))
+        draw(partial(add_warnings, path, warnings))
 
 
 def _draw_susceptivity(stored: files.Stored, summary: dict[str, Any], path: Path, title: str) -> None:
@@ -86,7 +84,9 @@ def _draw_susceptivity(stored: files.Stored, summary: dict[str, Any], path: Path
     limits = min(background - span / 4, shown.min(), 0.0), max(background + span / 4, shown.max())
     if not summary["imaginary"]["above_noise"]:
         title = f"{title}: only noise, so the phase is drawn uniform"
-    FieldView(stored.mesh, stored.electrodes, background, label, limits, shapes).plot(values, path, title)
+    draw(
+        partial(FieldView(stored.mesh, stored.electrodes, background, label, limits, shapes).plot, values, path, title)
+    )
     _mark(path, summary)
 
 
@@ -101,7 +101,8 @@ def draw_all(stored: files.Stored, summary: dict[str, Any], folder: Path) -> Non
     if "standard_deviation" in stored.fields:
         share = 100 * stored.fields["standard_deviation"] / np.maximum(stored.fields["conductivity"], background)
         limits = 0.0, float(np.clip(share.max(), 1e-6, 100))
+        view = FieldView(stored.mesh, stored.electrodes, label=_UNCERTAINTY, limits=limits)
         with atomic_path(folder / files.UNCERTAINTY_PICTURE) as path:
-            FieldView(stored.mesh, stored.electrodes, label=_UNCERTAINTY, limits=limits).plot(share, path, title)
+            draw(partial(view.plot, share, path, title))
     with atomic_path(folder / files.FIT_PICTURE) as path:
-        plot_fit(stored.data, stored.fit, unit=summary["data_unit"], path=path, title=title)
+        draw(partial(plot_fit, stored.data, stored.fit, unit=summary["data_unit"], path=path, title=title))

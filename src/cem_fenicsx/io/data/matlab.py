@@ -3,8 +3,6 @@
 import io
 import math
 import struct
-import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +13,7 @@ import scipy.io
 import scipy.sparse
 from scipy.io.matlab import MatlabFunction, MatlabOpaque, varmats_from_mat
 
+from cem_fenicsx import children
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 
@@ -30,10 +29,10 @@ def as_version_5(content: bytes) -> bytes:
     """A file of version 7.3 as one that SciPy reads. Any other is returned as it is."""
     if not _is_hdf5(content):
         return content
-    command = [sys.executable, "-P", str(Path(__file__).with_name("hdf5_to_mat.py")), str(MAX_DATA_FILE_BYTES)]
-    child = subprocess.run(command, input=content, capture_output=True, check=False)
+    script = Path(__file__).with_name("hdf5_to_mat.py")
+    child = children.read_apart(script, str(MAX_DATA_FILE_BYTES), len(content), content)
     if child.returncode:
-        cause = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        cause = children.last_words(child)
         raise InputError(
             f"this MATLAB v7.3 or HDF5 file cannot be read ({cause}). Copy it again, or load it in MATLAB or Octave "
             "and save the measurements with save('data.mat', '-v7')."

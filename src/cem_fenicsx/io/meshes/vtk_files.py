@@ -1,13 +1,13 @@
 """Surfaces and meshes without electrodes, in the formats that PyVista reads."""
 
 import io
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 
+from cem_fenicsx import children
 from cem_fenicsx.errors import require
+from cem_fenicsx.io.meshes import vtk_process
 from cem_fenicsx.io.meshes.tagged import PLACING, TaggedMesh
 
 ENDINGS = (".stl", ".ply", ".obj", ".vtk", ".vtp", ".vtu")
@@ -16,9 +16,15 @@ ENDINGS = (".stl", ".ply", ".obj", ".vtk", ".vtp", ".vtu")
 def read_surface(path: Path) -> TaggedMesh:
     """The file's triangles, or those that bound its solid cells, with coincident points joined."""
     # VTK ends its whole process on some damaged files, so it gets one of its own.
-    command = [sys.executable, "-P", Path(__file__).with_name("vtk_process.py"), path.absolute()]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)  # type: ignore[arg-type]
-    require(done.returncode == 0, "The file is damaged or cut short. Save it again from the program that made it.")
+    done = children.read_apart(Path(vtk_process.__file__), path.absolute(), path.stat().st_size)
+    require(
+        done.returncode >= 0 and done.returncode != vtk_process.DAMAGED,
+        "The file is damaged or cut short. Save it again from the program that made it.",
+    )
+    require(
+        done.returncode == 0,
+        f"PyVista failed on the file ({children.last_words(done)}). Check that PyVista 0.47 or later and VTK work.",
+    )
     found = np.load(io.BytesIO(done.stdout))
     require(
         len(found["triangles"]),

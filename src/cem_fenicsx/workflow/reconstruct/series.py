@@ -23,6 +23,8 @@ from cem_fenicsx.workflow.verdict import UNTRUSTED
 
 logger = logging.getLogger(__name__)
 
+_ANIMATION_SECONDS = 600
+
 
 def write_series(file: DataFile, statuses: Mapping[Path, str], *, pictures: bool) -> str:
     """Write them into the file's folder, beside the last frame as an ordinary result. Returns the status.
@@ -52,7 +54,7 @@ def write_series(file: DataFile, statuses: Mapping[Path, str], *, pictures: bool
         shown = kept[:: -(-len(kept) // most_frames(view))]
         values = np.array([read_own_array(file.folder / name / files.FIELDS, "conductivity") for name in shown])
         with atomic_path(file.folder / files.ANIMATION) as path:
-            draw(partial(animate, view, values, path, shown))
+            draw(partial(animate, view, values, path, shown), _ANIMATION_SECONDS)
     labels = last._labels() if files.is_segmented(file.folder / kept[-1]) else None
     last._write(file.folder, labels, pictures=pictures)
     return status

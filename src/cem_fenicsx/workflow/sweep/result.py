@@ -14,6 +14,7 @@ from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.locks import claimed
 from cem_fenicsx.parallel import on_root
 from cem_fenicsx.viz.spectra import plot_spectra
+from cem_fenicsx.viz.studio import draw
 from cem_fenicsx.workflow.output import Output
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.sweep.spectra import spectra
@@ -81,6 +82,6 @@ def write_spectra(output: Output, summary: dict[str, Any], *, pictures: bool) ->
     """Finish the folder of a sweep whose images are written. Serial."""
     if pictures:
         with atomic_path(output.folder / files.SPECTRUM_PICTURE) as path:
-            plot_spectra(summary, path, output.folder.absolute().name)
+            draw(partial(plot_spectra, summary, path, output.folder.absolute().name))
     files.write_summary(output.folder, summary)
     output.end()

@@ -1,0 +1,44 @@
+"""The studio's program. Its standard input is a socket, which brings pickled calls and takes a byte after each."""
+
+import gc
+import os
+import pickle
+import socket
+import sys
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
+from pathlib import Path
+
+
+def main() -> None:
+    """Draw until the socket closes or a picture fails."""
+    # The imports make many objects, and all of them last.
+    gc.disable()
+    # The package's own `__init__` would start MPI.
+    package = ModuleSpec("cem_fenicsx", None, is_package=True)
+    package.submodule_search_locations = [str(Path(__file__).parents[1])]
+    sys.modules[package.name] = module_from_spec(package)
+    _rehearse()
+    gc.freeze()
+    gc.enable()
+    with socket.socket(fileno=0) as channel, channel.makefile("rb") as calls:
+        while calls.peek(1):
+            pickle.load(calls)()
+            channel.sendall(b"\1")
+
+
+def _rehearse() -> None:
+    """Draw pictures that nobody sees, since the first ones also load the libraries, the fonts and OpenGL."""
+    import numpy as np
+
+    from cem_fenicsx.arrays import MeshArrays
+    from cem_fenicsx.viz.curves import plot_fit
+    from cem_fenicsx.viz.fields import FieldView
+
+    points, cells, none = np.eye(3, 2), np.array([[0, 1, 2]]), np.empty((0, 2), dtype=int)
+    FieldView(MeshArrays(points, cells, none, none[:, 0]), background=1.0).render(np.ones(3))
+    plot_fit(points, points, unit="V", path=os.devnull, title="")
+
+
+if __name__ == "__main__":
+    main()
