@@ -1,7 +1,9 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
+# Where DOLFINx comes from: conda or wheel. If this is empty, conda is tried first.
+export DOLFINX_FROM
 BIN := .venv/bin
 
-.PHONY: demo test install lint docs benchmarks system
+.PHONY: demo test install lint docs benchmarks environment
 
 demo: install
 	$(BIN)/cem-fenicsx demo --out out --overwrite
@@ -10,7 +12,7 @@ test: .venv/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 	$(BIN)/mpirun -n 2 $(BIN)/pytest -q -m mpi -p no:cacheprovider
 
-install: .venv/.binary
+install: .venv/.package
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
@@ -24,14 +26,13 @@ docs: .venv/.docs
 benchmarks: .venv/.benchmark
 	$(BIN)/python benchmarks/run.py
 
-system:
-	@sh tools/system-libraries
+environment:
+	@sh tools/environment
 
-$(BIN)/pip:
-	python=$$(sh tools/find-python) && "$$python" -m venv .venv
-
-# A stamp for each extra of pyproject.toml that is installed.
-.venv/.%: pyproject.toml | $(BIN)/pip system
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[binary,$*]"
-	$(BIN)/python -m compileall -q src forms
+# A stamp for the package, and one for each extra of pyproject.toml that is installed.
+.venv/.%: pyproject.toml | environment
+	@extras=$(filter-out package,$*); [ -d .venv/conda-meta ] || extras=binary$${extras:+,$$extras}; \
+	echo "Installing .$${extras:+[$$extras]} with pip"; \
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".$${extras:+[$$extras]}"
+	@$(BIN)/python -m compileall -q src forms
 	@touch $@

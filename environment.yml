@@ -1,7 +1,8 @@
-# Create and activate this environment, and then run `pip install --no-deps .` in the checkout.
+# `make` builds .venv from this. For an environment of your own, run `pip install .` in it.
 name: cem-fenicsx
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
@@ -10,14 +11,14 @@ dependencies:
   - mpich
   - c-compiler
   - mesalib
-  - h5py>=3.10
+  - h5py>=3.11
   - lazy_loader>=0.4
-  - matplotlib-base>=3.8
+  - matplotlib-base>=3.8.4
   - numpy>=2
   - openpyxl>=3.1
   - pillow>=10
   - plotly>=5.20
-  - psutil>=5.9
+  - psutil>=5.9.4
   - python-gmsh>=4.13
   - pyvista>=0.47
   - scipy>=1.15
