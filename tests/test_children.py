@@ -50,7 +50,7 @@ def test_a_studio_that_hangs_or_dies_is_ended_and_the_picture_still_drawn(tmp_pa
     monkeypatch.delitem(sys.modules, "pyvista", raising=False)
     with studio.studio(wanted=True):
         monkeypatch.undo()
-        process = studio._open[-1][1]
+        process = studio._open[-1].process
         process.send_signal(fate)
         studio.draw(partial(plot_fit, np.eye(2), np.eye(2), unit="V", path=tmp_path / "fit.png", title=""), 0.1)
         assert not psutil.pid_exists(process.pid)

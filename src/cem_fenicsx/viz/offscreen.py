@@ -56,6 +56,12 @@ def _window_class() -> str | None:
         return chosen
     if _has_osmesa():
         return _OSMESA
+    # A conda environment's EGL does not look where that environment's Mesa is.
+    own = Path(sys.prefix, "share/glvnd/egl_vendor.d")
+    if own.is_dir():
+        os.environ.setdefault(
+            "__EGL_VENDOR_LIBRARY_DIRS", f"{own}:/etc/glvnd/egl_vendor.d:/usr/share/glvnd/egl_vendor.d"
+        )
     for window in (_EGL, _X11) if os.environ.get("DISPLAY") else (_EGL,):
         if _renders(window):
             return window

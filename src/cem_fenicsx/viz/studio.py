@@ -11,27 +11,54 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+
+from cem_fenicsx.viz.offscreen import check_offscreen
 
 # A picture takes a second or two. Since this process takes over after the limit, too short a one loses only time.
 _SECONDS = 60.0
 
-_open: list[tuple[socket.socket, subprocess.Popen[bytes]]] = []
+
+@dataclass
+class _Studio:
+    """The process, the socket to it, and whether it has said yet that it can draw."""
+
+    process: subprocess.Popen[bytes]
+    channel: socket.socket
+    ready: bool = False
+
+
+_open: list[_Studio] = []
+
+
+def check_drawing() -> None:
+    """Raise an InputError with the remedy if this machine cannot draw. An open studio has found that out already."""
+    if not _ask(None, _SECONDS):
+        check_offscreen()
 
 
 def draw(work: partial[None], seconds: float = _SECONDS) -> None:
     """Call a function of `viz` in the studio, if one is open and answers within `seconds`, and else here."""
-    if _open and work.func.__module__.startswith("cem_fenicsx.viz."):
+    # Whatever fails there fails here too, with its proper traceback.
+    if not (work.func.__module__.startswith("cem_fenicsx.viz.") and _ask(work, seconds)):
+        work()
+
+
+def _ask(work: partial[None] | None, seconds: float) -> bool:
+    """Whether an open studio can draw, and has done the work if there is any. One that fails is closed."""
+    for current in _open:
         with suppress(OSError):
-            channel = _open[-1][0]
-            channel.settimeout(seconds)
-            channel.sendall(pickle.dumps(work, pickle.HIGHEST_PROTOCOL))
-            if channel.recv(1):
-                return
-        _close()
-    # Whatever failed there fails here too, with its proper traceback.
-    work()
+            current.channel.settimeout(seconds)
+            current.ready = answered = current.ready or bool(current.channel.recv(1))
+            if answered and work is not None:
+                current.channel.sendall(pickle.dumps(work, pickle.HIGHEST_PROTOCOL))
+                answered = bool(current.channel.recv(1))
+            if answered:
+                return True
+    _close()
+    return False
 
 
 @contextmanager
@@ -50,14 +77,14 @@ def studio(*, wanted: bool) -> Iterator[None]:
                     env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
                     start_new_session=True,
                 )
-                _open.append((near, process))
+                _open.append(_Studio(process, near))
                 stack.callback(_close)
         yield
 
 
 def _close() -> None:
     if _open:
-        process = _open.pop()[1]
+        process = _open.pop().process
         process.kill()
         with suppress(subprocess.TimeoutExpired):
             process.wait(_SECONDS)

@@ -1,4 +1,8 @@
-"""The studio's program. Its standard input is a socket, which brings pickled calls and takes a byte after each."""
+"""The studio's program.
+
+Its standard input is a socket, which brings pickled calls. It sends a byte once it knows that it can draw, and one
+after each call.
+"""
 
 import gc
 import os
@@ -18,10 +22,14 @@ def main() -> None:
     package = ModuleSpec("cem_fenicsx", None, is_package=True)
     package.submodule_search_locations = [str(Path(__file__).parents[1])]
     sys.modules[package.name] = module_from_spec(package)
-    _rehearse()
-    gc.freeze()
-    gc.enable()
+    from cem_fenicsx.viz.offscreen import check_offscreen
+
     with socket.socket(fileno=0) as channel, channel.makefile("rb") as calls:
+        check_offscreen()
+        channel.sendall(b"\1")
+        _rehearse()
+        gc.freeze()
+        gc.enable()
         while calls.peek(1):
             pickle.load(calls)()
             channel.sendall(b"\1")

@@ -16,7 +16,7 @@ from cem_fenicsx.geometry.arrays import replicate_body
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import collective_errors, on_root, single_threaded_blas
-from cem_fenicsx.viz.offscreen import check_offscreen
+from cem_fenicsx.viz.studio import check_drawing
 from cem_fenicsx.workflow.output import failed, spares_the_others, writing
 from cem_fenicsx.workflow.reconstruct.folders import FolderWriter
 from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage, plan
@@ -72,7 +72,7 @@ def reconstruct_files(
         with clock.stage("mesh"):
             body = setup.build_body(comm)
         if options.pictures:
-            on_root(comm, check_offscreen)
+            on_root(comm, check_drawing)
 
         work = [(file, image) for file in data_files for image in file.images if image.folder not in statuses]
         shared = 1 < comm.size <= len(work) and potential_dofs(body, setup.degree) <= _SMALL_MODEL

@@ -12,7 +12,7 @@ from cem_fenicsx.io import results as files
 from cem_fenicsx.io.fingerprints import digest, files_suffix
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import on_root
-from cem_fenicsx.viz.offscreen import check_offscreen
+from cem_fenicsx.viz.studio import check_drawing
 from cem_fenicsx.workflow.output import Output, writing
 from cem_fenicsx.workflow.reconstruct.checkpoints import Checkpoints
 from cem_fenicsx.workflow.result import Result, load_result
@@ -33,7 +33,7 @@ def sweep_files(
     output = on_root(comm, lambda: _output(request, setup, steps))
     with writing([output], comm, resume=request.resume, overwrite=request.overwrite) as finished:
         if request.pictures:
-            on_root(comm, check_offscreen)
+            on_root(comm, check_drawing)
         for line in dict.fromkeys(f"{step.recording.source}: {step.recording.reading}" for step in steps):
             announce(line)
         body, keys = setup.build_body(comm), ("", "")
