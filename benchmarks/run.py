@@ -16,7 +16,7 @@ import psutil
 from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
 from changes import cost, merit, recordings, simulated
-from speed import commands, forward, large, peers, solver
+from speed import commands, forms, forward, large, peers, solver
 
 # Each takes the folder of the measurements, and yields rows of work, figure and target.
 BENCHMARKS = {
@@ -24,6 +24,7 @@ BENCHMARKS = {
     "pyeit-whole": peers.whole_reconstruction,
     "kernel": forward.kernel,
     "crossover": forward.crossover,
+    "forms": forms.paths,
     "defaults": solver.defaults_against_paper,
     "iteration": solver.one_iteration,
     "linear": solver.linear_imaging,

@@ -50,10 +50,15 @@ class Level:
         self._lower = Rows(begins, self._diagonal, columns, values)
         self._upper = Rows(self._diagonal, ends, columns, values)
 
+    @property
+    def diagonal(self) -> np.ndarray:
+        """The present diagonal of this rank's rows."""
+        return self._matrix.values[self._diagonal]
+
     def update(self, coarser: Coarser) -> None:
         """Take the matrix's present values, and the solver of its Galerkin product."""
         self.coarser, values, dtype = coarser, self._matrix.values, self._algebra.dtype
-        diagonal = values[self._diagonal]
+        diagonal = self.diagonal
         # A sweep sees old values on other ranks. Larger pivots there keep it convergent (ℓ¹ Gauss–Seidel).
         remote = np.bincount(self._remote_rows, np.abs(values[self._remote]), len(diagonal))
         pivots = diagonal * np.maximum(1, 2 / 3 + remote / np.abs(2 * diagonal))

@@ -51,13 +51,10 @@ class Multigrid:
     def update(self, conductivity: np.ndarray, admittances: np.ndarray) -> None:
         """Take the values of the matrix, which has just been assembled for these coefficients. Collective."""
         comm, linear = self._algebra.comm, self._linear
-        coefficients, old = np.concatenate([conductivity, admittances]), self._coefficients
-        # The change of σ bounds that of the matrix only if the form is linear in it.
-        change = (
-            np.inf
-            if old is None or not linear.discretisation.cells.term.linear
-            else np.abs(np.log(coefficients / old)).max()
-        )
+        # The change of σ bounds that of the matrix only if the form is linear in it. Otherwise the diagonal tells.
+        of_body = conductivity if linear.discretisation.cells.term.linear else self.finest.diagonal
+        coefficients, old = np.concatenate([of_body, admittances]), self._coefficients
+        change = np.inf if old is None else np.abs(np.log(coefficients / old)).max()
         if comm.allreduce(change, op=MPI.MAX) < np.log(_STALE):
             self.finest.update(self.finest.coarser)
             return
