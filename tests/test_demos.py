@@ -18,6 +18,7 @@ DEMOS = {
     "own_mesh": ("Place of the rod along x", -0.03, 0.003),
     "own_prior": ("With the outline", 0.1, 0.015),
     "own_pde": ("Absorption in the tumour", 30.0, 3.0),
+    "own_form": ("Conductivity of the bruise", 0.3, 0.03),
     "breathing": ("Breaths a minute", 12.0, 0.1),
 }
 # The most relative error in per cent. A flat image has 19, 16, 16, 15, 80 and 80.

@@ -6,6 +6,7 @@ from dataclasses import replace
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -66,6 +67,12 @@ def cellwise(sigma, u, v):
     return sigma * (energy(u, v) + ufl.dot(fibre, ufl.grad(u)) * ufl.dot(fibre, ufl.grad(v))) * ufl.dx
 
 
+def by_tensor_field(sigma, u, v):
+    element = basix.ufl.element("DG", "triangle", 0, shape=(2, 2), symmetry=True)
+    tensor = function(u, element, lambda x: np.array([2 + 9 * x[0], 3 * x[1], 3 * x[1], bumpy(x)]))
+    return ufl.dot(sigma * tensor * ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+
 def with_functions(sigma, u, v):
     fibre, weight = function(u, ("N1curl", 1), lambda x: 5 * x[[1, 0]] * [[-1], [1]]), function(u, ("P", 2), bumpy)
     along = ufl.dot(fibre, ufl.grad(u)) * ufl.dot(fibre, ufl.grad(v))
@@ -95,6 +102,7 @@ CASES = [
     *((anisotropic, cells, 2, "fast", True) for cells in CELLS),
     *((nonlinear, cells, 2, "general", False) for cells in CELLS),
     (cellwise, "2D", 2, "fast", True),
+    (by_tensor_field, "2D", 1, "fast", True),
     (with_functions, "2D", 1, "general", False),
     (with_regions, "2D", 1, "general", True),
     (by_cell_size, "2D", 1, "general", True),
@@ -270,7 +278,13 @@ def elsewhere(u):
     return fem.Function(fem.functionspace(brick((4, 4)).mesh, ("Lagrange", 1)))
 
 
+def over_cell(cell, sigma, u, v):
+    tags = [(1, np.array([cell], dtype=np.int32))]
+    return sigma * energy(u, v) * ufl.dx(1, subdomain_data=tags)
+
+
 REFUSED = {
+    "two different regions": lambda s, u, v: plain(s, u, v) + over_cell(0, s, u, v) + over_cell(1, s, u, v),
     "not symmetric": lambda s, u, v: plain(s, u, v) + s * (u.dx(0) * v.dx(1) - u.dx(1) * v.dx(0)) * ufl.dx,
     "leaks current": lambda s, u, v: plain(s, u, v) + 1e-3 * s * u * v * ufl.dx,
     "does not conduct": lambda s, u, v: (1 - 5 * place(u)[0]) * s * energy(u, v) * ufl.dx,

@@ -70,7 +70,7 @@ def is_holomorphic(form: ufl.Form, unknown: classes.Terminal) -> bool:
 def moves_with_cells(form: ufl.Form) -> bool:
     """Whether a lowered form's factors stay as they are when a cell deforms: no coordinate, size or gradient is one."""
     for node in _nodes(form):
-        mapped = isinstance(node, classes.Coefficient) and node.ufl_element().pullback != ufl.identity_pullback
+        mapped = isinstance(node, classes.Coefficient) and not node.ufl_element().pullback.is_identity
         sloped = isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], classes.Coefficient)
         if mapped or sloped or isinstance(node, classes.GeometricQuantity):
             return False

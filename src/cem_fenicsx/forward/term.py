@@ -48,7 +48,12 @@ class Term:
                 f"The form holds {given}, which is no real DOLFINx Function or Constant. "
                 "Only the conductivity and the contact impedances may be complex.",
             )
-        self._parts = dict(self._region(integral) for integral in form.integrals())
+        regions = [self._region(integral) for integral in form.integrals()]
+        self._parts = dict(regions)
+        require(
+            all(mesh.comm.allgather(all(np.array_equal(bits, self._parts[key]) for key, bits in regions))),
+            "The form uses one subdomain number for two different regions. Give them different tags.",
+        )
         self._kernels: dict[tuple, Tabulate] = {}
         self._seen: list[np.ndarray] = []
         self._values: dict[Any, np.ndarray] = {}
