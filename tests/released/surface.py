@@ -22,7 +22,7 @@ from cem_fenicsx.cli import main
 from cem_fenicsx.cli.arguments import parser
 
 SAMPLE = Path(__file__).parents[1] / "io/samples/version_1"
-SETUPS = ("kit4", "ktc2023", "act5", "rpi-chest", "tank", "cylinder", "skin")
+SETUPS = ("kit4", "ktc2023", "act5", "rpi-chest", "tank", "cylinder", "skin", "chest-16", "chest-32")
 
 
 def documented(page):
@@ -117,10 +117,32 @@ def command():
     return found
 
 
+def written():
+    """The files and keys that `monitor`, `sweep` and the default prior write."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, frame, found = Path(scratch), SAMPLE / "frame.npz", {}
+        setup, water = folder / "setup.toml", folder / "water.npz"
+        setup.write_text((SAMPLE / "setup.toml").read_text().replace("total-variation", "auto"))
+        assert main(["simulate", "--setup", str(setup), "--conductivity", "0.02", "--out", str(water)]) == 0
+        for command, arguments in {
+            "reconstruct": [frame, "--no-pictures"],
+            "monitor": [frame, "--reference", water],
+            "sweep": [frame, water, "--frequencies", 1000, 2000, "--no-pictures"],
+        }.items():
+            status = main([command, *map(str, [*arguments, "--setup", setup, "--out", folder / command])])
+            (summary,) = (folder / command).glob("*/summary.json")
+            found[command] = {
+                "status": status,
+                "files": sorted(path.name for path in summary.parent.iterdir()),
+                "keys": {key: type(value).__name__ for key, value in json.loads(summary.read_text()).items()},
+            }
+    return found
+
+
 if __name__ == "__main__":
     stdout, sys.stdout = sys.stdout, sys.stderr
     record = {"names": {name: parameters(name) for name in documented(sys.argv[1])}}
-    record |= {part.__name__: part() for part in (flags, setup_keys, protocols, forward_data, command)}
+    record |= {part.__name__: part() for part in (flags, setup_keys, protocols, forward_data, command, written)}
     lines = (
         f' "{part}": {{\n' + ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in entries.items()) + "\n }"
         for part, entries in record.items()

@@ -78,3 +78,12 @@ def test_a_named_prior_gives_the_image_and_the_files_that_it_gave(record):
         assert now["status"] == old["status"] and set(now["files"]) >= set(old["files"])
         assert now["keys"].items() >= old["keys"].items()
         assert now["numbers"] == pytest.approx(old["numbers"], rel=0.05), kind
+
+
+def test_each_command_writes_the_files_and_keys_that_it_wrote():
+    records = [json.loads(path.read_text()).get("written", {}) for path in RECORDS]
+    for command, now in surface.written().items():
+        olds = [record[command] for record in records if command in record]
+        assert olds and all(now["status"] == old["status"] for old in olds), command
+        assert all(set(now["files"]) >= set(old["files"]) for old in olds), command
+        assert all(now["keys"].items() >= old["keys"].items() for old in olds), command
