@@ -24,5 +24,5 @@ dependencies:
   - scipy>=1.15
   - threadpoolctl>=3.5
   - tqdm>=4.66
-  - vtk>=9.4
+  - vtk>=9.4.2
   - pip
