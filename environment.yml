@@ -16,7 +16,7 @@ dependencies:
   - matplotlib-base>=3.8.4
   - numpy>=2
   - openpyxl>=3.1
-  - pillow>=10
+  - pillow>=10.2
   - plotly>=5.20
   - psutil>=5.9.4
   - python-gmsh>=4.13

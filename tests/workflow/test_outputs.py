@@ -133,6 +133,13 @@ def test_a_monitor_batch_passes_over_an_unreadable_file_and_resumes(here, capsys
     assert not Path("out/long/report.html").exists()
 
 
+@pytest.mark.parametrize("command", ["reconstruct", "monitor"])
+def test_a_batch_in_which_all_fail_names_each_file(here, capsys, command):
+    assert main([command, "one.csv", "two.csv", *COMMON]) == 2
+    told = capsys.readouterr().err
+    assert told.count("one.csv") == told.count("two.csv") == 1 and not Path("out").exists()
+
+
 def test_an_interrupted_sweep_resumes_to_the_spectra_that_python_gives(here, monkeypatch, capsys):
     save = Checkpoint.save
 

@@ -5,6 +5,7 @@ images that are finished, and calls `end` after the summary.
 """
 
 import errno
+import logging
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,8 @@ from cem_fenicsx.io import results as files
 from cem_fenicsx.io.fingerprints import digest, same_run
 from cem_fenicsx.io.locks import claimed
 from cem_fenicsx.parallel import on_root
+
+logger = logging.getLogger(__name__)
 
 FAILED = "failed: "
 _REMEDY = "Pass --resume to go on with it, --overwrite to replace it, or another --out."
@@ -154,6 +157,19 @@ def spares_the_others(error: Exception, comm: MPI.Comm) -> bool:
     if isinstance(error, OSError):
         return error.errno not in (errno.ENOSPC, errno.EDQUOT) and comm.size == 1
     return isinstance(error, InputError | SolverError) or (comm.size == 1 and not isinstance(error, MemoryError))
+
+
+def outcome(
+    batch: Collection[Path], statuses: Mapping[Path, str], failures: Mapping[Path, Exception]
+) -> dict[Path, str]:
+    """The status of each folder of a batch. If all have failed, the first error is raised, and any other logged."""
+    if len(failures) < len(batch):
+        return {folder: failed(failures[folder]) if folder in failures else statuses[folder] for folder in batch}
+    first, *others = (failures[folder] for folder in batch)
+    for error in others:
+        if str(error) != str(first):
+            logger.warning("%s", failed(error).removeprefix(FAILED))
+    raise first
 
 
 def failed(error: Exception) -> str:

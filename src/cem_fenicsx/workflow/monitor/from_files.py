@@ -23,7 +23,7 @@ from cem_fenicsx.io.results import check_free
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array, on_root
 from cem_fenicsx.workflow.monitor.follow import baseline_of, follow, sample_of
-from cem_fenicsx.workflow.output import Output, failed, folders_of, spares_the_others, writing
+from cem_fenicsx.workflow.output import Output, folders_of, outcome, spares_the_others, writing
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ def monitor_files(
 
     work, failures = on_root(comm, open_all)
     if not work:
-        raise next(iter(failures.values()))
+        return outcome(sources, {}, failures)
     outputs = [output for output, _ in work]
     on_root(comm, lambda: _refuse_images(outputs))
     with writing(outputs, comm, resume=resume, overwrite=overwrite) as statuses:
@@ -113,9 +113,7 @@ def monitor_files(
                 if not spares_the_others(error, comm):
                     raise
                 failures[output.folder] = error
-    if len(failures) == len(sources):
-        raise failures[next(iter(sources))]
-    return {folder: failed(failures[folder]) if folder in failures else statuses[folder] for folder in sources}
+    return outcome(sources, statuses, failures)
 
 
 def _open(path: Path, setup: Setup, resting: Recording | None) -> tuple[Series, Array | None]:

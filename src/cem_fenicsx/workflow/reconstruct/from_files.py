@@ -17,7 +17,7 @@ from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import collective_errors, on_root, single_threaded_blas
 from cem_fenicsx.viz.studio import check_drawing
-from cem_fenicsx.workflow.output import failed, spares_the_others, writing
+from cem_fenicsx.workflow.output import failed, outcome, spares_the_others, writing
 from cem_fenicsx.workflow.reconstruct.folders import FolderWriter
 from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage, plan
 from cem_fenicsx.workflow.reconstruct.series import write_series
@@ -60,7 +60,7 @@ def reconstruct_files(
         failures: dict[Path, Exception] = {k: error for k, error in planned.items() if isinstance(error, InputError)}
         data_files = [file for file in planned.values() if isinstance(file, DataFile)]
         if not data_files:
-            raise next(iter(failures.values()))
+            return outcome(planned, {}, failures)
     outputs = [file.output for file in data_files]
     with writing(
         outputs, comm, resume=options.resume, overwrite=options.overwrite, segment=options.segment
@@ -108,9 +108,7 @@ def reconstruct_files(
                 on_root(comm, file.output.end)
             except Exception as error:
                 failures[file.folder] = error
-    if len(failures) == len(planned):
-        raise failures[next(iter(planned))]
-    return {k: failed(failures[k]) if k in failures else statuses[k] for k in planned}
+    return outcome(planned, statuses, failures)
 
 
 @contextmanager
