@@ -20,6 +20,16 @@ def test_quadratic_function_is_drawn_the_right_way_up(tmp_path):
     assert np.sign(red - blue).tolist() == [[1, 1], [-1, -1]] and red[0, 0] > red[0, 1]
 
 
+def test_a_hill_in_a_cube_is_drawn_red(tmp_path):
+    function = fem.Function(fem.functionspace(mesh.create_unit_cube(COMM, 6, 6, 6), ("Lagrange", 1)))
+    function.interpolate(lambda x: 1 + np.exp(-20 * np.sum((x - 0.5) ** 2, axis=0)))
+    path = COMM.bcast(tmp_path) / "hill.png"
+    cem.plot(function, path, background=1)
+    picture = np.asarray(Image.open(path), dtype=int)
+    red, _, blue = picture[:, : int(0.8 * picture.shape[1])].transpose(2, 0, 1)
+    assert np.mean(red - blue > 40) > 0.01 > np.mean(blue - red > 40)
+
+
 @pytest.mark.parametrize(
     ("cell", "shape", "dtype", "cause"),
     [("triangle", (2,), float, "scalar"), ("triangle", (), complex, "complex"), ("quadrilateral", (), float, "plane")],
