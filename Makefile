@@ -30,7 +30,7 @@ environment:
 	@sh tools/environment
 
 # A stamp for the package, and one for each extra of pyproject.toml that is installed.
-.venv/.%: pyproject.toml | environment
+.venv/.%: pyproject.toml environment.yml | environment
 	@extras=$(filter-out package,$*); [ -d .venv/conda-meta ] || extras=binary$${extras:+,$$extras}; \
 	echo "Installing .$${extras:+[$$extras]} with pip"; \
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".$${extras:+[$$extras]}"
