@@ -8,7 +8,7 @@ import tomllib
 import pytest
 from launch import ROOT
 
-CONDA = 'mkdir -p .venv/conda-meta .venv/bin; cp "$(command -v true.sh)" .venv/bin/python; echo "$2" >> calls'
+CONDA = 'mkdir -p .venv/conda-meta .venv/bin; cp "$(command -v true.sh)" .venv/bin/python; echo "$1" >> calls'
 LIBRARIES = re.findall(r"(lib[\w.]+):", (ROOT / "tools/system-libraries").read_text())
 PYTHON = """case "$*" in
 *venv\\ .venv) mkdir -p .venv/bin; cp "$(command -v true.sh)" .venv/bin/pip ;;
@@ -80,7 +80,7 @@ def test_an_environment_is_kept_and_updated_but_never_replaced(install, tmp_path
     assert install(conda=CONDA)[0] == install()[0] == "conda"
     assert install("wheel")[0] == "refused, leaving conda"
     (tmp_path / "environment.yml").write_text("dependencies: [python]")
-    assert install()[0] == "conda" and (tmp_path / "calls").read_text().split() == ["create", "update"]
+    assert install()[0] == "conda" and (tmp_path / "calls").read_text().split() == ["create", "install"]
 
 
 def test_both_routes_ask_for_the_same_versions():
