@@ -16,7 +16,7 @@ import psutil
 from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
 from changes import cost, merit, recordings, simulated
-from speed import commands, forms, forward, large, peers, solver
+from speed import commands, forms, forward, large, peers, solver, tables
 
 # Each takes the folder of the measurements, and yields rows of work, figure and target.
 BENCHMARKS = {
@@ -29,6 +29,7 @@ BENCHMARKS = {
     "iteration": solver.one_iteration,
     "linear": solver.linear_imaging,
     "commands": commands.whole_commands,
+    "tables": tables.memory,
     "ktc": ktc.scores,
     "ktc-evaluation": ktc_evaluation.scores,
     "instruments": instruments.images,

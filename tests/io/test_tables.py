@@ -204,12 +204,14 @@ def test_sciospec_frame_leaves_out_the_driven_electrodes(tmp_path, setup):
     assert np.isnan(recording.frames[0, 0, :2]).all() and np.diff(recording.frames[0, 0, 2:]) == pytest.approx(0.1)
 
 
-@pytest.mark.parametrize(("boundary", "partners"), [(1, [0, 16]), (2, [16, 0])])
+@pytest.mark.parametrize(
+    ("mode", "boundary", "partners"), [(2, 1, [0, 16]), (2, 2, [16, 0]), (3, 1, [2, 18]), (4, 2, [20, 4])]
+)
 def test_sciospec_pairs_stay_within_a_group_of_channels_if_the_boundary_is_internal(
-    tmp_path, setup, boundary, partners
+    tmp_path, setup, mode, boundary, partners
 ):
     header = SCIOSPEC.split("\n")[:16]
-    header[13:15] = "2", str(boundary)
+    header[13:15] = str(mode), str(boundary)
     header += [f"{name}: {','.join(map(str, range(1, 33)))}" for name in ("MeasurementChannels", "Independent")]
     setup = replace(setup, electrodes=replace(setup.electrodes, count=32, width=0.01))
     recording = read(tmp_path, setup, "\n".join([*header, "3 4", "0.1\t0\t" * 32]))

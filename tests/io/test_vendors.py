@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 
 import cem_fenicsx as cem
-from cem_fenicsx.io.data import streaming
+from cem_fenicsx.io.data import formats
 from cem_fenicsx.io.data.streaming import open_stream
 from changes import files
 
@@ -130,8 +130,7 @@ def test_a_long_array_is_read_in_blocks(tmp_path, monkeypatch, file, protocol):
         np.savez(path, voltages=rows.T, t_ms=20 * np.arange(4200))
     else:
         scipy.io.savemat(path, {"vv": rows.T, "FR": 50})
-    monkeypatch.setattr(streaming, "_LARGE_BYTES", 0)
-    monkeypatch.delattr(streaming, "read_data")
+    monkeypatch.setattr(formats, "_LARGE_BYTES", 0)
     series = open_stream(path, chest(16, protocol=protocol))
     assert (series.count, series.frame_rate) == (4200, None if file == "rows.npy" else pytest.approx(50))
     for indices in (np.arange(1, 209), np.arange(3000, 3700), np.array([4199])):

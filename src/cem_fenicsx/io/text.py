@@ -3,6 +3,9 @@
 import codecs
 import re
 import stat
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 from cem_fenicsx.errors import InputError
@@ -16,11 +19,15 @@ _MARKS = (
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _TERMINAL_CODE = re.compile(r"\x1b\[[\d;?]*[A-Za-z]")
-_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
+# The five bytes that Windows-1252 leaves out keep their numbers, so that no byte is lost.
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="ignore") or chr(byte) for byte in range(128, 256)}
+_BYTES = {letter: bytes([code - 0xDC00]) for code, letter in _WINDOWS.items()}
+_CODE_PAGES = ("utf-8", "cp1251", "cp1253", "cp850", "cp866", "koi8-r", "gbk", "big5", "cp932", "cp949")
+_BLOCK = 2**19
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
-    """The content of a regular file of at most `limit` bytes."""
+def read_bytes(path: Path, limit: int, count: int = -1) -> bytes:
+    """The content, or the first `count` bytes, of a regular file of at most `limit` bytes."""
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -30,7 +37,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
                 f"{path}: the file has {status.st_size / 2**20:.0f} MiB, above the limit of "
                 f"{limit / 2**20:.0f} MiB. Check that it is the right file, or split it."
             )
-        return path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(count)
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the name and the folder.") from None
     except OSError as error:
@@ -41,10 +49,27 @@ def decode(content: bytes) -> str | None:
     """The text with `\\n` line ends and no byte-order mark, or None if the content is binary.
 
     Bytes that are not Unicode are read as Windows-1252. Every common code page spells numbers and keys
-    alike, so a wrong guess can only garble titles and comments.
+    alike, so a wrong guess can only garble words, which `in_other_code_pages` recovers.
     """
-    text = _text(content)
+    encoding = _unicode_encoding(content)
+    text = _tidy(content.decode(encoding, _errors(encoding)))
     return None if _CONTROL.search(text) else text
+
+
+def read_log(path: Path, start: bytes) -> Iterator[str] | None:
+    """The same in blocks of whole lines, for a file of numbers that begins with the bytes `start`.
+
+    A serial line or a loss of power may have left NUL or stray bytes in it. Those at the ends of a line are dropped.
+    Any within one become `\ufffd`, since values may be lost there.
+    """
+    blocks = _blocks(path, _unicode_encoding(start))
+    first = next(blocks, "")
+    if _CONTROL.search(first):
+        sample = re.sub("\0+", "\0", _TERMINAL_CODE.sub("", first[: 2 * _BLOCK]))
+        strays, digits = len(_CONTROL.findall(sample)) - sample.count("\0"), len(re.findall("[0-9]", sample))
+        if 50 * strays > digits or 5 * digits < len(sample):
+            return None
+    return map(_without_strays, chain([first], blocks))
 
 
 def as_unicode(name: str) -> str:
@@ -52,26 +77,32 @@ def as_unicode(name: str) -> str:
     return name.translate(_WINDOWS)
 
 
-def decode_log(content: bytes) -> str | None:
-    """The same for a text of numbers that a serial line or a loss of power has left NUL or stray bytes in.
+def in_other_code_pages(text: str) -> Iterator[str]:
+    """What a text that was read as Windows-1252 says in each other common encoding in which it is valid."""
+    for encoding in () if _BYTES.keys().isdisjoint(text) else _CODE_PAGES:
+        with suppress(UnicodeError):
+            yield b"".join(_BYTES.get(letter) or letter.encode() for letter in text).decode(encoding)
 
-    Those at the ends of a line are dropped. Any within one become `\ufffd`, since values may be lost there.
-    """
-    text = _text(content)
+
+def _blocks(path: Path, encoding: str) -> Iterator[str]:
+    with path.open(encoding=encoding, errors=_errors(encoding), newline="") as file:
+        while block := file.read(_BLOCK):
+            yield _tidy(block + file.readline())
+
+
+def _without_strays(text: str) -> str:
     if not _CONTROL.search(text):
         return text
     text = _TERMINAL_CODE.sub("", text)
-    sample = re.sub("\0+", "\0", text[: 2**20])
-    strays, digits = len(_CONTROL.findall(sample)) - sample.count("\0"), len(re.findall("[0-9]", sample))
-    if 50 * strays > digits or 5 * digits < len(sample):
-        return None
     text = re.sub(f"(?m)^{_CONTROL.pattern}+|{_CONTROL.pattern}++$|(?<=[,; \t])\0(?!\0)|(?<!\0)\0(?=[,; \t])", "", text)
     return re.sub(f"{_CONTROL.pattern}+", "\ufffd", text)
 
 
-def _text(content: bytes) -> str:
-    encoding = _unicode_encoding(content)
-    text = content.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
+def _errors(encoding: str) -> str:
+    return "surrogateescape" if encoding == "utf-8" else "replace"
+
+
+def _tidy(text: str) -> str:
     if not text.isascii():
         text = text.translate(_WINDOWS)
     # DOS programs end a file with Ctrl-Z.

@@ -15,8 +15,8 @@ from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.calibration import Calibration
 from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.inverse.priors import Auto, FewObjects, Gaussian, Matern, Prior, SmoothedTotalVariation, TotalVariation
-from cem_fenicsx.io.data.formats import read_table
 from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.io.setup.named_files import read_table
 from cem_fenicsx.io.setup.schema import build
 from cem_fenicsx.optim.newton import Newton
 from cem_fenicsx.optim.nl_pdps import NLPDPS

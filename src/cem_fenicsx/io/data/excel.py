@@ -1,6 +1,8 @@
 """Excel's .xlsx workbooks."""
 
 import io
+import re
+from datetime import timedelta
 from typing import Any
 
 import openpyxl
@@ -39,19 +41,24 @@ def read(content: bytes, options: DataTable) -> Table:
 def _table(sheet: Any, options: DataTable) -> Table:
     # Some programs store a wrong extent.
     sheet.reset_dimensions()
-    rows = list(sheet.iter_rows(values_only=True))
-    texts = (value for row in rows for value in row if isinstance(value, str))
+    rows = list(sheet.iter_rows())
+    texts = (cell.value for row in rows for cell in row if isinstance(cell.value, str))
     style = notation.detect(texts, stated=options.decimal, natural=".")
     width = max(map(len, rows), default=0)
-    cells = ([_cell(value, style) for value in row] + [None] * (width - len(row)) for row in rows)
-    lines = (" ".join(str(value) for value in row[:20] if value is not None) for row in rows)
+    cells = ([_cell(cell, style) for cell in row] + [None] * (width - len(row)) for row in rows)
+    lines = (" ".join(str(cell.value) for cell in row[:20] if cell.value is not None) for row in rows)
     numbered = enumerate(zip(cells, lines, strict=True), start=1)
-    return tabulate([Row(number, row, text=line) for number, (row, line) in numbered], place="row")
+    return tabulate((Row(number, row, text=line) for number, (row, line) in numbered), {}, "row")
 
 
-def _cell(value: Any, style: notation.Notation) -> notation.Cell:
-    if isinstance(value, str):
-        return style.cell(value)
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return None if value is None else str(value)
+def _cell(cell: Any, style: notation.Notation) -> notation.Cell:
+    value = style.cell(cell.value) if isinstance(cell.value, str) else cell.value
+    if isinstance(value, timedelta):
+        return notation.Tagged(value.total_seconds(), "", "s", str(value))
+    if not isinstance(value, int | float) or isinstance(value, bool):
+        return value if isinstance(value, complex | notation.Tagged | None) else str(value)
+    # A number's format may show a unit after it. A comma or a % there shows a multiple of the number.
+    shown = re.search(r"[0#]([,%]*)([^0#]*)$", re.sub(r"[_*].|\[.*?\]", "", cell.number_format.partition(";")[0]))
+    unit = re.sub(r'["\\()]', "", shown[2]).strip() if shown else ""
+    unit = f"scaled {unit}" if unit and shown and shown[1] else unit
+    return notation.Tagged(float(value), "", unit, f"{value} {unit}") if unit else float(value)

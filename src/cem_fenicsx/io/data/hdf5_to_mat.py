@@ -5,6 +5,7 @@ together. Its one argument is the most bytes that the arrays may unpack to.
 """
 
 import io
+import re
 import sys
 from typing import Any
 
@@ -23,7 +24,14 @@ class _Converter:
         self._file, self._left = file, limit
 
     def fields(self, group: Any, depth: int = 0) -> dict[str, Any]:
-        return {name: self._value(item, depth + 1) for name, item in group.items() if name[0].isalpha()}
+        """The items of a group. Its attributes are items too, and those of an item `v` are called as `v@units`."""
+        items = {name: item for name, item in group.items() if name[0].isalpha()}
+        fields = {name: self._value(item, depth + 1) for name, item in items.items()}
+        for prefix, item in [("", group), *((f"{name}@", item) for name, item in items.items())]:
+            for key in getattr(item, "attrs", ()) if not self._file.userblock_size else ():
+                if re.match(r"(?!MATLAB_)[A-Za-z]", key) and np.size(value := item.attrs[key]) == 1:
+                    fields.setdefault((prefix + key).encode("ascii", "replace").decode()[:63], _text(value))
+        return fields
 
     def _value(self, item: Any, depth: int) -> Any:
         kind = np.asarray(getattr(item, "attrs", {}).get("MATLAB_class", "")).astype(str).item()
@@ -34,6 +42,8 @@ class _Converter:
         array = self._array(item)
         if kind == "char":
             return np.array(["".join(map(chr, row)) for row in array])
+        if array.size == 1 and isinstance(array.item(), bytes):
+            return _text(array)
         if array.dtype.kind != "O":
             return array if array.dtype.kind in "iufcb" else _NOTHING
         cell = np.empty(array.shape, dtype=object)
@@ -67,6 +77,11 @@ class _Converter:
             array = array[array.dtype.names[0]] + 1j * array[array.dtype.names[1]]
         # Other programs' HDF5 files have their axes in NumPy's order.
         return array.T if self._file.userblock_size else array
+
+
+def _text(value: Any) -> str:
+    value = np.asarray(value).item()
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from cem_fenicsx.io.data.units import ELECTRICAL, Unit, split_unit
+from cem_fenicsx.io.data.units import ELECTRICAL, GAP, Unit, respelt, split_unit, unit_named
 
 PARTS = ("real", "imaginary", "magnitude", "phase")
 MEASURED = ("value", *PARTS)
@@ -22,8 +22,9 @@ _ROLE_WORDS = {
     "phase": "phase phases phi theta arg angle ang ph pha phs winkel fase φ ϕ θ",
     "magnitude": "mag magn magnitude magnitudes abs modulus mod amplitude amplitudes ampl amp betrag",
     "ignore": "temp temperature temperatur humidity comment comments remark remarks note notes status flag flags valid "
-    "quality checksum crc rhoa rho resistivity battery trigger event marker label name unit units",
-    "time": "time times timestamp clock elapsed date datetime epoch ts zeit temps tiempo tempo aika",
+    "quality checksum crc rhoa rho resistivity battery trigger event marker label name unit units digits",
+    "time": "time times timestamp clock elapsed date datetime epoch ts zeit temps tiempo tempo aika datum fecha "
+    "время 时间 時間",
     "frequency": "frequency freq frequenz fréquence",
     "frame": "frame frames scan sweep cycle repeat repetition rep",
     "pattern": "pattern injection inj stimulation stim projection drive excitation",
@@ -32,19 +33,58 @@ _ROLE_WORDS = {
     "summary": "mean average avg median total totals sum",
 }
 _QUANTITY_WORDS = {
-    "voltage": "u v voltage voltages volt volts potential potentials vmn umn dv du vp spannung tension voltaje",
+    "voltage": "u v voltage voltages volt volts potential potentials vmn umn dv du vp spannung tension voltaje "
+    "tensión tensão tensione напряжение 电压 電圧 전압",
     "current": "current currents curr iab iinj strom courant corriente",
     "resistance": "z resistance resistances impedance impedances res reactance transimpedance widerstand impedanz",
     None: "value values val data reading readings signal wert messwert",
 }
+# These words say nothing of a unit or a sign.
+_NEUTRAL = (
+    "a the of and at to on for with from in per each all part total measured simulated sim true exact noisy calc model "
+    "ref reference base baseline background bg empty water saline tank phantom obj object target hom homog homogeneous "
+    "inhom inhomogeneous anomaly before after test run diff differential difference delta d single ended boundary eit "
+    "el elec electrodes e p m n b x y t f r q i s ai out output input transfer complex rms peak pp ac dc eff shift "
+    "rel relative absolute start end stamp unix posix utc local pc host system since acquisition si untitled var col "
+    "mn ab adjacent opposite measurements channels patterns 通道"
+)
 _ROLES = {word: role for role, words in _ROLE_WORDS.items() for word in words.split()}
 _QUANTITIES = {word: quantity for quantity, words in _QUANTITY_WORDS.items() for word in words.split()}
+_KNOWN = {*_ROLES, *_QUANTITIES, *_NEUTRAL.split()}
+_KNOWN_OF_TIME = {"t", "frame", *re.findall(r"\w\w+", f"{_NEUTRAL} {_ROLE_WORDS['counter']}")}
 _ROLE_OF_UNIT = {"time": "time", "frequency": "frequency", "angle": "phase", "share": "error", "other": "ignore"}
 _ELECTRODE_NAMES = (
-    r"a|c1|[ic](\+|_?p(lus|os))",
-    r"b|c2|[ic](-|_?(minus|neg))",
+    r"a|c1|source|src|[ic](\+|_?p(lus|os))",
+    r"b|c2|sink|[ic](-|_?(minus|neg))",
     r"m|p1|[uvp](\+|_?p(lus|os))",
     r"n|p2|[uvp](-|_?(minus|neg))",
+)
+_POLES = {
+    1: r"\+|\b(source|src|plus|pos\w*|hi(gh)?|in|from|a|m|quelle|anode|[iv]p)\b",
+    -1: r"-\W*$|\b(sink|snk|drain|return|gnd|ground|minus|neg\w*|low?|out|to|b|n|senke|cathode|[iv][nm])\b",
+}
+# Where a heading puts its unit: in brackets, or after a slash, a comma or "in".
+_UNIT_PLACE = re.compile(r"[(\[{<]([^()\[\]{}<>]*)|(?:[/,]|\b[ie]n\b)([^(\[{<]*)")
+# A prefix or a unit within a word, or a V after something that may be a garbled prefix.
+_LIKE_UNIT = re.compile(
+    r"(?i:mil+i|mi[ck]ro|nano|kilo|(?<=[a-z])[vw]olt(?!a[gj])|ohm|[a-z][mun]v\b)|\b[munk]V"
+    r"|(?:[^\s\w(\[/,.+-] ?|[^\0-\x7f] ?|[(\[/]\s*[a-z]{1,2}\W?)V\b|(?:\.{3}|__)V"
+)
+_UNCALIBRATED = re.compile(r"(?i)(?<![a-z])(adc|lsb|raw|counts|codes?|arb|scaled|norm\w*)(?![a-z])")
+# A minus opens the heading, or stands just before the name of a part. Elsewhere it may be a dash or a difference.
+_PART = r"(?=\(?(?:[uvz]?(?:im|imag\w*)|ph[aie]\w*|theta|arg|z|x|q)(?![a-z]))"
+_NEGATED = re.compile(
+    rf"(?i)^-(?:1 ?\* ?)?(?=[^\W\d]|[(|∠])(?!.*-$)|^- {_PART}|(?<![^\s_])(?:-|(?:minus|neg|negative)[ _.]?){_PART}"
+)
+_SYNONYMS = (
+    (r"\b([ZUV]) ?(''|\")", r"\1 im "),
+    (r"\b([ZUV])'(?!\w)", r"\1 re "),
+    (r"(?<=[a-z])(?=[A-Z])", " "),
+    (r"\|(\w+)\|", r"abs \1"),
+    (r"(?i)in[-_ ]phase", "inphase"),
+    (r"(?i)real time|x_value", "time"),
+    ("∠", "angle "),
+    (r"(?i)\bin\s*$", ""),
 )
 _GLUED = re.compile(r"(?:([uvzi])(re|im|real|imag|mag|abs|amp|phase|phi|std|err|rms)|(re|im|real|imag|abs|arg)([uvz]))")
 
@@ -58,6 +98,8 @@ class Meaning(NamedTuple):
         unit: The unit that the heading states.
         letter: A name of one letter, whose meaning depends on the headings beside it.
         stem: The heading's words, which the columns of one family share.
+        sign: -1 if the numbers are the negatives of what the role says, and 0 if that is in doubt.
+        unknown: The part of the heading that is not understood and may tell a unit.
     """
 
     role: str | None = None
@@ -65,17 +107,28 @@ class Meaning(NamedTuple):
     unit: Unit | None = None
     letter: str = ""
     stem: str = ""
+    sign: int = 1
+    unknown: str = ""
 
 
 def meaning_of(heading: str) -> Meaning:
     """What a heading means on its own."""
-    return _meaning(re.sub(r"\d+", "0", heading[:200]))
+    # Headings that differ only in their numbers mean the same, unless those are part of an escape or a unit.
+    literal = re.search(r"[&\\<⁻]|[(\[/] *1[0eE]|-1 ?\*", heading)
+    return _meaning(heading[:200] if literal else re.sub(r"[0-9]+", "0", heading[:200]))
+
+
+def resembles_unit(text: str) -> bool:
+    """Whether a text that is not understood has a piece of an electrical unit in it."""
+    return bool(_LIKE_UNIT.search(text))
 
 
 def meanings_of(headings: Sequence[str]) -> list[Meaning]:
     """What headings mean side by side: I is a current, but beside Q it is a real part."""
-    meanings = list(map(meaning_of, headings))
     names = [heading.strip().lower() for heading in headings]
+    # The software of IRIS's Syscal states no units, and always writes these.
+    usual = {"vp": "U (mV)", "in": "I (mA)"} if "spa.1" in names else {}
+    meanings = [meaning_of(usual.get(name, heading)) for name, heading in zip(names, headings, strict=True)]
     if sum(len(a) == len(b) == 1 and ord(b) == ord(a) + 1 for a, b in pairwise(names)) > max(3, len(names) // 4):
         # These are a spreadsheet's letters.
         return [Meaning()] * len(names)
@@ -104,6 +157,18 @@ def electrode_columns(headings: Sequence[str]) -> list[int] | None:
     return [min(columns, key=lambda k: abs(k - found[2][0] - 1)) for columns in found]
 
 
+def polarity(heading: str) -> int:
+    """1 if a heading names the electrode at which a current enters or a voltage is positive, -1 for the other, or 0."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])|[_\d]", " ", respelt(heading)).lower()
+    return sum(sign for sign, pattern in _POLES.items() if re.search(pattern, name))
+
+
+def oriented(columns: Sequence[int], headings: Sequence[str]) -> list[int]:
+    """Columns of electrodes in pairs, with the positive one first where the headings tell."""
+    pairs = (columns[k : k + 2] for k in range(0, len(columns), 2))
+    return [k for pair in pairs for k in sorted(pair, key=lambda k: -polarity(headings[k]) if headings else 0)]
+
+
 def _in_context(meaning: Meaning, parts: dict[str, str], *, lock_in: bool, counts: bool) -> Meaning:
     letter, quantity = meaning.letter, meaning.quantity
     if letter in parts:
@@ -119,7 +184,9 @@ def _in_context(meaning: Meaning, parts: dict[str, str], *, lock_in: bool, count
 
 @lru_cache(maxsize=4096)
 def _meaning(heading: str) -> Meaning:
-    name, unit = split_unit(heading.replace("Âµ", "µ").strip())
+    name, unit = split_unit(respelt(heading.strip()))
+    name, minuses = _NEGATED.subn("", name)
+    name = re.sub(r"\d+", "0", name)
     numbered = "0" in name
     words = _words(name)
     roles = {_ROLES[word] for word in words if word in _ROLES}
@@ -130,32 +197,60 @@ def _meaning(heading: str) -> Meaning:
     # Rows and runs are numbered r1, r2, …, whereas a resistance is a capital.
     words = ["run"] if re.fullmatch(r"r[ _]?0", name.strip()) and not unit else words
     role = next((role for role in _ROLE_WORDS if role in roles), None)
+    role = "time" if role == "error" and "time" in roles else role
     if role in PARTS and not quantity and "i" in words:
         quantity = "current"
     if (quantity or quantities) and role in (None, "time", "frequency", *COUNTERS):
         role = "value"
     if words in (["unit"], ["units"]) and quantity:
         role = "value"
+    if role in (None, "error") and not numbered and re.match(r"t[\W_]", name):
+        role = "time"
     if role is None and not numbered:
         role = {"t": "time", "f": "frequency", "n": "counter", "k": "ignore"}.get(letter)
+    if not unit and not numbered and (role == "time" or (role is None and len(words) == 1 and not letter)):
+        # In "time_h", "t/h" or "hours", a word of its own is the unit.
+        unit = next((each for each in map(unit_named, reversed(words)) if each and each.quantity == "time"), None)
     if unit and unit.quantity in _ROLE_OF_UNIT and (role != "error" or unit.quantity == "other"):
         role, letter = _ROLE_OF_UNIT[unit.quantity], ""
     elif numbered and role in ("time", "frequency", *COUNTERS):
         # "Frame 3" and "t = 0.5" name a column of values.
         role = None
-    return Meaning(role, quantity, unit, letter, " ".join(words))
+    # A minus that was lost to an encoding, or to the rules for a variable's name, leaves a trace.
+    lost = re.match(r"[^\w\s|(\[∠#+]|[Xx]?[._]|[^\0-ɏφθ∠]", name) or not _KNOWN.issuperset(words)
+    unsure = re.search(r"[(\[*/×] ?-(?![)\]]\W*$)", name) or (role in ("imaginary", "phase") and lost and not minuses)
+    sign = 0 if unsure and role in MEASURED else (-1) ** minuses if role in MEASURED or letter else 1
+    return Meaning(role, quantity, unit, letter, " ".join(words), sign, _unknown(name, unit, role))
+
+
+def _unknown(name: str, unit: Unit | None, role: str | None) -> str:
+    """What is not understood in a heading from which its unit was taken, and is no mere name."""
+    known = _KNOWN_OF_TIME if role == "time" else _KNOWN
+
+    def strange(text: str) -> list[str]:
+        return [word for word in _words(text) if word not in known and not (unit and unit_named(word) == unit)]
+
+    # A longer text is a title, which may have remarks in brackets.
+    short = len(_words(_UNIT_PLACE.sub("", name))) <= 3
+    for place in filter(None, map("".join, _UNIT_PLACE.findall(name))):
+        odd = strange(place) or re.search(rf"[^\w\s,:.+#'|={GAP})-]|^\W*(?:[mnpx]|a\.? ?u)\W*$", place)
+        if odd and (GAP in place or (short and not unit)):
+            return place.replace(GAP, unit.symbol if unit else "").strip()
+    if unit and (unit.size != 1 or GAP not in name):
+        return name * bool(role == "time" and re.search("[x×*/] ?0", name))
+    if resembles_unit(name) or _UNCALIBRATED.search(name):
+        return name.replace(GAP, "").strip()
+    # One word alone is a name, if it can be read at all.
+    beside = short and (role in ("time", "frequency") or any(word in _QUANTITIES for word in _words(name)))
+    words = (word for word in strange(name) if _ROLES.get(word) != "time")
+    return " ".join(word for word in words if beside or re.search(r"[^\0-ɏ]", word))
 
 
 def _words(name: str) -> list[str]:
-    name = re.sub(r"\|(\w+)\|", r"abs \1", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).lower()
-    name = (
-        re.sub(r"in[-_ ]phase", "inphase", name)
-        .replace("real time", "time")
-        .replace("x_value", "time")
-        .replace("∠", "angle ")
-    )
+    for pattern, replacement in _SYNONYMS:
+        name = re.sub(pattern, replacement, name)
     words = []
-    for word in re.findall(r"[^\W\d_]+|#", re.sub(r"\bin\s*$", "", name)):
+    for word in re.findall(r"[^\W\d_]+|[#\ufffd]", name.lower()):
         glued = None if word in _ROLES else _GLUED.fullmatch(word) or re.fullmatch(r"([uvz])([riqxy])", word)
         words += [part for part in glued.groups() if part] if glued else [word]
     return words

@@ -33,7 +33,8 @@ _GROUPED = {
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _TAGGED = re.compile(
     r"(?:([^\W\d][^:=]{0,40}?)\s*[:=]\s*|([^\W\d][^:=]{0,40}?) +(?=[-+]\d|\d+[.,]\d{3}))?"
-    r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?(?:[-+][\d.,]+(?:[eE][-+]?\d+)?[ij])?|(?i:nan)) ?([^\W\d]+|°|%)?"
+    r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?(?:[-+][\d.,]+(?:[eE][-+]?\d+)?[ij])?|(?i:nan)) ?"
+    r"([^\W\d]+(?: [AD]C| rms)?|[°%㎀-㏟])?"
 )
 
 
@@ -46,18 +47,19 @@ class Notation:
 
     def row(self, texts: list[str]) -> list[Cell]:
         """The cells of one row."""
-        joined = "".join(texts)
-        if "_" not in joined and _OTHER[self.decimal] not in joined:
-            # Nearly every row holds plain numbers alone, and this is several times faster.
+        # Nearly every row holds plain numbers after its first cells, and this is several times faster.
+        joined = "\n".join(texts[2:-1])
+        if joined and "_" not in joined and _OTHER[self.decimal] not in joined:
             with suppress(ValueError):
-                return list(map(float, texts if self.decimal == "." else (text.replace(",", ".") for text in texts)))
+                inner = map(float, joined.replace(",", ".").split("\n"))
+                return [*map(self.cell, texts[:2]), *inner, self.cell(texts[-1])]
         return list(map(self.cell, texts))
 
     def cell(self, text: str) -> Cell:
         """The number that `text` spells, or else the text itself."""
-        if self.decimal == "." and "_" not in text:
+        if "_" not in text and _OTHER[self.decimal] not in text:
             try:
-                return float(text)
+                return float(text.replace(",", "."))
             except ValueError:
                 pass
         text = _tidy(text)
@@ -126,7 +128,8 @@ def detect(texts: Iterable[str], *, stated: str | None, natural: str | None) -> 
 
 def _tidy(text: str) -> str:
     # A spreadsheet marks a number kept as text with a leading apostrophe.
-    return text.translate(_PLAIN).strip().strip("\"'\u200b").strip()
+    text = text.translate(_PLAIN).replace("\u200b", "").strip()
+    return text if re.search("^-?[ZUV]['\"]+$", text) else text.strip("\"'").strip()
 
 
 def _untagged(text: str) -> tuple[str, str, str]:

@@ -1,23 +1,27 @@
 """From a file in any format to a checked recording on the setup's electrodes."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.data import sciospec, vendors
+from cem_fenicsx.io.data import numpy_files, sciospec, vendors
 from cem_fenicsx.io.data.clocks import rate_of
 from cem_fenicsx.io.data.formats import load, naming
-from cem_fenicsx.io.data.plain_text import delimited
+from cem_fenicsx.io.data.plain_text import delimited, printed
 from cem_fenicsx.io.data.recording import Recording
-from cem_fenicsx.io.data.table import real_values
+from cem_fenicsx.io.data.table import Table, real_values
 from cem_fenicsx.io.data.tables.frames import from_table
-from cem_fenicsx.io.data.variables import from_variables
+from cem_fenicsx.io.data.variables import from_variables, timed
+from cem_fenicsx.io.data.vendors.series import BLOCK, UNKNOWN_UNIT, Series, spread_over
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import excluded, rewire
+from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 from cem_fenicsx.parallel import Array
 
 
@@ -35,73 +39,104 @@ def read_data(path: str | os.PathLike[str], setup: Setup) -> Recording:
     """
     path = Path(path)
     with naming(path):
-        return checked(_read(path, setup), path, setup)
+        series, examined = _checked(_stored(path, setup, only_series=False), setup)
+        count, problems = series.count, dict[int, str]()
+        if 8 * count * np.prod(series.protocol.shape) > 2 * MAX_DATA_FILE_BYTES:
+            raise InputError(f"its {count} frames are too many to hold at once. Use `cem-fenicsx monitor`.")
+        frames = np.empty((count, *series.protocol.shape), series.values(np.arange(1)).dtype)
+        for block in _blocks(count):
+            frames[block], found = examined(block)
+            problems |= found
+    numbered = (f"{path.stem}_{k + 1:0{len(str(count))}}" for k in range(count))
+    names = series.names or ((path.stem,) if count == 1 else tuple(numbered))
+    warnings = series.warnings + (UNKNOWN_UNIT,) * (not series.calibrated)
+    described = str(path), names, dict(sorted(problems.items())), series.maker
+    return Recording(series.protocol, frames, *described, series.times, series.frame_rate, warnings)
 
 
-def checked(stored: Recording, path: Path, setup: Setup) -> Recording:
-    """The frames that a file stores, or a block of them, on the setup's electrodes and without what is unusable."""
+def open_series(path: Path, setup: Setup, *, only_series: bool = False) -> Series:
+    """The frames that `read_data` loads, to be read a block at a time. Unusable ones are NaN. Not collective.
+
+    With `only_series`, the only matrix among several variables needs no name.
+    """
     with naming(path):
-        protocol = rewire(stored.protocol, setup)
-        frames = np.ascontiguousarray(setup.data.sign * real_values(stored.frames, setup.data))
-        frames[:, _left_out(protocol, setup)] = np.nan
-        problems = _find_problems(frames) | stored.problems
-        frames[list(problems)] = np.nan
-        if len(problems) == len(frames):
-            raise InputError(problems[0] if len(frames) == 1 else f"no frame is usable. In the first, {problems[0]}")
-        protocol = _remove_ground(protocol, frames)
-    numbered = tuple(f"{path.stem}_{k + 1:0{len(str(len(frames)))}}" for k in range(len(frames)))
-    names = stored.frame_names or ((path.stem,) if len(frames) == 1 else numbered)
-    times, frame_rate = _clock(stored, setup.data.frame_rate)
-    part = (
-        f'; complex_part is "{setup.data.complex_part}"'
-        if np.iscomplexobj(stored.frames) and setup.data.complex_part
-        else ""
-    )
-    size = f"{len(frames)} frame{'s' * (len(frames) > 1)} of {np.isfinite(frames).any(axis=0).sum()} values"
-    return replace(
-        stored,
-        protocol=protocol,
-        frames=frames,
-        source=str(path),
-        frame_names=names,
-        problems=dict(sorted(problems.items())),
-        reading=f"{size}: {stored.reading}{part}" if stored.reading else size,
-        times=times,
-        frame_rate=frame_rate,
-    )
+        return _checked(_stored(path, setup, only_series=only_series), setup)[0]
 
 
-def _clock(stored: Recording, stated_rate: float | None) -> tuple[Array | None, float | None]:
-    """The frames' times and their rate. A rate in the setup overrides both of the file's."""
-    if stated_rate is not None:
-        return np.arange(len(stored.frames)) / stated_rate, stated_rate
-    return stored.times, stored.frame_rate or rate_of(stored.times)
-
-
-def _read(path: Path, setup: Setup) -> Recording:
+def _stored(path: Path, setup: Setup, *, only_series: bool) -> Series:
+    """The frames of a file in any format, on the instrument's channels."""
     if os.path.isdir(path):  # noqa: PTH112  (unlike Path.is_dir, it never raises)
         return sciospec.read_folder(path, setup)
     if (series := vendors.open_series(path, setup)) is not None:
-        return series.recording()
+        return series
     content = load(path, setup.data)
     if isinstance(content, dict):
-        return from_arrays(content, setup)
-    if isinstance(content, str):
-        if sciospec.recognises(content):
-            return sciospec.read(content, setup)
-        content = delimited.read(content, setup.data)
+        return _from_arrays(content, setup, only_series=only_series)
+    if not isinstance(content, Table):
+        if sciospec.recognises(first := next(content)):
+            return sciospec.read(first + "".join(content), setup)
+        content = delimited.read(printed.as_plain_table(first, content), setup.data)
     return from_table(content, setup)
 
 
-def from_arrays(variables: dict[str, np.ndarray], setup: Setup) -> Recording:
+def _from_arrays(variables: dict[str, np.ndarray], setup: Setup, *, only_series: bool) -> Series:
     """The frames among named arrays, under the file's or the setup's protocol, or else under a usual belt's."""
+    matrices = [name for name, array in variables.items() if array.squeeze().ndim > 1]
+    if only_series and setup.data.variable is None and len(matrices) == 1:
+        setup = replace(setup, data=replace(setup.data, variable=matrices[0]))
     try:
-        stored = from_variables(variables, setup)
+        series = from_variables(variables, setup)
     except InputError:
-        if (series := vendors.from_variables(variables, setup)) is None:
+        if (belt := vendors.from_variables(variables, setup)) is None:
             raise
-        return series.recording()
-    return replace(stored, frame_rate=stored.frame_rate or vendors.stated_frame_rate(variables))
+        series = belt
+
+    def values(indices: np.ndarray) -> Array:
+        numpy_files.release(max(variables.values(), key=np.size))
+        return series.values(indices)
+
+    return replace(timed(series, variables, setup), values=values, frame_rate=vendors.stated_frame_rate(variables))
+
+
+def _checked(stored: Series, setup: Setup) -> tuple[Series, Callable[[np.ndarray], tuple[Array, dict[int, str]]]]:
+    """The series on the setup's electrodes without what is unusable, and a call for frames with their problems."""
+    protocol, count = rewire(stored.protocol, setup), stored.count
+    left_out, damaged = _left_out(protocol, setup), np.isin(np.arange(count), list(stored.problems))
+
+    def examined(indices: np.ndarray) -> tuple[Array, dict[int, str]]:
+        frames = setup.data.sign * real_values(stored.values(indices), setup.data)
+        frames[:, left_out] = np.nan
+        problems = {int(indices[k]): fault for k, fault in _find_problems(frames).items()}
+        problems |= {index: stored.problems[index] for index in indices[damaged[indices]].tolist()}
+        frames[np.isin(indices, list(problems))] = np.nan
+        return frames, problems
+
+    # What all frames share is decided on a sample. It is read in small parts, since they lie all over the file.
+    spread = np.array_split(spread_over(count, BLOCK // 2), -(-min(count, BLOCK // 2) // 4))
+    samples = chain([np.concatenate([examined(k)[0] for k in spread])], (examined(k)[0] for k in _blocks(count)))
+    if (sample := next((frames for frames in samples if np.isfinite(frames).any()), None)) is None:
+        raise InputError("no frame is usable. In the first, " * (count > 1) + examined(np.arange(1))[1][0])
+    protocol, shares = _without_ground(protocol, sample)
+    real = setup.data.complex_part != "both" and not np.nan_to_num(sample.imag).any()
+
+    def final(indices: np.ndarray) -> tuple[Array, dict[int, str]]:
+        with np.errstate(all="ignore"):
+            frames, problems = examined(np.asarray(indices))
+        if shares is not None:
+            frames -= np.where(shares > 0, shares * frames, 0.0).sum(axis=2, keepdims=True)
+        return frames.real if real else frames, problems
+
+    reading = f"{count} frame{'s' * (count > 1)} of {np.isfinite(sample).any(axis=0).sum()} values: {stored.maker}"
+    if setup.data.complex_part and np.iscomplexobj(stored.values(np.arange(1))):
+        reading += f'; complex_part is "{setup.data.complex_part}"'
+    rate = setup.data.frame_rate or stored.frame_rate or rate_of(stored.times)
+    times = np.arange(count) / setup.data.frame_rate if setup.data.frame_rate else stored.times
+    series = replace(stored, maker=reading, protocol=protocol, frame_rate=rate, times=times)
+    return replace(series, values=lambda indices: final(indices)[0]), final
+
+
+def _blocks(count: int) -> list[np.ndarray]:
+    return np.split(np.arange(count), range(BLOCK, count, BLOCK))
 
 
 def _left_out(protocol: Protocol, setup: Setup) -> np.ndarray:
@@ -122,7 +157,7 @@ def _left_out(protocol: Protocol, setup: Setup) -> np.ndarray:
 
 def _find_problems(frames: Array) -> dict[int, str]:
     faults = {
-        "every value is zero. Check the recording.": ~np.nan_to_num(frames).any(axis=(1, 2)),
+        "every value is zero. Check the recording.": ~(np.abs(frames) > 0).any(axis=(1, 2)),
         "every value is missing. Check the recording.": np.isnan(frames).all(axis=(1, 2)),
         "a value is infinite. Leave it empty, or write NaN, to mark it as missing.": (
             np.isinf(frames).any(axis=(1, 2))
@@ -131,8 +166,8 @@ def _find_problems(frames: Array) -> dict[int, str]:
     return {int(index): fault for fault, found in faults.items() for index in np.flatnonzero(found)}
 
 
-def _remove_ground(protocol: Protocol, frames: Array) -> Protocol:
-    """Refer single-ended voltages, in place, to each pattern's mean, and return the matching protocol.
+def _without_ground(protocol: Protocol, frames: Array) -> tuple[Protocol, Array | None]:
+    """The protocol of single-ended voltages that are referred to each pattern's mean, and their shares in that mean.
 
     A series shares one protocol, so the mean is over the electrodes that the most frames have.
     """
@@ -140,10 +175,9 @@ def _remove_ground(protocol: Protocol, frames: Array) -> Protocol:
     used = weights.any(axis=2)
     single_ended = (np.count_nonzero(weights, axis=2) <= 1).all() and np.ptp(weights.sum(axis=2)[used]) == 0
     if protocol.drive != "current" or not single_ended:
-        return protocol
+        return protocol, None
     counts = np.isfinite(frames).sum(axis=0)
     ground = (counts == counts.max(axis=1, keepdims=True)) & used
     shares = ground / np.maximum(ground.sum(axis=1, keepdims=True), 1)
-    frames -= np.where(ground, shares * frames, 0.0).sum(axis=2, keepdims=True)
     weights = used[..., None] * (weights - np.einsum("pm,pml->pl", shares, weights)[:, None])
-    return Protocol("current", protocol.patterns, weights[0] if (weights == weights[0]).all() else weights)
+    return Protocol("current", protocol.patterns, weights[0] if (weights == weights[0]).all() else weights), shares

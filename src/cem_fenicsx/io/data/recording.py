@@ -21,6 +21,16 @@ class SweepError(InputError):
         self.frequencies = tuple(frequencies)
 
 
+def chosen_frequency(known: Array, wanted: float | None, subject: str = "it") -> float:
+    """The one among a file's frequencies in Hz that the setup names. Those within 1 % of each other are the same."""
+    nearest = float(known[np.argmin(np.abs(known - (wanted or 0)))])
+    if (np.ptp(known) if wanted is None else abs(nearest - wanted)) > 0.01 * abs(wanted or nearest):
+        listed = ", ".join(f"{frequency:g}" for frequency in known[:40])
+        message = f"{subject} was measured at {listed} Hz. Choose one: [data] frequency = {nearest:g}."
+        raise SweepError(message, known.tolist())
+    return nearest
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """One frame of data, or a series.

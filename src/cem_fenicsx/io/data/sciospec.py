@@ -10,9 +10,10 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows, touches_driven
-from cem_fenicsx.io.data.clocks import advancing, times_in_labels
+from cem_fenicsx.io.data.clocks import settled_times, times_in_labels
 from cem_fenicsx.io.data.formats import naming
-from cem_fenicsx.io.data.recording import Recording, SweepError
+from cem_fenicsx.io.data.recording import chosen_frequency
+from cem_fenicsx.io.data.vendors.series import Series
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.text import decode, read_bytes
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
@@ -20,7 +21,8 @@ from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 _log = logging.getLogger(__name__)
 
 _DATE = re.compile(r"\d{1,4}[./-]\d{1,2}[./-]\d{1,4}\.?[ T]+\d{1,2}:\d\d")
-_SINGLE_ENDED, _DIFFERENTIAL = 1, 2
+# How many channels apart each measure mode takes its differences. Mode 1 is single-ended.
+_STEPS = {1: 0, 2: 1, 3: 3, 4: 5}
 _INTERNAL_BOUNDARY = 1
 _CHANNELS_A_GROUP = 16
 _REMEDY = "Copy or export the file again."
@@ -45,13 +47,13 @@ def recognises(text: str) -> bool:
     return len(head) == 4 and bool(re.fullmatch(r"\d\d?", head[0])) and any(map(_DATE.match, head[2:]))
 
 
-def read(text: str, setup: Setup) -> Recording:
+def read(text: str, setup: Setup) -> Series:
     """The frame of one file."""
     acquisition, values = _parse(text, setup)
-    return _recording(acquisition, values[None], setup)
+    return _series(acquisition, values[None], setup)
 
 
-def read_folder(folder: Path, setup: Setup) -> Recording:
+def read_folder(folder: Path, setup: Setup) -> Series:
     """The frames of a folder's files, in the order of the numbers in their names."""
     paths = _frame_files(folder)
     parsed, problems = {}, {}
@@ -73,13 +75,10 @@ def read_folder(folder: Path, setup: Setup) -> Recording:
             frames[index] = values
         else:
             problems[index] = f"{paths[index]}: its injections differ from the other frames'. Read it on its own."
-    times = times_in_labels([parsed[index][0].clock if index in parsed else "" for index in range(len(paths))])
-    return replace(
-        _recording(usual, frames, setup),
-        frame_names=tuple(path.stem for path in paths),
-        problems=problems,
-        times=None if times is None else advancing(times),
-    )
+    clocks = times_in_labels([parsed[index][0].clock if index in parsed else "" for index in range(len(paths))])
+    times, warnings = settled_times([clocks], setup.data)
+    names = tuple(path.stem for path in paths)
+    return replace(_series(usual, frames, setup), names=names, problems=problems, times=times, warnings=warnings)
 
 
 def _frame_files(folder: Path) -> list[Path]:
@@ -123,14 +122,14 @@ def _parse(text: str, setup: Setup) -> tuple[_Acquisition, np.ndarray]:
         raise InputError(f"the Sciospec header is incomplete. {_REMEDY}")
     lowest, highest, logarithmic, sweep, amplitude = (setting[0] for setting in settings[:5])
     mode = int(settings[9][0]) if len(settings) > 9 else 1
-    if mode not in (_SINGLE_ENDED, _DIFFERENTIAL):
+    if mode not in _STEPS:
         raise InputError(f"measure mode {mode} is not read. Record in single-ended mode.")
     block = int(sweep) + 1
     if min(lowest, highest, amplitude) <= 0 or block < 2 or not body or len(body) % block:
         raise InputError(f"the lines do not fit the Sciospec header: the file may be cut short. {_REMEDY}")
     frequencies = (np.geomspace if logarithmic else np.linspace)(lowest, highest, block - 1)
     pairs = [_numbers(line) for line in body[::block]]
-    chosen = _choose(frequencies, setup.data.frequency)
+    chosen = frequencies.tolist().index(chosen_frequency(frequencies, setup.data.frequency))
     rows = [_numbers(line) for line in body[1 + chosen :: block]]
     if any(len(pair) != 2 for pair in pairs) or len(set(map(len, rows))) != 1 or len(rows[0]) % 2:
         raise InputError(f"the rows of voltages differ in length: the file may be cut short. {_REMEDY}")
@@ -140,27 +139,16 @@ def _parse(text: str, setup: Setup) -> tuple[_Acquisition, np.ndarray]:
     electrodes = tuple((channels.index(int(a)) + 1, channels.index(int(b)) + 1) for a, b in pairs)
     values = np.array(rows).view(np.complex128)[:, np.array(channels) - 1]
     internal = len(settings) > 10 and settings[10][0] == _INTERNAL_BOUNDARY
-    measured = _neighbours(channels, internal=internal) if mode == _DIFFERENTIAL else None
+    measured = _partners(channels, _STEPS[mode], internal=internal) if _STEPS[mode] else None
     rate, clock = settings[5][0] if len(settings) > 5 else 0.0, header[after_time - 1][1]
     return _Acquisition(electrodes, amplitude, measured, len(channels), frequencies[chosen], rate, clock), values
 
 
-def _neighbours(channels: list[int], *, internal: bool) -> tuple[tuple[int, int], ...]:
-    """Each electrode and the next. With an internal boundary, the last of a group of channels has the group's first."""
+def _partners(channels: list[int], step: int, *, internal: bool) -> tuple[tuple[int, int], ...]:
+    """Each electrode and the one `step` further on: round its group of channels if the boundary is internal."""
     groups = [(channel - 1) // _CHANNELS_A_GROUP if internal else 0 for channel in channels]
-    following = [*groups[1:], None]
-    return tuple((k + 1, k + 2 if following[k] == group else groups.index(group) + 1) for k, group in enumerate(groups))
-
-
-def _choose(frequencies: np.ndarray, wanted: float | None) -> int:
-    if wanted is None and len(frequencies) == 1:
-        return 0
-    nearest = int(np.argmin(np.abs(frequencies - (wanted or 0))))
-    if wanted is None or abs(frequencies[nearest] - wanted) > 0.01 * wanted:
-        listed = ", ".join(f"{frequency:.6g}" for frequency in frequencies[:40])
-        message = f"it was measured at {listed} Hz. Choose one: [data] frequency = {frequencies[nearest]:.6g}."
-        raise SweepError(message, frequencies.tolist())
-    return nearest
+    rings = [[k + 1 for k, other in enumerate(groups) if other == group] for group in groups]
+    return tuple((k, ring[(ring.index(k) + step) % len(ring)]) for k, ring in enumerate(rings, start=1))
 
 
 def _channels(header: list[tuple[int, str]], setup: Setup) -> list[int]:
@@ -178,7 +166,7 @@ def _channels(header: list[tuple[int, str]], setup: Setup) -> list[int]:
     return list(range(1, setup.count_electrodes() + 1))
 
 
-def _recording(acquisition: _Acquisition, values: np.ndarray, setup: Setup) -> Recording:
+def _series(acquisition: _Acquisition, values: np.ndarray, setup: Setup) -> Series:
     count = acquisition.electrodes
     protocol = named_protocol(
         pair_rows(acquisition.pairs, count),
@@ -193,6 +181,5 @@ def _recording(acquisition: _Acquisition, values: np.ndarray, setup: Setup) -> R
     if not setup.protocol_table.include_driven:
         values[:, touches_driven(protocol)] = np.nan
     reading = f"Sciospec's {'differential' if pairs else 'single-ended'} voltages at {acquisition.frequency:.6g} Hz"
-    return Recording(
-        protocol, values, reading=reading, frame_rate=acquisition.frame_rate if acquisition.frame_rate > 0 else None
-    )
+    rate = acquisition.frame_rate if acquisition.frame_rate > 0 else None
+    return Series(reading, protocol, len(values), values.__getitem__, rate, calibrated=True)

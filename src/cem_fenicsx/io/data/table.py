@@ -1,14 +1,18 @@
 """An array of numbers from a file with all that stands around them, before its rows and columns have a role."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import product
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.io.data.headings import COUNTERS, meaning_of
+from cem_fenicsx.io.data.headings import meaning_of
 from cem_fenicsx.io.setup.tables.data import DataTable
+from cem_fenicsx.parallel import Array
+
+_PARTS: dict[str, Any] = {"both": np.asarray, "real": np.real, "imaginary": np.imag, "magnitude": np.abs}
+_PARTS["signed-magnitude"] = lambda z: np.copysign(np.abs(z), z.real)
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,16 +20,17 @@ class Table:
     """Real or complex values of two or more dimensions. Rows and columns are indexed as in `values`.
 
     Attributes:
-        values: NaN stands for a cell without a number.
+        values: Of any numeric type, and perhaps still on the disk. NaN stands for a cell without a number.
         filled: Which cells hold a number, or a word for a missing one. None stands for all.
         headings: The text above each column, with its unit, if there is any.
         labels: The text before and among each row's numbers, if there is any.
-        places: Each row's name in messages, such as "line 7".
+        lines: Each row's number in the file, where it is called a `noun`.
         texts: An example from each column that holds text and no values.
         faults: Why a row is damaged. That spoils the frames that it is part of.
         markers: The line of text that stands just above a row.
         breaks: The rows whose marker must lie between frames or patterns, as a comment need not.
         notes: The titles and comments.
+        skipped: The lines that are neither rows of the table nor comments, by their numbers.
         warnings: Sentences on what was doubtful in the text.
         unended: Whether the text stops without a line break.
     """
@@ -34,15 +39,18 @@ class Table:
     filled: np.ndarray | None = None
     headings: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
-    places: tuple[str, ...] = ()
+    lines: np.ndarray | None = None
+    noun: str = "row"
     texts: dict[int, str] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)
     markers: dict[int, str] = field(default_factory=dict)
     breaks: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
+    skipped: dict[int, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     unended: bool = False
 
+    @cached_property
     def used(self) -> tuple[np.ndarray, np.ndarray]:
         """Which rows, and which columns, are not empty."""
         if self.filled is None:
@@ -51,36 +59,37 @@ class Table:
         rows[list(self.faults)] = True
         return rows, self.filled.any(axis=0)
 
+    def real(self, rows: Any, columns: Any = slice(None)) -> Array:
+        """The real parts of some cells, as float64."""
+        return self.values[rows, columns].real.astype(float, copy=False)
+
     def place(self, row: int) -> str:
         """A row's name in messages."""
-        return self.places[row] if self.places else f"row {row + 1}"
+        return f"{self.noun} {row + 1 if self.lines is None else self.lines[row]}"
+
+    def row_name(self, row: int) -> str:
+        """The same with its label, or the marker above it."""
+        label = self.labels[row] or next((self.markers[k] for k in range(row, -1, -1) if k in self.markers), "")
+        return f'{self.place(row)} "{label[:40]}"'
 
     def column_name(self, column: int) -> str:
         """A column's name in messages."""
         heading = self.headings[column] if self.headings else ""
         return f'column {column + 1} "{heading[:40]}"' if heading else f"column {column + 1}"
 
+    def texts_headed(self, word: str) -> list[str]:
+        """An example from each column of text whose heading has that role, or is that word."""
+        meanings = {k: meaning_of(self.headings[k]) for k in self.texts if self.headings}
+        return [self.texts[k] for k, each in meanings.items() if word in (each.role, each.stem.removesuffix("s"))]
+
     def numbers(self) -> "Table":
         """The table without its empty rows and margins and its columns of text."""
         if self.filled is None:
             return self
-        rows, used = map(np.flatnonzero, self.used())
+        rows, used = map(np.flatnonzero, self.used)
         columns = [k for k in range(used[0], used[-1] + 1) if k not in self.texts]
         headings = tuple(self.headings[k] for k in columns) if self.headings else ()
         return Table(self.values[np.ix_(rows, columns)], headings=headings)
-
-    def readings(self) -> Iterator["Table"]:
-        """The ways to take a table of settings, likeliest first: without a first row and columns that only count."""
-        if self.values.ndim != 2:
-            yield self
-            return
-        indices = [meaning_of(heading).role in COUNTERS for heading in self.headings[:2]] + [False] * 2
-        for rows, columns in product((1, 0), (2, 1, 0)):
-            body = self.values[rows:]
-            if columns >= body.shape[1] or (rows and not (len(body) and counts_up(self.values[0, columns:]))):
-                continue
-            if all(indices[k] or counts_up(body[:, k]) for k in range(columns)):
-                yield Table(body[:, columns:], headings=self.headings[columns:])
 
 
 def counts_up(values: np.ndarray) -> bool:
@@ -89,11 +98,9 @@ def counts_up(values: np.ndarray) -> bool:
 
 
 def numeric(values: np.ndarray, name: str = "the array") -> np.ndarray:
-    """An array as float64 or complex128, with at least two dimensions."""
+    """An array of numbers with at least two dimensions."""
     if values.dtype.kind not in "iufc" or values.size == 0:
         raise InputError(f"{name} holds no plain numbers. Save it as a numeric array.")
-    with np.errstate(all="ignore"):
-        values = values.astype(np.complex128 if values.dtype.kind == "c" else np.float64)
     return values.reshape(-1, 1) if values.ndim < 2 else values
 
 
@@ -101,8 +108,5 @@ def real_values(values: np.ndarray, options: DataTable) -> np.ndarray:
     """The part of complex values that the setup chooses. If it chooses none, or both, they stay complex."""
     if not np.iscomplexobj(values):
         return values
-    part = options.complex_part or ("magnitude" if options.magnitudes else None)
-    if part == "both" or (part is None and np.nan_to_num(values.imag).any()):
-        return np.where(np.isnan(values), np.nan, values)
-    parts = {"imaginary": np.imag, "magnitude": np.abs, "signed-magnitude": lambda z: np.copysign(np.abs(z), z.real)}
-    return np.where(np.isnan(values), np.nan, parts.get(part or "real", np.real)(values))  # type: ignore[operator]
+    part = options.complex_part or ("magnitude" if options.magnitudes else "both")
+    return np.where(np.isnan(values), np.nan, _PARTS[part](values))

@@ -1,11 +1,13 @@
 """Units as headings, titles and cells spell them."""
 
+import html
 import math
 import re
+import unicodedata
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.io.text import in_other_code_pages
 
 
 class Unit(NamedTuple):
@@ -18,65 +20,94 @@ class Unit(NamedTuple):
 
 ELECTRICAL = ("voltage", "current", "resistance")
 
+# Marks the place from which a unit without brackets was taken.
+GAP = "¤"
+
 _PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
-_PREFIX_WORDS = {"kilo": "k", "mega": "M", "milli": "m", "micro": "u", "mikro": "u", "nano": "n", "µ": "u", "μ": "u"}
+_PREFIX_WORDS = {"kilo": "k", "mega": "M", "milli": "m", "mili": "m", "micro": "u", "mikro": "u", "nano": "n", "μ": "u"}
+_PREFIX = "|".join(_PREFIX_WORDS)
+_VOLT = r"[vw]olt(?:s|ios?|[iyu]|t?ia|ti|ech)?"
 _ALTERNATING = r"(?:[ _-]?(?:rms|pp|p-p|pk|peak|eff|ac|dc))?"
 _BASES = (
-    (rf"(?:v|volts?){_ALTERNATING}", Unit("V", "voltage", 1.0)),
-    (rf"(?:a|amps?|amp[eè]res?){_ALTERNATING}", Unit("A", "current", 1.0)),
-    (r"ohms?|ω|v/a|mv/ma", Unit("Ω", "resistance", 1.0)),
-    (r"s|secs?|seconds?", Unit("s", "time", 1.0)),
+    (rf"(?:v|{_VOLT}){_ALTERNATING}", Unit("V", "voltage", 1.0)),
+    (rf"(?:a|amps?|amp[eè]r(?:es?|ios?)?){_ALTERNATING}", Unit("A", "current", 1.0)),
+    (r"ohm(?:s|ios?)?|ω|v/a|mv/ma", Unit("Ω", "resistance", 1.0)),
+    (r"s|se[ck]s?|se[ckg][ou]nd(?:s|e[ns]?|os?|i)?", Unit("s", "time", 1.0)),
     (r"hz|hertz", Unit("Hz", "frequency", 1.0)),
     (r"rad|radians?", Unit("rad", "angle", 1.0)),
 )
 _UNPREFIXED = (
-    (r"°|º|deg|degs|degrees?|grad", Unit("deg", "angle", math.pi / 180)),
-    (r"min|minutes?", Unit("min", "time", 60.0)),
-    (r"h|hours?", Unit("h", "time", 3600.0)),
+    (r"°|deg|degs|degrees?|grad", Unit("deg", "angle", math.pi / 180)),
+    (r"mins?|minut(?:e[ns]?|os?|i)", Unit("min", "time", 60.0)),
+    (r"h|hrs?|hours?|stunden?|heures?|horas?", Unit("h", "time", 3600.0)),
+    (r"d|days?|tage|jours?|d[ií]as?", Unit("d", "time", 86400.0)),
     (r"millis", Unit("ms", "time", 1e-3)),
     (r"micros", Unit("us", "time", 1e-6)),
     (r"%|percent", Unit("%", "share", 0.01)),
     (r"db[mvu]?", Unit("dB", "level", 1.0)),
     (r"° ?[cf]|deg ?c|celsius|(ohms?|ω)[ .·*-]?m|m?s/c?m", Unit("", "other", 1.0)),
 )
-_BRACKETED = re.compile(r"[(\[{<]\s*(?:in )?([^()\[\]{}<>]*?)\s*[)\]}>]")
+_BRACKETED = re.compile(r"[(\[{<]\s*(?:[ie]n )?([^()\[\]{}<>]*?)\s*[)\]}>]")
 # Outside brackets, only these spellings cannot be names. A unit after a number belongs to that number.
 _UNMISTAKABLE = re.compile(
-    r"(?:(?<![^\W\d_])|(?<=\b[UV])|(?<=\bI)(?=.A))(?<![\d.])(?<!\d )"
-    rf"((?:[muµμn]V|[muµμn]A|(?i:mv|(?:milli|micro|nano)-?(?:volt|amp|ampere)s?)|uv){_ALTERNATING}"
-    r"|(?i:[kmµμ]?(?:ohms?|Ω)(?:[ .·*-]?m)?|[km]?hz|m?rad|radians?|deg(?:ree)?s?|(?:milli|micro)?sec(?:onds|s)?)"
-    r"|(?i:millis|micros)|[muµμn]s|dB|°C?|%)(?![^\W\d_])"
+    r"(?:(?<![^\W\d_])|(?<=\b[UV])|(?<=\bI)(?=.A)|(?<=[^\0-ɏ])|(?<=[a-z])(?=[MNK][a-z]{3}))(?<!\d)(?<!\d[. ])"
+    rf"((?:[muμnk]V|[muμn]A|(?i:mv|uv|(?:{_PREFIX}|[mun])[- ]?{_VOLT}|(?:{_PREFIX})-?(?:V|amp|ampere)s?)){_ALTERNATING}"
+    r"|(?i:[kmμ]?(?:ohms?|Ω)(?:[ .·*-]?m)?|[km]?hz|m?rad|radians?|deg(?:ree)?s?|(?:milli|micro)?sec(?:onds|s)?)"
+    r"|(?i:millis|micros)|[muμn]s|dB|°C?|%)(?![^\W\d_])"
 )
-_LAST_WORD = re.compile(rf"(?:(?<=[^\W_])\s*[/_,:=]\s*|(?<=[^\W\d_])\s+)((?i:volts?)|[VA]{_ALTERNATING}|s|min)\s*$")
-_RESPELLINGS = tuple(
-    (re.compile(pattern), replacement)
-    for pattern, replacement in (
-        (r"мкВ", "uV"),
-        (r"мВ", "mV"),
-        (r"\b[UV] ?/ ?I\b(?! ?[(\[])", "Z"),
-        # Programs that make names of headings turn mV into "M V", "m_v", "Mv" or "MV".
-        (r"(?<=[^\W\d_][ _])([mMuU])[ _][vV]$|(?<=_)(U)V$|(?<=[a-z])([MU])v$|(?<=[a-z])([mµ])V$", r" (\1\2\3\4V)"),
-        # The number in "ch1 mV" and "channel 1 mV" belongs to the name.
-        (r"(?i)([^\W\d_]\d+|\b(?:ch|channel|frame|electrode) \d+)[ _]*(?=[mµμun]?V\b)", r"\1 in "),
-    )
+_LAST_WORD = re.compile(rf"(?:(?<=[\w)])\s*[/_,:=]\s*|(?<=[^\W\d_])\s+)((?i:{_VOLT})|[VA]{_ALTERNATING}|s|min)\s*$")
+_CYRILLIC = {"мк": "u", "м": "m", "к": "k", "н": "n", "": "", "В": "V", "А": "A", "Ом": "Ohm", "Гц": "Hz", "с": "s"}
+_WORDS = {
+    **{"milli": "милли|мілі|毫|ミリ|밀리", "micro": "микро|мікро|微|マイクロ|마이크로", "second": "секунд[а-я]*|秒"},
+    **{"volt": "вольт[а-я]*|伏特?|ボルト|볼트", "ohm": "欧姆|オーム", "min": "мин|分钟", "hour": "час[а-я]*|小时"},
+}
+_SPELLINGS: tuple[tuple[str, Any], ...] = (
+    # Escapes of Python and R, and the markup of Origin and LaTeX.
+    (r"(?i)\\u([\da-f]{4})|\\x([\da-f]{2})|<U\+([\da-f]{4})>", lambda code: chr(int(code[code.lastindex], 16))),
+    (r"\\g\(m\)|\\(?:text|up)?mu ?", "μ"),
+    (r"\\g\(W\)|\\Omega", "Ω"),
+    (r".*[$\\].*", lambda text: re.sub(r"\\(?:math[a-z]+|text|rm|si|unit|[,;! ])?|[${}]", "", text[0])),
+    (r"\b(мк|м|к|н|)(В|А|Ом|Гц|с)\b", lambda symbol: _CYRILLIC[symbol[1]] + _CYRILLIC[symbol[2]]),
+    *((f"(?i){others}", word) for word, others in _WORDS.items()),
+    (r"(?<=[(\[/]) *(?:10[*^(]*|1[eE])-0?([369])\)? ?(?=[VA]\b)", lambda power: "mun"[int(power[1]) // 3 - 1]),
+    (r"\b[UV] ?/ ?I\b(?! ?[(\[])", "Z"),
+    # Programs that make names of headings turn mV into "M V", "m_v", "Mv" or "MV".
+    (r"(?<=[^\W\d_][ _])([mMuU])[ _][vV]$|(?<=_)(U)V$|(?<=[a-z])([MU])[vV]$|(?<=[a-z])([mμ])V$", r" (\1\2\3\4V)"),
+    # The number in "ch1 mV" and "channel 1 mV" belongs to the name.
+    (r"(?i)([^\W\d_]\d+|\b(?:ch|channel|frame|electrode) \d+)[ _]*(?=[mμun]?V\b)", r"\1 in "),
 )
-_SCALED = re.compile(
-    r"(?i)[(\[/]\s*(?:[x×*]\s*1\d|(?:10\s*\^?|1e)\s*[-−⁻]|(?:0?\.0*1|10+)\s*[mµu]?V)|[(\[][^\x00-\x7f]+V[)\]]"
-)
+_PLAIN = str.maketrans("º˚−–—‐′’″”【】", "°°----''\"\"[]")
+
+
+@lru_cache(maxsize=4096)
+def respelt(text: str) -> str:
+    """A heading with its markup resolved and its units in Latin letters, in the encoding in which it names a unit."""
+    own, *others = map(_respelt, (text, *in_other_code_pages(text)))
+    units = {unit: other for other in reversed(others) if (unit := split_unit(other)[1]) and unit.quantity != "share"}
+    return next(iter(units.values())) if len(units) == 1 and not split_unit(own)[1] else own
+
+
+def _respelt(text: str) -> str:
+    text = html.unescape(text)
+    for k, (pattern, replacement) in enumerate(_SPELLINGS):
+        text = re.sub(pattern, replacement, text)
+        text = text if k else unicodedata.normalize("NFKC", text.translate(_PLAIN)).translate(_PLAIN)
+    return text
 
 
 @lru_cache(maxsize=1024)
 def unit_named(word: str) -> Unit | None:
     """The unit that a word spells, in any letter case. Nothing is measured in megavolts, so MV is mV."""
+    word = word if word.isascii() else _respelt(word)
     lower = word.strip().lower()
-    if word.strip() in ("NA", "na"):
-        # This marks a missing value, and nanoamperes are nA.
+    if word.strip() in ("NA", "na", "ADC"):
+        # These mark a missing value and a converter's counts.
         return None
     for pattern, unit in _UNPREFIXED:
         if re.fullmatch(pattern, lower):
             return unit
     for pattern, unit in _BASES:
-        if match := re.fullmatch(rf"({'|'.join(_PREFIX_WORDS)}|[kmunp]?)-? ?(?:{pattern})", lower):
+        if match := re.fullmatch(rf"({_PREFIX}|[kmunp]?)(?:(?<=.)[- ])?(?:{pattern})", lower):
             prefix = _PREFIX_WORDS.get(match[1], match[1])
             if word.lstrip()[0] == "M" and match[1] == "m" and unit.quantity in ("resistance", "frequency"):
                 prefix = "M"
@@ -85,21 +116,13 @@ def unit_named(word: str) -> Unit | None:
 
 
 def split_unit(text: str) -> tuple[str, Unit | None]:
-    """A heading without its unit, and the unit. A heading such as `V` or `V3` is only a name."""
-    for pattern, replacement in _RESPELLINGS:
-        text = pattern.sub(replacement, text)
+    """A `respelt` heading without its unit, and the unit. A heading such as `V` or `V3` is only a name."""
     for pattern in (_BRACKETED, _UNMISTAKABLE, _LAST_WORD):
         for match in reversed(list(pattern.finditer(text))):
             if unit := unit_named(match[1]):
-                rest = f"{text[: match.start()]} {text[match.end() :]}"
+                rest = f"{text[: match.start()]} {GAP * (pattern is not _BRACKETED)}{text[match.end() :]}"
                 # In "tank A" or "U_s", the letter tells two things apart.
                 named = re.search(r"(?i)\b(i|t)(\b|_|\d)|current|time|ampl|\bin\b|unit", rest)
                 if pattern is not _LAST_WORD or unit.quantity == "voltage" or named:
                     return rest, unit
     return text, None
-
-
-def refuse_scaled(heading: str) -> None:
-    """Refuse a heading whose unit has a factor or a garbled prefix, rather than pass over it."""
-    if _SCALED.search(heading) and not split_unit(heading)[1]:
-        raise InputError(f'the unit in "{heading[:40]}" is not known. State it, as in [data] columns = ["value (mV)"].')

@@ -1,20 +1,23 @@
 """The named arrays of a .mat or .npz file, which may include the patterns."""
 
+import re
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from functools import partial
 
 import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.data.clocks import times_in_numbers
+from cem_fenicsx.io.data.clocks import settled_times, times_in_numbers
 from cem_fenicsx.io.data.headings import meaning_of
-from cem_fenicsx.io.data.recording import Recording, pattern_factors
+from cem_fenicsx.io.data.recording import pattern_factors
 from cem_fenicsx.io.data.table import Table, numeric
+from cem_fenicsx.io.data.tables import layout
 from cem_fenicsx.io.data.tables.frames import from_table
-from cem_fenicsx.io.data.tables.layout import arrange
 from cem_fenicsx.io.data.tables.quantities import agreed, measured_quantity
-from cem_fenicsx.io.data.units import unit_named
+from cem_fenicsx.io.data.titles import units_in_notes
+from cem_fenicsx.io.data.vendors.series import Series, spread_over
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.tables.data import UnitsTable
 from cem_fenicsx.parallel import Array
@@ -44,46 +47,46 @@ _FAMILIES = (
 )
 
 
-def from_variables(variables: Variables, setup: Setup) -> Recording:
+def from_variables(variables: Variables, setup: Setup) -> Series:
     """The frames among a file's arrays, with the file's patterns if it has any."""
     folded = {name.lower(): array for name, array in variables.items()}
     chosen = setup.data.variable
     families = [names for names in _FAMILIES if names.patterns in folded]
     if not families:
-        return _from_bare_array(variables, choose(variables, chosen), setup)
+        name = choose(variables, chosen)
+        series = from_table(Table(numeric(variables[name]), notes=(name, *_notes(variables, name))), setup)
+        return replace(series, maker=f'the variable "{name}", ' * bool(name) + series.maker)
     names = next((names for names in families if names.values == (chosen or "").lower()), families[0])
     if _text(folded, "units") == "si":
         if _text(folded, "format_version") not in (None, f"{FORMAT_VERSION}", f"{FORMAT_VERSION}.0"):
             raise InputError(f"its format_version is not {FORMAT_VERSION}. Upgrade cem-fenicsx to read it.")
         setup = replace(setup, units=UnitsTable(), data=replace(setup.data, layout=None))
         chosen = None
-    if chosen is None and names.values in folded:
-        values = folded[names.values]
-    else:
-        rest = {k: v for k, v in variables.items() if k.lower() not in (names.patterns, names.measurements)}
-        values = variables[choose(rest, chosen)]
-    return _with_patterns(folded, names, numeric(values, "the data variable"), setup)
+    if chosen is not None or (name := names.values) not in folded:
+        name = choose(
+            {k: v for k, v in variables.items() if k.lower() not in (names.patterns, names.measurements)}, chosen
+        )
+    return _with_patterns(folded, names, name.lower(), setup)
 
 
-def _from_bare_array(variables: Variables, name: str, setup: Setup) -> Recording:
-    """The frames of one array, whose name or whose neighbours may give its unit and its times."""
-    units = [f"({unit})" for unit in _unit_texts(variables)]
-    recording = from_table(Table(numeric(variables[name], "the variable"), notes=(name, *units)), setup)
-    times = stated_times(variables, len(recording.frames)) if recording.times is None else recording.times
-    return replace(recording, times=times, reading=f'the variable "{name}", {recording.reading}')
+def _notes(variables: Variables, name: str) -> list[str]:
+    """The single texts and numbers that may describe a variable, as lines: its attributes, and the file's."""
+    keys = [key for key, array in variables.items() if array.size == 1 and key.rpartition("@")[0] in ("", name)]
+    return [f"{re.split('[.@]', key)[-1]}: {variables[key].item()}" for key in keys]
 
 
-def _unit_texts(variables: Variables) -> list[str]:
-    keys = (key for key in variables if key.rpartition(".")[2].lower() in ("unit", "units"))
-    return [text for key in keys if (text := _text(variables, key))]
-
-
-def stated_times(variables: Variables, count: int) -> Array | None:
-    """The times in s of so many frames, if a variable holds them."""
-    for key, array in variables.items():
-        if array.size == count and _holds_times(key, array):
-            return times_in_numbers(array.ravel().astype(float), meaning_of(key).unit)
-    return None
+def timed(series: Series, variables: Variables, setup: Setup) -> Series:
+    """The series with the times that a variable holds, in the unit that its name or a text beside it states."""
+    options = []
+    for key in (key for key, array in variables.items() if array.size == series.count and _holds_times(key, array)):
+        names = [f"{name}{mark}unit{s}" for name in (key, "time", "t") for mark in ("@", "_", "") for s in ("", "s")]
+        unit = next(
+            (f" ({_text(variables, name)})".replace(" since ", ") (") for name in names if _text(variables, name)), ""
+        )
+        meaning = meaning_of(key.rpartition(".")[2] + unit)
+        options.append(times_in_numbers(variables[key].ravel().astype(float), meaning, f'the variable "{key}"'))
+    times, warnings = settled_times(options, setup.data)
+    return series if series.times is not None else replace(series, times=times, warnings=series.warnings + warnings)
 
 
 def _holds_times(name: str, array: np.ndarray) -> bool:
@@ -114,7 +117,7 @@ def _text(variables: Variables, name: str) -> str | None:
     return None if array is None or array.size != 1 else str(array.item()).strip().lower()
 
 
-def _with_patterns(variables: Variables, names: _Names, values: np.ndarray, setup: Setup) -> Recording:
+def _with_patterns(variables: Variables, names: _Names, name: str, setup: Setup) -> Series:
     default_drive = "current" if names.pattern_columns else setup.protocol_table.drive
     drive = _text(variables, "drive") or default_drive
     if drive not in ("current", "voltage"):
@@ -125,16 +128,29 @@ def _with_patterns(variables: Variables, names: _Names, values: np.ndarray, setu
     weights = np.eye(count)
     if names.measurements in variables:
         weights = _rows(variables[names.measurements], "measurements", names, count)
-    layout = setup.data.layout or ("pattern-columns" if names.pattern_columns else None)
+    order: str | None = setup.data.layout or ("pattern-columns" if names.pattern_columns else None)
     # Only the shape matters here: the patterns are checked once the unmeasured ones are known.
     outline = Protocol("voltage", np.ones_like(patterns), np.ones_like(weights))
-    frames = arrange(values, outline, layout)
-    protocol = _mended(drive, patterns, weights, frames, setup)
-    quantity = measured_quantity(drive)
-    units = [unit for unit in map(unit_named, _unit_texts(variables)) if unit and unit.quantity == quantity]
-    frames *= agreed(units[0], setup).size if units else setup.units.factor(quantity)
-    reading = "arrays with their own patterns" + (f", in {units[0].symbol}" if units else "")
-    return Recording(protocol, frames, reading=reading, times=stated_times(variables, len(frames)))
+    values = numeric(variables[name], "the data variable")
+    if (values := np.atleast_2d(values.squeeze()) if values.ndim > 2 else values).ndim > 2:
+        values, order = layout.frame_rows(values, [outline], order), "frame-rows"
+    rows, columns = map(np.arange, values.shape)
+    fitting = (layout.fit(rows, columns, selection, order, ()) for selection in layout.selections(outline))
+    if (found := next(filter(None, fitting), None)) is None:
+        raise InputError(layout.misfit(values.shape, outline, order))
+    quantity, notes, count = measured_quantity(drive), units_in_notes(_notes(variables, name)), len(found.starts)
+    unit = next((agreed(unit, setup) for unit in sorted(notes.sure) if unit.quantity == quantity), None)
+    stored = partial(found.frames, lambda rows, columns: values[rows, columns])
+    protocol, blank = _mended(drive, patterns, weights, np.isnan(stored(spread_over(count))).all(axis=0), setup)
+    factors = np.where(blank, np.nan, unit.size if unit else setup.units.factor(quantity))
+    remedy = f'State the unit, as in [units] {quantity} = "m{"VA"[quantity == "current"]}".'
+    warnings = tuple(
+        f'"{note[:60]}" is not understood. {remedy}' for note in notes.unknown[: setup.units.factor(quantity) == 1]
+    )
+    reading = "arrays with their own patterns" + (f", in {unit.symbol}" if unit else "")
+    return Series(
+        reading, protocol, count, lambda indices: stored(indices) * factors, warnings=warnings, calibrated=True
+    )
 
 
 def _rows(array: np.ndarray, what: str, names: _Names, count: int | None) -> Array:
@@ -152,16 +168,14 @@ def _rows(array: np.ndarray, what: str, names: _Names, count: int | None) -> Arr
     )
 
 
-def _mended(drive: str, patterns: Array, weights: Array, frames: Array, setup: Setup) -> Protocol:
-    """The protocol of a file that blanks what it did not measure. Blank rows make `frames` NaN there.
+def _mended(drive: str, patterns: Array, weights: Array, missing: np.ndarray, setup: Setup) -> tuple[Protocol, Array]:
+    """The protocol of a file that blanks what it did not measure. The (P, M) values of blank rows come with it.
 
     Where the rest is the setup's protocol, that fills the blanks, so that a complete reference still matches.
     """
-    missing = np.isnan(frames).all(axis=0)
     blank_patterns = _blank(patterns, missing.all(axis=1), balanced=drive == "current")
     unused = missing.all(axis=0) if weights.ndim == 2 else missing
     blank_weights = _blank(weights, unused, balanced=bool((weights < 0).any()))
-    frames[:, blank_patterns[:, None] | blank_weights] = np.nan
     patterns = np.where(blank_patterns[:, None], 0.0, patterns)
     weights = np.where(blank_weights[..., None], 0.0, weights)
     usual = setup.channel_protocol() if blank_patterns.any() or blank_weights.any() else None
@@ -169,7 +183,7 @@ def _mended(drive: str, patterns: Array, weights: Array, frames: Array, setup: S
         same_weights = np.allclose(weights[~blank_weights], usual.measurements[~blank_weights])
         if same_weights and pattern_factors(patterns, usual.patterns)[1].all():
             patterns[blank_patterns], weights = usual.patterns[blank_patterns], usual.measurements
-    return Protocol(drive, patterns, weights)  # type: ignore[arg-type]
+    return Protocol(drive, patterns, weights), blank_patterns[:, None] | blank_weights  # type: ignore[arg-type]
 
 
 def _blank(rows: Array, unused: np.ndarray, *, balanced: bool) -> np.ndarray:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_fenicsx.errors import naming, require
+from cem_fenicsx.errors import InputError, naming, require
 from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows, touches_driven
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.wiring import belt_order, check_rings, reordered
-from cem_fenicsx.io.setup.named_files import named_table, rows_of
+from cem_fenicsx.io.setup.named_files import named_table, read_electrodes, rows_of
 from cem_fenicsx.io.setup.tables import Tables
 from cem_fenicsx.io.setup.tables.protocol import Pairs, Rows
 
@@ -46,13 +46,13 @@ def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Prot
 
 def listed_rows(setup: Tables, count: int) -> "Listing | None":
     """The protocol and the order of its values, if `pairs` names a file with a row of A, B, M and N for each value."""
-    from cem_fenicsx.io.data.tables.quadrupoles import listed_numbers, listing
+    from cem_fenicsx.io.data.tables.quadrupoles import listing
 
     table = setup.protocol_table
     if not isinstance(table.pairs, str):
         return None
     with naming(f"{setup.source}: [protocol]"):
-        numbers = listed_numbers(named_table(table.pairs, setup, whole=True))
+        numbers = read_electrodes(table.pairs, setup, 4)
         if numbers is None:
             return None
         require(
@@ -127,9 +127,9 @@ def _stimulation(setup: Tables) -> "Stimulation | None":
 
 def _rows(rows: Rows | None, pairs: Pairs | None, count: int, setup: Tables) -> Any:
     if pairs is not None:
-        numbers = (
-            rows_of(named_table(pairs, setup, whole=True), 2, pairs) if isinstance(pairs, str) else np.array(pairs)
-        )
+        numbers = read_electrodes(pairs, setup, 2) if isinstance(pairs, str) else np.array(pairs)
+        if numbers is None:
+            raise InputError(f"{pairs}: the table has no two columns of electrodes. Give 2 numbers a row.")
         return pair_rows(numbers + 1 - setup.data.numbered_from, count)
     # No protocol's name has a dot in it.
     return rows_of(named_table(rows, setup), count, rows) if isinstance(rows, str) and "." in rows else rows

@@ -18,7 +18,11 @@ from cem_fenicsx.workflow.sweep.result import folder_name
 
 # Frequencies that differ by less than this share are the same, as for `[data] frequency`.
 _SAME = 0.01
-_IN_NAME = re.compile(r"(\d+(?:\.\d+)?)[ _-]?([kKM]?)[hH][zZ]")
+# All that may belong to the number before Hz: other digits, the number in any spelling, and a prefix.
+_IN_NAME = re.compile(
+    r"(?:(\d+)[ _-])?((?:\d[\d.,]*(?:[pPkKM]\d+|[eE][-+]?\d+)?)|(?<![^\W_])[.,]\d+)[ _-]?([kKM]?)[hH][zZ]"
+)
+_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +113,7 @@ def _read(paths: Sequence[Path], stated: Sequence[float] | None, setup: Setup) -
         known = dict.fromkeys(held)
         wanted = [_nearest(known, frequency, "--frequencies") for frequency in stated] if stated else held
         return {frequency: read_data(paths[0], _at(setup, frequency)) for frequency in wanted}
-    frequencies = stated or [_named_frequency(path) for path in paths]
+    frequencies = stated or named_frequencies(paths)
     require(
         len(frequencies) == len(paths), f"--frequencies gives {len(frequencies)} for {len(paths)} files. Give one each."
     )
@@ -120,10 +124,24 @@ def _read(paths: Sequence[Path], stated: Sequence[float] | None, setup: Setup) -
     return {f: read_data(path, _at(setup, None)) for f, path in zip(frequencies, paths, strict=True)}
 
 
-def _named_frequency(path: Path) -> float:
-    found = _IN_NAME.findall(path.name)
-    require(len(found) == 1, f"{path}: its name does not tell its frequency, as 10kHz would. Pass --frequencies.")
-    return float(found[0][0]) * {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6}[found[0][1]]
+def named_frequencies(paths: Sequence[Path]) -> list[float]:
+    """The frequency in Hz that each file's name tells beyond doubt, as in 10kHz, 2,5kHz, 0p5MHz, 2k5Hz or 1e4Hz."""
+    names = [_IN_NAME.findall(path.name) for path in paths]
+    # In 2_5kHz, the 2 may be a run's number or the whole part. No fraction ends in 0, and no whole part begins with it.
+    parts = [found[0] for found in names if found]
+    one_run = len({before for before, _, _ in parts}) == 1 and any(number.endswith("0") for _, number, _ in parts)
+    frequencies = []
+    for path, found in zip(paths, names, strict=True):
+        before, number, prefix = found[0] if len(found) == 1 else ("", "", "")
+        counter = one_run or not re.fullmatch(r"0|[1-9]\d{0,2}", before) or re.search(r"\d-\d\d-" + before, path.name)
+        grouped = re.fullmatch(r"[1-9]\d{0,2},\d{3}" if prefix else r"[1-9]\d{0,2}[.,]\d{3}", number)
+        plain = re.fullmatch(r"(\d*)(?:([.,pP]|[kKM](?!.*[eE]))(\d+))?([eE][-+]?\d+)?", number)
+        clear = (counter or not number.isdecimal()) and not grouped and not (before and re.fullmatch(r"0\d\d", number))
+        if not (number and plain and clear) or (prefix and plain[2] in _PREFIXES):
+            raise InputError(f"{path}: its name does not tell its frequency, as 2.5kHz would. Pass --frequencies.")
+        whole, mark, fraction, exponent = plain.groups("")
+        frequencies.append(float(f"{whole}.{fraction}{exponent}") * _PREFIXES.get(mark, 1.0) * _PREFIXES[prefix])
+    return frequencies
 
 
 def _nearest(known: dict[float, Recording] | dict[float, None], wanted: float, flag: str) -> float:

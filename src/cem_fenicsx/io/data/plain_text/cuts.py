@@ -7,53 +7,38 @@ import numpy as np
 
 from cem_fenicsx.io.data.headings import MEASURED, meaning_of
 
-type Line = tuple[int, list[str]]
-
 _NUMBER = re.compile(r"\s*(?:[^\W\d][^:=]*[:=]\s*)?([-+]?\d*(?:([.,])(\d*))?(?:[eE]([-+]?\d*))?) ?([^\W\d]*)\s*")
 _SAMPLE = 500
 _LEAST_SAMPLE = 12
 
 
-def blank_cut_numbers(lines: list[Line], *, start: bool, end: bool) -> tuple[str, ...]:
-    """Make NaN, in place, of a first or last number that is written unlike the others, and say so.
+def blank_cut_number(rows: list[list[str]], line: int, *, side: int) -> tuple[str, ...]:
+    """Make NaN, in place, of the file's first (`side` 0) or last (-1) number if it is unlike the others, and say so.
 
-    Args:
-        lines: The number and the cells of each line.
-        start: Whether the file begins with the first cell, so that it may have lost its head.
-        end: Whether the file ends with the last cell, and not with a line break.
+    `rows` are the cells of the `line` with that number, and then those of the lines next to it.
     """
-    warnings = []
-    for wanted, side, ordered in ((start, 0, lines[:_SAMPLE]), (end, -1, lines[: -_SAMPLE - 1 : -1])):
-        if not wanted or not (cells := ordered[0][1]):
-            continue
-        cell = cells[side].strip()
-        place = side % len(cells)
-        above = [row[place].strip() for _, row in ordered[1:] if 0 <= len(row) - len(cells) <= 2]
-        column = list(filter(_value, above))
-        others = column if len(cells) < _LEAST_SAMPLE <= len(column) else list(filter(_value, cells[1:-1])) + column
-        if len(others) < _LEAST_SAMPLE:
-            others += [
-                other for _, row in ordered[1:] if len(row) == len(cells) for other in row[1:-1] if _value(other)
-            ]
-        numeral = _NUMBER.fullmatch(cell) and (re.search(r"\d", cell) or cell in ("", "-"))
-        if (
-            len(others) < _LEAST_SAMPLE
-            or not numeral
-            or (len(column) < 2 and any(_heads_no_values(text) for text in above[-3:] if not _value(text)))
-        ):
-            continue
-        # A title, or headings that number the columns, may begin with a whole number too.
-        if side == 0 and (_form(cell)[2] or (len(cells) > 1 and _value(cells[1]) == _value(cell) + 1)):
-            continue
-        # In a series of wide rows, the rows nearby show what the value should be.
-        near = column[:5] if len(cells) > 3 * _LEAST_SAMPLE else []
-        if (_lost_head if side == 0 else _lost_tail)(cell, others, column) or _strays(cell, near, side):
-            cells[side] = "nan"
-            warnings.append(
-                f'The file {"begins" if side == 0 else "ends"} within a number: "{cell}" in line {ordered[0][0]} seems '
-                "to be cut short, so that value is left out."
-            )
-    return tuple(warnings)
+    if not (cells := rows[0]):
+        return ()
+    cell, rest = cells[side].strip(), rows[1:_SAMPLE]
+    above = [row[side % len(cells)].strip() for row in rest if 0 <= len(row) - len(cells) <= 2]
+    column = list(filter(_value, above))
+    others = column if len(cells) < _LEAST_SAMPLE <= len(column) else list(filter(_value, cells[1:-1])) + column
+    if len(others) < _LEAST_SAMPLE:
+        others += [other for row in rest if len(row) == len(cells) for other in row[1:-1] if _value(other)]
+    numeral = _NUMBER.fullmatch(cell) and (re.search(r"\d", cell) or cell in ("", "-"))
+    no_value = len(column) < 2 and any(_heads_no_values(text) for text in above[-3:] if not _value(text))
+    if len(others) < _LEAST_SAMPLE or not numeral or no_value:
+        return ()
+    # A title, or headings that number the columns, may begin with a whole number too.
+    if side == 0 and (_form(cell)[2] or (len(cells) > 1 and _value(cells[1]) == _value(cell) + 1)):
+        return ()
+    # In a series of wide rows, the rows nearby show what the value should be.
+    near = column[:5] if len(cells) > 3 * _LEAST_SAMPLE else []
+    if not (_lost_tail if side else _lost_head)(cell, others, column) and not _strays(cell, near, side):
+        return ()
+    cells[side] = "nan"
+    cut = f'"{cell}" in line {line} seems to be cut short, so that value is left out.'
+    return (f"The file {'ends' if side else 'begins'} within a number: {cut}",)
 
 
 def _heads_no_values(heading: str) -> bool:

@@ -32,7 +32,7 @@ def peel(line: str) -> tuple[str, str]:
         return "", _without_terminator(line)
     # Python prints the bytes from a serial port like this.
     line = re.sub(r"\bb'(.*?)(?:\\r)?(?:\\n)?'\s*$", r"\1", line) if "b'" in line else line
-    line = re.sub(r"\barray\((\[.*\])\)\s*$", r"\1", _CHECKSUM.sub("", line)) if line.count(",") > 3 else line
+    line = _CHECKSUM.sub("", line) if line.count(",") > 3 else line
     end = 0
     while stamp := _STAMP.match(line, end) or (end and _LOGGER_FIELD.match(line, end)):
         end = stamp.end()

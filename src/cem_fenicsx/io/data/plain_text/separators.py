@@ -9,13 +9,13 @@ from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.table import counts_up
 from cem_fenicsx.io.data.units import unit_named
 
-_SAMPLE_LINES = 2000
 _NUMBER = re.compile(r"[-+−–(]*[\d.][-+−\d.eEdD]*[ij]?\)?")
 # A number with a decimal comma, or with commas between its thousands and a decimal point.
 _COMMA_NUMBER = re.compile(r"[-+−–]?(\d+,\d+([eE][-+]?\d+)?|[1-9]\d{0,2}(\.\d{3})+,\d+|[1-9]\d{0,2}(,\d{3})+\.\d+)")
 # Names and units within cells, and the spaces within a complex number.
 _TAGS = re.compile(
-    r"(?<![\w.])[^\W\d][\w\[\]()]* ?[:=] ?(?=[-+.\d])|(?<=\d) ?(?:[mµμunk]?(?:V|A|Ω|[oO]hms?)\b|deg\b|°)"
+    r"(?<![\w.])[^\W\d][\w\[\]()]* ?[:=] ?(?=[-+.\d])|(?<=\d) ?(?:[^\W\d]{0,5}(?:V|A|Ω|(?i:ohms?|volts?))"
+    r"(?i:[ _]?(?:[ad]c|rms|pp))?\b|deg\b|°)"
 )
 _SPACED_COMPLEX = re.compile(r"(?<=\d) ?([-+]) ?([\d.,]+(?:[eE][-+]?\d+)?) ?([ij])\b")
 _WORD = re.compile(r'"[^"]*"|(?:[^\W\d][^ \t]*?(?: \d+)? ?[:=] +(?=[-+.\d]))?[^ \t]+(?: [(\[][^ \t()\[\]]+[)\]])?')
@@ -29,7 +29,8 @@ def is_numeric(line: str) -> bool:
 
 def find_delimiter(lines: list[str], decimal: str | None) -> str | None:
     """The character between the cells of the lines of numbers, or None for any white space."""
-    sample = [line[:4000] for line in lines[:_SAMPLE_LINES] if is_numeric(line)]
+    sample = [line[:4000] for line in lines if is_numeric(line)]
+    sample = sample or [line[:4000] for line in lines if re.search(r"\d[.,]\d", line)]
     # Settings such as "gain: 10" above the table have no say.
     plain = [line for line in sample if not _TAGS.search(line[:200])]
     sample = list(map(_bare, plain if 2 * sum(map(len, plain)) > sum(map(len, sample)) else sample))
@@ -46,6 +47,8 @@ def split(line: str, delimiter: str | None) -> list[str]:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     if not re.search(r"[^-+\d.,eE \t]", line):
         return line.split()
+    # R quotes the names of its rows, which are numbers unless they are set.
+    line = re.sub(r'^"(\d+)"(?= +[^"]*$)', r'"row \1"', line)
     if "  " in line.strip() and not _NUMBER.search(re.sub(r"[^\W\d]\w*[ .]?\d*", "", line)):
         # Headings that are aligned by several spaces may have single ones within them.
         return re.split(r"\s{2,}|\t", line.strip())
@@ -82,7 +85,7 @@ def _delimiter(sample: list[str], decimal: str | None) -> str | None:
             if not padding:
                 return mark
     if not any("," in line for line in unquoted):
-        return "," if any('"' in line and len(line.split('"')) == 3 for line in sample) else None
+        return "," if any(re.fullmatch(r'\s*"[^"]*"\s*', line) for line in sample) else None
     if any('","' in line for line in sample):
         return ","
     return None if _commas_are_within_numbers(unquoted, decimal) else ","

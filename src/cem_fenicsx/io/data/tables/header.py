@@ -4,47 +4,70 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Collection
 
-from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, meaning_of
+from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, electrode_columns, meaning_of
 from cem_fenicsx.io.data.notation import Cell, Tagged
-from cem_fenicsx.io.data.units import unit_named
+from cem_fenicsx.io.data.units import ELECTRICAL, unit_named
 
 _MOST_HEADING_ROWS = 3
 
 
-def settle_tags(usual: list[list[Cell]], rows: list[list[Cell]]) -> tuple[dict[int, str], dict[int, list[Cell]]]:
-    """The headings that cells such as `t=0.5` or `12 mV` give their columns, and the rows without such cells.
+class Tags:
+    """The names and units that go with a column's numbers, as in `t=0.5`, `12 mV`, or `E3` for an electrode.
 
-    Where most of a column's `usual` cells carry a name or a unit, they are its numbers, in its commonest unit.
-    Elsewhere such a cell is text: a setting, a heading or a damaged value. Unchanged rows are not returned.
+    Where most of a column's `usual` cells carry a name or a unit, they are its numbers, in its commonest unit, and
+    give it one of the `headings`. Elsewhere such a cell is text: a setting, a heading or a damaged value.
     """
-    tags: dict[int, list[Tagged]] = defaultdict(list)
-    for cells in usual:
-        if Tagged in map(type, cells):
-            for k, cell in enumerate(cells):
+
+    def __init__(self, usual: list[list[Cell]], first: list[list[Cell]]) -> None:
+        named = (electrode_columns(list(map(str, cells[:64]))) for cells in first if str in map(type, cells[:4]))
+        self._electrodes = next(filter(None, named), [])
+        texts = [(k, cell) for cells in usual for k, cell in enumerate(cells) if type(cell) is str]
+        units = Counter(k for k, cell in texts if k and (unit := unit_named(cell)) and unit.quantity in ELECTRICAL)
+        # A single column of units is for the whole row. Each of several is for the number before it.
+        self._beside = [k for k in units if 2 * units[k] > len(usual)] if len(units) > 1 else []
+        tags: dict[int, list[Tagged]] = defaultdict(list)
+        for cells in map(self._joined, usual):
+            for k, cell in enumerate(cells) if Tagged in map(type, cells) else ():
                 if isinstance(cell, Tagged):
                     tags[k].append(cell)
-    kinds = {k: Counter(map(_kind, cells)) for k, cells in tags.items() if 2 * len(cells) > len(usual)}
-    units = {k: Counter(cell.unit for cell in tags[k]).most_common(1)[0][0] for k in kinds}
-    most = {k: max(kinds[k].values()) for k in kinds}
+        self._kinds = {k: Counter(map(_kind, cells)) for k, cells in tags.items() if 2 * len(cells) > len(usual)}
+        self._units = {k: Counter(cell.unit for cell in tags[k]).most_common(1)[0][0] for k in self._kinds}
+        self.headings = {}
+        for k, kinds in self._kinds.items():
+            # The name of a row's first cell may be that of the whole row, as in "frame -0.25, 0.5".
+            name = tags[k][-1].name if len(kinds) == 1 or max(kinds.values()) > 1 else ""
+            name = "" if len(self._kinds) == 1 and k == 0 and meaning_of(name).role in (None, *MEASURED) else name
+            self.headings[k] = f"{name} ({self._units[k]})".strip() if self._units[k] else name
 
-    def settled(k: int, cell: Cell) -> Cell:
+    def concern(self, types: Collection[type]) -> bool:
+        """Whether a row with cells of these types may change."""
+        return bool(self._kinds or Tagged in types or (self._electrodes and str in types))
+
+    def settled(self, cells: list[Cell]) -> list[Cell]:
+        """A row of numbers and texts alone."""
+        return [self._settled(k, cell) for k, cell in enumerate(self._joined(cells))]
+
+    def _joined(self, cells: list[Cell]) -> list[Cell]:
+        cells = cells.copy()
+        for k in (k for k in self._beside if k < len(cells)):
+            if isinstance(number := cells[k - 1], float) and isinstance(unit := cells[k], str):
+                cells[k - 1 : k + 1] = Tagged(number, "", unit, f"{number:g} {unit}"), "unit"
+        found = [re.fullmatch(r"([^\W\d]+) ?(\d+)", str(cells[k])) for k in self._electrodes if k < len(cells)]
+        if all(found) and len({match[1] for match in found if match}) == 1:
+            for k, match in zip(self._electrodes, filter(None, found), strict=False):
+                cells[k] = float(match[2])
+        return cells
+
+    def _settled(self, k: int, cell: Cell) -> Cell:
         if not isinstance(cell, Tagged):
-            return cell
-        if k not in kinds or 8 * kinds[k][_kind(cell)] <= most[k]:
+            # Among numbers with units, one without has none that is known.
+            return f"{cell:g} (no unit)" if self._units.get(k) and isinstance(cell, float) and abs(cell) > 0 else cell
+        if k not in self._kinds or 8 * self._kinds[k][_kind(cell)] <= max(self._kinds[k].values()):
             return cell.text
-        own, common = unit_named(cell.unit), unit_named(units[k])
+        own, common = unit_named(cell.unit), unit_named(self._units[k])
         if own and common and own.quantity == common.quantity:
             return cell.number * (own.size / common.size)
-        return cell.text if own or common else cell.number
-
-    headings = {}
-    for k in kinds:
-        # The name of a row's first cell may be that of the whole row, as in "frame -0.25, 0.5".
-        name = tags[k][-1].name if len(kinds[k]) == 1 or most[k] > 1 else ""
-        name = "" if len(kinds) == 1 and k == 0 and meaning_of(name).role in (None, *MEASURED) else name
-        headings[k] = f"{name} ({units[k]})".strip() if units[k] else name
-    changed = {index: cells for index, cells in enumerate(rows) if Tagged in map(type, cells)}
-    return headings, {index: [settled(k, cell) for k, cell in enumerate(cells)] for index, cells in changed.items()}
+        return cell.number if cell.unit == self._units[k] else cell.text
 
 
 def column_headings(
@@ -82,7 +105,7 @@ def _are_headings(cells: list[Cell], words: list[str], width: int, span: int) ->
         return len(cells) >= width
     if (
         width <= 2
-        and re.search(r"[:=]\s*\S|^[-+\d.,]+( |$)|\S+ \S+ \S+ \S+ \S", words[-1][:200])
+        and re.search(r"[:=]\s*\S|^[-+.,]*\d[-+\d.,]*( |$)|\S+ \S+ \S+ \S+ \S", words[-1][:200])
         and words[-1] not in "01"
     ):
         return False
@@ -109,4 +132,5 @@ def _aligned(words: list[str], texts: Collection[int], width: int, stamped: bool
     while stamped and len(words) > width and meaning_of(words[0]).role in ("time", *COUNTERS):
         words.pop(0)
     # R gives the names of its rows no heading.
-    return ["", *words] if len(words) == width - 1 > 1 and 0 in texts and meaning_of(words[0]).role is None else words
+    unnamed = len(words) == width - 1 > 1 and 0 in texts and meaning_of(words[0]).role in (None, "value")
+    return ["", *words] if unnamed else words

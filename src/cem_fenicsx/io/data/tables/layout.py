@@ -1,7 +1,7 @@
 """Which cell of a table belongs to which frame, pattern and measurement."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,24 +16,38 @@ class Arrangement:
     """Where the values of each frame lie.
 
     Attributes:
-        cells: (n, selected) indices into the flattened table. A frame that is cut short has its first cell throughout.
+        rows: The table's rows that hold values, frame after frame.
+        columns: Likewise. Together they span a matrix, and cells are counted along its rows.
+        starts: (n,) the first cell of each frame.
+        offsets: How far each selected value lies from that cell.
         selection: Which of a protocol's (P, M) values the file holds.
-        layout: One of `[data] layout`, or "stack" for three axes, or "stream" for frames end to end in one vector.
+        layout: One of `[data] layout`, or "stream" for frames end to end in one vector.
         cut: The number of rows of each frame, by its index, that has not the `usual` number.
         usual: The number of rows in each block of a table that holds its frames in blocks.
     """
 
-    cells: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray
+    offsets: np.ndarray
     selection: np.ndarray
     layout: str
     cut: dict[int, int] = field(default_factory=dict)
     usual: int = 0
 
-    def frames(self, values: np.ndarray) -> np.ndarray:
-        """The (n, P, M) frames of the table's values."""
-        frames = np.full((len(self.cells), *self.selection.shape), np.nan, dtype=values.dtype)
-        frames[:, self.selection] = values.ravel()[self.cells]
-        frames[list(self.cut)] = np.nan
+    def cells(self, frames: np.ndarray, values: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """The table's rows and columns of some values of some frames, which broadcast to (frames, values)."""
+        starts, offsets = (np.divmod(k, len(self.columns)) for k in (self.starts[frames, None], self.offsets[values]))
+        rows, columns = (
+            a + b if a.any() and b.any() else b[None] if b.any() else a for a, b in zip(starts, offsets, strict=True)
+        )
+        return self.rows.take(rows, mode="clip"), self.columns[columns]
+
+    def frames(self, at: Callable[[np.ndarray, np.ndarray], np.ndarray], indices: np.ndarray) -> np.ndarray:
+        """The (k, P, M) frames with some indices, given the values `at` the table's rows and columns."""
+        values = at(*self.cells(indices))
+        frames = np.full((len(indices), *self.selection.shape), np.nan, dtype=np.result_type(float, values))
+        frames[:, self.selection] = values
         return frames
 
 
@@ -45,28 +59,36 @@ def selections(protocol: Protocol) -> Iterator[np.ndarray]:
     yield used & ~touches_driven(protocol)
 
 
-def arrange(values: np.ndarray, protocol: Protocol, layout: str | None) -> np.ndarray:
-    """The (n, P, M) frames of an array that holds nothing else."""
-    cells = np.arange(values.size).reshape(values.shape)
-    for selection in selections(protocol):
-        if found := fit(cells, selection, layout):
-            return found.frames(values)
-    raise InputError(misfit(values.shape, protocol, layout))
+def frame_rows(values: np.ndarray, protocols: Iterable[Protocol], layout: str | None) -> np.ndarray:
+    """An array of three axes, of which the first or the last counts the frames, as a matrix with a frame a row."""
+    protocols = list(protocols)
+    orders = {"pattern-rows": [(0, 1, 2), (2, 0, 1)], "pattern-columns": [(0, 2, 1), (2, 1, 0)]}
+    allowed = orders.get(layout or "", [order for each in orders.values() for order in each]) * (values.ndim == 3)
+    for grid in (_grid(selection) for protocol in protocols for selection in selections(protocol)):
+        fitting = [order for order in allowed if values.transpose(order).shape[1:] == grid]
+        if fitting == [(2, 0, 1), (2, 1, 0)]:
+            raise InputError(
+                f"each frame is a square of {len(values)} × {len(values)} values, whose patterns may be rows or "
+                'columns. Set [data] layout = "pattern-rows" or "pattern-columns".'
+            )
+        if fitting:
+            return values.transpose(fitting[0]).reshape(values.shape[fitting[0][0]], -1)
+    raise InputError(misfit(values.shape, protocols[0], layout))
 
 
 def fit(
-    cells: np.ndarray, selection: np.ndarray, layout: str | None, groupings: Sequence[np.ndarray] = ()
+    rows: np.ndarray, columns: np.ndarray, selection: np.ndarray, layout: str | None, groupings: Iterable[np.ndarray]
 ) -> Arrangement | None:
-    """The arrangement of an array of cell indices, if its shape fits.
+    """The arrangement of the cells in those rows and columns, if their shape fits.
 
     Each of the `groupings` numbers the rows by the block that they are in. The first whose usual block holds whole
     frames is taken, and its other blocks are frames cut short.
     """
-    for blocks in groupings if cells.shape[1] != selection.sum() else ():
-        if blocks.any() and (found := _in_blocks(cells, blocks, selection, layout)):
+    for blocks in groupings if len(columns) != selection.sum() else ():
+        if blocks.any() and (found := _in_blocks(rows, columns, blocks, selection, layout)):
             return found
-    whole = _flatten(cells, selection, layout)
-    return None if whole is None else Arrangement(whole[0], selection, whole[1])
+    whole = _flatten(len(rows), len(columns), selection, layout)
+    return whole and Arrangement(rows, columns, whole[0], whole[1], selection, whole[2])
 
 
 def misfit(shape: tuple[int, ...], protocol: Protocol, layout: str | None, advice: str = "") -> str:
@@ -96,50 +118,49 @@ def misfit(shape: tuple[int, ...], protocol: Protocol, layout: str | None, advic
     ).strip()
 
 
-def _in_blocks(cells: np.ndarray, blocks: np.ndarray, selection: np.ndarray, layout: str | None) -> Arrangement | None:
-    heights = np.bincount(blocks)
-    parts = [part for part in np.split(cells[np.argsort(blocks, kind="stable")], np.cumsum(heights)[:-1]) if len(part)]
-    counts = Counter(map(len, parts))
+def _in_blocks(
+    rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray, selection: np.ndarray, layout: str | None
+) -> Arrangement | None:
+    heights = [height for height in np.bincount(blocks).tolist() if height]
+    counts = Counter(heights)
     # A lost marker makes one block of two, so the largest need not be the usual one.
     for usual in sorted(counts, key=lambda height: -height * counts[height]):
-        shape = usual, cells.shape[1]
-        found = _flatten(np.arange(np.prod(shape)).reshape(shape), selection, layout)
-        if found and 3 * usual * counts[usual] >= len(cells) and (len(found[0]) == 1 or found[1] == "frame-columns"):
+        found = _flatten(usual, len(columns), selection, layout)
+        if found and 3 * usual * counts[usual] >= len(rows) and (len(found[0]) == 1 or found[2] == "frame-columns"):
             break
     else:
         return None
-    frames, cut = [], {}
-    for part in parts:
-        if len(part) == usual:
-            frames += list(part.ravel()[found[0]])
-        else:
-            cut[len(frames)] = len(part)
-            frames.append(np.full(found[0].shape[1], part[0, 0]))
-    return Arrangement(np.array(frames), selection, found[1], cut, usual)
+    starts, cut = list[int](), {}
+    for height, end in zip(heights, np.cumsum(heights).tolist(), strict=True):
+        if height != usual:
+            cut[len(starts)] = height
+        starts += ((end - height) * len(columns) + found[0][: None if height == usual else 1]).tolist()
+    rows = rows[np.argsort(blocks, kind="stable")]
+    return Arrangement(rows, columns, np.array(starts), found[1], selection, found[2], cut, usual)
 
 
-def _flatten(values: np.ndarray, selection: np.ndarray, layout: str | None) -> tuple[np.ndarray, str] | None:
-    """The values as (n, selected) and their layout; None if their shape does not fit."""
+def _grid(selection: np.ndarray) -> tuple[int, int] | None:
     counts = selection.sum(axis=1)
-    size = int(counts.sum())
-    grid = (len(counts), int(counts[0])) if (counts == counts[0]).all() else None
+    return (len(counts), int(counts[0])) if (counts == counts[0]).all() else None
+
+
+def _flatten(
+    rows: int, columns: int, selection: np.ndarray, layout: str | None
+) -> tuple[np.ndarray, np.ndarray, str] | None:
+    """The starts, the offsets and the layout of the frames in a matrix of that shape; None if it does not fit."""
+    size, grid = int(selection.sum()), _grid(selection)
     if size == 0:
         return None
-    if values.ndim > 2:
-        values = np.atleast_2d(values.squeeze())
-    if values.ndim > 2:
-        stack = _stack(values, grid, layout) if grid and values.ndim == 3 else None
-        return None if stack is None else (stack.reshape(-1, size), "stack")
-    rows, columns = values.shape
-    if grid and (rows, columns) == grid and layout != "pattern-columns":
-        return values.reshape(1, size), "pattern-rows"
-    if grid and (columns, rows) == grid and layout != "pattern-rows":
-        return values.T.reshape(1, size), "pattern-columns"
+    in_turn = np.arange(0, rows * columns, size), np.arange(size)
+    if (rows, columns) == grid and layout != "pattern-columns":
+        return *in_turn, "pattern-rows"
+    if (columns, rows) == grid and layout != "pattern-rows":
+        return in_turn[0], in_turn[1].reshape(rows, columns).T.ravel(), "pattern-columns"
     if grid and layout == "pattern-rows" and columns == grid[1] and rows % grid[0] == 0:
-        return values.reshape(-1, size), "pattern-rows"
+        return *in_turn, "pattern-rows"
     in_line = (rows == 1 and layout == "frame-rows") or (columns == 1 and layout == "frame-columns")
-    if in_line and values.size % size == 0 and values.size > size:
-        return values.reshape(-1, size), "stream"
+    if in_line and rows * columns % size == 0 and rows * columns > size:
+        return *in_turn, "stream"
     by_row = columns == size and (layout != "frame-columns" or rows == 1)
     by_column = rows == size and (layout != "frame-rows" or columns == 1)
     if by_row and by_column and size > 1:
@@ -147,21 +168,6 @@ def _flatten(values: np.ndarray, selection: np.ndarray, layout: str | None) -> t
             f"a frame has {size} values, and so has each row and each column. "
             'Set [data] layout = "frame-rows" or "frame-columns".'
         )
-    return (values, "frame-rows") if by_row else (values.T, "frame-columns") if by_column else None
-
-
-def _stack(values: np.ndarray, grid: tuple[int, int], layout: str | None) -> np.ndarray | None:
-    """Three axes, of which the first or the last counts the frames, as (n, P, M)."""
-    orders = {"pattern-rows": [(0, 1, 2), (2, 0, 1)], "pattern-columns": [(0, 2, 1), (2, 1, 0)]}
-    fitting = [
-        order
-        for name, candidates in orders.items()
-        for order in candidates
-        if (layout == name or layout not in orders) and values.transpose(order).shape[1:] == grid
-    ]
-    if fitting == [(2, 0, 1), (2, 1, 0)]:
-        raise InputError(
-            f"each frame is a square of {grid[0]} × {grid[1]} values, whose patterns may be rows or columns. "
-            'Set [data] layout = "pattern-rows" or "pattern-columns".'
-        )
-    return values.transpose(fitting[0]) if fitting else None
+    if by_row:
+        return *in_turn, "frame-rows"
+    return (np.arange(columns), columns * np.arange(size), "frame-columns") if by_column else None

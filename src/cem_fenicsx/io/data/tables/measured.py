@@ -1,20 +1,21 @@
 """A table once its roles have been applied: the values in SI units, and what its other rows and columns say of them."""
 
-from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.io.data.clocks import advancing, times_in_labels, times_in_numbers
+from cem_fenicsx.io.data.clocks import settled_times, times_in_labels, times_in_numbers
 from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, PARTS, Meaning
-from cem_fenicsx.io.data.recording import SweepError
+from cem_fenicsx.io.data.recording import chosen_frequency
 from cem_fenicsx.io.data.table import Table
-from cem_fenicsx.io.data.tables import stated
-from cem_fenicsx.io.data.tables.quantities import Quantities, combine, measured_quantity
-from cem_fenicsx.io.data.tables.roles import Roles, label_meanings
+from cem_fenicsx.io.data.tables import doubts, stated
+from cem_fenicsx.io.data.tables.quantities import Names, Quantities, Values, combine, measured_quantity
+from cem_fenicsx.io.data.tables.roles import Roles
+from cem_fenicsx.io.data.tables.row_units import row_factors
 from cem_fenicsx.io.data.titles import units_in_notes
-from cem_fenicsx.io.data.units import ELECTRICAL, Unit
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
 
@@ -23,11 +24,12 @@ _WORDS = {"real": "real part", "imaginary": "imaginary part", "ignore": "not use
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """The values of a table, at the `rows` and `columns` of an array of its shape. Either may include empty ones."""
+    """The values of a table, which lie `at` its `rows` and `columns`. Either may include empty ones."""
 
     table: Table
     roles: Roles
-    values: np.ndarray
+    setup: Setup
+    at: Values
     rows: np.ndarray
     columns: np.ndarray
     quantities: Quantities
@@ -36,54 +38,55 @@ class Measured:
 
     def side(self, *roles: str) -> list[int]:
         """The columns that have one of those roles and hold numbers."""
-        filled = self.table.used()[1]
+        filled = self.table.used[1]
         return [k for k, meaning in enumerate(self.roles.columns) if meaning.role in roles and filled[k]]
 
     def numbers(self, column: int, rows: np.ndarray) -> Array:
         """A side column's numbers in those rows. A cell without one has that of the cell above it."""
-        numbers = self.table.values[rows, column].real
+        numbers = self.table.real(rows, column)
         known = np.isfinite(numbers)
         return numbers[np.maximum.accumulate(np.where(known, np.arange(len(rows)), np.argmax(known)))]
 
-    def groupings(self, rows: np.ndarray) -> list[np.ndarray]:
+    def groupings(self, rows: np.ndarray) -> Iterator[np.ndarray]:
         """The ways in which those rows fall into blocks, surest first, each as the number of every row's block."""
-        found = [_in_order_of_use(self.numbers(k, rows)) for k in self.side("frame")]
-        empty = np.flatnonzero(~self.table.used()[0])
-        for starts in (list(self.table.markers), empty):
-            found.append(np.searchsorted(np.sort(starts), rows, side="right"))
+        return (np.unique(blocks, return_inverse=True)[1] for blocks in self._groupings(rows))
+
+    def _groupings(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        yield from (_in_order_of_use(self.numbers(k, rows)) for k in self.side("frame"))
+        for starts in (list(self.table.markers), np.flatnonzero(~self.table.used[0])):
+            yield np.searchsorted(np.sort(starts), rows, side="right")
         if any(self.table.labels):
             labels = np.array(self.table.labels)[rows]
-            found += [_in_order_of_use(labels), np.cumsum(labels != ""), np.cumsum(labels == labels[0])]
+            yield from (_in_order_of_use(labels), np.cumsum(labels != ""), np.cumsum(labels == labels[0]))
         if rows[0] in (markers := self.table.markers):
             # Where each pattern has a marker, that of the first begins a frame.
-            found.append(np.cumsum([markers.get(row) == markers[rows[0]] for row in rows.tolist()]))
+            yield np.cumsum([markers.get(row) == markers[rows[0]] for row in rows.tolist()])
         for k in self.side("time", *COUNTERS):
             steps = np.diff(numbers := self.numbers(k, rows), prepend=numbers[0])
-            found += [np.cumsum(steps < 0), np.cumsum(steps != 0)]
-        return [np.unique(blocks, return_inverse=True)[1] for blocks in found]
+            yield from (np.cumsum(steps < 0), np.cumsum(steps != 0))
 
-    def times(self, rows: np.ndarray, columns: np.ndarray) -> Array | None:
-        """The times in s of the frames that begin at those cells, if the file has times that advance."""
-        table, options = self.table, []
-        if len(set(rows.tolist())) == len(rows):
+    def times(self, rows: np.ndarray, columns: np.ndarray) -> tuple[Array | None, tuple[str, ...]]:
+        """The times in s of the frames that begin at those cells, if the file has times that advance, and a warning."""
+        table, meanings, options = self.table, self.roles.columns, []
+        if len(np.unique(rows)) == len(rows):
             options += [
-                times_in_numbers(table.values[rows, k].real, self.roles.columns[k].unit) for k in self.side("time")
+                times_in_numbers(table.real(rows, k), meanings[k], table.column_name(k)) for k in self.side("time")
             ]
-            options.append(times_in_labels([table.labels[row] for row in rows]) if table.labels else None)
-            options.append(times_in_labels([table.markers.get(row, "") for row in rows.tolist()]))
-        if len(set(columns.tolist())) == len(columns):
-            clocks = [(row, each.unit) for row, each in self.roles.rows.items() if each.role == "time"]
-            options += [times_in_numbers(table.values[row, columns].real, unit) for row, unit in clocks]
-            options.append(times_in_labels([table.headings[k] for k in columns]) if table.headings else None)
-        found = (advancing(times) for times in options if times is not None)
-        return next((times for times in found if times is not None), None)
+            headed = table.texts_headed("time")
+            options += [times_in_labels([table.labels[row] for row in rows], headed)] if any(table.labels) else []
+            options += [times_in_labels([table.markers.get(row, "") for row in rows.tolist()])] if table.markers else []
+        if len(np.unique(columns)) == len(columns):
+            clocks = [(row, each) for row, each in self.roles.rows.items() if each.role == "time"]
+            options += [times_in_numbers(table.real(row, columns), each, table.row_name(row)) for row, each in clocks]
+            options += [times_in_labels([table.headings[k] for k in columns])] if table.headings else []
+        return settled_times(options, self.setup.data)
 
     def account(self) -> str:
         """The unit of the values, and the role of whatever else the table holds."""
-        table, filled = self.table, self.table.used()[1]
+        table, filled = self.table, self.table.used[1]
         columns = {k: each for k, each in enumerate(self.roles.columns) if filled[k] or k in table.texts}
         said = [f"in {self.quantities.units}"]
-        for meanings, name in ((columns, table.column_name), (self.roles.rows, lambda k: _row_name(table, k))):
+        for meanings, name in ((columns, table.column_name), (self.roles.rows, table.row_name)):
             words = {
                 k: f'text such as "{table.texts[k][:30]}"'
                 if meanings is columns and k in table.texts
@@ -101,98 +104,50 @@ class Measured:
         return "; ".join(said)
 
 
-class _Names:
-    def __init__(self, table: Table, roles: Roles, *, rows: bool = False) -> None:
-        self._table, self._roles, self._rows = table, roles, rows
-
-    def name(self, index: int) -> str:
-        return _row_name(self._table, index) if self._rows else self._table.column_name(index)
-
-    def remedy(self, changes: dict[int, str]) -> str:
-        if self._rows:
-            return "Correct its label, or remove it."
-        return f"State the roles, as in {stated.line(self._table, self._roles.columns, changes)}."
-
-
 def measure(table: Table, roles: Roles, setup: Setup, drive: str) -> Measured:
     """Apply the roles: choose the frequency, join the parts of complex values, and convert the units."""
-    filled = table.used()[1]
+    filled = table.used[1]
     columns = {k: each for k, each in enumerate(roles.columns) if filled[k] or each.role in (None, *MEASURED)}
     margins = [k for k, each in columns.items() if not filled[k] and each.role is None]
     columns = {k: each._replace(role=each.role or "value") for k, each in columns.items() if k not in margins}
     rows = _at_frequency(table, roles, setup.data.frequency)
-    elsewhere, doubtful = units_in_notes((*table.notes[:400], *list(table.markers.values())[1:3]))
-    values = np.full(table.values.shape, np.nan)
+    notes = units_in_notes((*table.notes, *(text for row, text in table.markers.items() if row)))
     if roles.rows:
         places = [k for k, each in columns.items() if each.role in MEASURED]
         if len({columns[k].role for k in places} & set(PARTS)) > 1:
             raise InputError("both the rows and the columns are named as parts of complex values. Keep one of them.")
-        elsewhere = {unit for k in places if (unit := columns[k].unit)} or elsewhere
+        elsewhere = {unit for k in places if (unit := columns[k].unit)} or notes.sure
         meanings = {row: roles.rows[row] for row in rows.tolist() if row in roles.rows}
-        names = _Names(table, roles, rows=True)
-        quantities = combine(table.values[:, places].T, meanings, elsewhere, names, setup, drive)
-        rows = np.array(quantities.places)
-        values = values.astype(quantities.values.dtype)
-        values[np.ix_(rows, places)] = quantities.values.T
+        names = Names(table.row_name, lambda _: "Correct its label, or remove it.")
+        quantities = combine(table.values.T, np.array(places), meanings, elsewhere, names, setup, drive)
+        rows, factors = np.array(quantities.places), None
     else:
-        factors, unit = _row_units(table, rows, columns)
-        names = _Names(table, roles)
-        quantities = combine(table.values[rows], columns, {unit} if unit else elsewhere, names, setup, drive)
+        factors, unit = row_factors(table, rows, columns, setup, measured_quantity(drive))
+        line = partial(stated.line, table, roles.columns)
+        names = Names(table.column_name, lambda changes: f"State the roles, as in {line(changes)}.")
+        quantities = combine(table.values, rows, columns, {unit} if unit else notes.sure, names, setup, drive)
         places = quantities.places
-        values = values.astype(quantities.values.dtype)
-        values[np.ix_(rows, places)] = quantities.values * factors
-    paired = np.iscomplexobj(values) and not np.iscomplexobj(table.values)
+
+    def at(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        values = quantities.at(columns, rows) if roles.rows else quantities.at(rows, columns)
+        return values if factors is None else values * factors[rows]
+
+    paired = np.iscomplexobj(at(rows[:1], np.array(places[:1]))) and not np.iscomplexobj(table.values)
     kept = np.array(sorted(places + ([] if paired else margins)))
-    warnings = tuple(
-        f'"{note[:60]}" is taken as a setting, so the values are read in {quantities.units}. '
-        f'State their unit, as in [units] {unit.quantity} = "{unit.symbol}".'
-        for unit, note in doubtful.items()
-        if quantities.assumed and unit.quantity == measured_quantity(drive) and unit.size != 1
-    )
-    return Measured(table, roles, values, rows, kept, replace(quantities, values=np.empty(0)), drive, warnings)
-
-
-def _row_units(table: Table, rows: np.ndarray, columns: dict[int, Meaning]) -> tuple[Array | float, Unit | None]:
-    """The commonest unit in the rows' labels, and each row's factor to it, unless the headings have units."""
-    labels = label_meanings(table, rows)
-    if labels and all(each.role == "phase" for each in labels if each.stem or each.unit) and labels[0].stem == "phase":
-        raise InputError(f"{_row_name(table, rows[0])} holds phases, and no row their sizes. Export those too.")
-    units = [each.unit if each.unit and each.unit.quantity in ELECTRICAL else None for each in labels]
-    counts = Counter(filter(None, units))
-    if (
-        not counts
-        or 2 * counts.total() < len(rows)
-        or any(each.unit for each in columns.values() if each.role in MEASURED)
-    ):
-        return 1.0, None
-    common = counts.most_common(1)[0][0]
-    if any(unit.quantity != common.quantity for unit in counts):
-        raise InputError(f"the rows are in {' and '.join(unit.symbol for unit in counts)}. Keep one kind of row.")
-    return np.array([[(unit or common).size / common.size] for unit in units]), common
+    warnings = doubts.about_values(table, roles, notes, quantities, setup, measured_quantity(drive))
+    return Measured(table, roles, setup, at, rows, kept, quantities, drive, warnings)
 
 
 def _at_frequency(table: Table, roles: Roles, wanted: float | None) -> np.ndarray:
     """The rows that were measured at the frequency that the setup names, if a column holds several."""
     for k, meaning in enumerate(roles.columns):
-        if meaning.role != "frequency":
-            continue
-        hertz = table.values[roles.body, k].real * (meaning.unit.size if meaning.unit else 1.0)
-        known = np.unique(hertz[np.isfinite(hertz)])
-        if not len(known) or (wanted is None and np.ptp(known) <= 0.01 * abs(known[0])):
-            continue
-        if wanted is None or not (np.abs(known - wanted) <= 0.01 * wanted).any():
-            raise SweepError(
-                f"{table.column_name(k)} says that it was measured at {', '.join(f'{f:g}' for f in known[:20])} Hz. "
-                f"Choose one: [data] frequency = {known[np.argmin(np.abs(known - (wanted or 0)))]:g}.",
-                known.tolist(),
-            )
-        return roles.body[~(np.abs(hertz - wanted) > 0.01 * wanted)]
+        if meaning.role == "frequency":
+            hertz = table.real(roles.body, k) * (meaning.unit.size if meaning.unit else 1.0)
+            if len(known := np.unique(hertz[np.isfinite(hertz)])):
+                chosen_frequency(known, wanted, f"{table.column_name(k)} says that it")
+            if len(known) and wanted:
+                return roles.body[~(np.abs(hertz - wanted) > 0.01 * wanted)]
     return roles.body
-
-
-def _row_name(table: Table, row: int) -> str:
-    label = table.labels[row] or next((table.markers[k] for k in range(row, -1, -1) if k in table.markers), "")
-    return f'{table.place(row)} "{label[:40]}"'
 
 
 def _word(meaning: Meaning, drive: str) -> str:

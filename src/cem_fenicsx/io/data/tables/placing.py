@@ -3,7 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -12,41 +13,36 @@ from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.data.tables import layout, stated, strangers
 from cem_fenicsx.io.data.tables.measured import Measured
-from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.io.data.vendors.series import Series
+
+_LAYOUTS = {
+    "pattern-rows": "a pattern a row",
+    "pattern-columns": "a pattern a column",
+    "frame-rows": "a frame a row",
+    "frame-columns": "a frame a column",
+    "stream": "frames end to end",
+}
 
 
-@dataclass(frozen=True, eq=False)
-class Placed:
-    """The (n, P, M) frames of a table, their layout, why some are unusable, their times, and what is doubtful."""
-
-    frames: np.ndarray
-    layout: str
-    problems: dict[int, str]
-    times: Array | None
-    warnings: tuple[str, ...]
-
-
-def place(measured: Measured, protocol: Protocol, setup: Setup) -> Placed | None:
+def place(measured: Measured, protocol: Protocol) -> Series | None:
     """The frames, or None if the values do not have the shape of any."""
-    width = measured.values.shape[1]
     row_choices, column_choices = list(_row_choices(measured)), list(_column_choices(measured))
+    given, faults = measured.setup.data.layout, measured.table.faults
     for selection in layout.selections(protocol):
-        for rows in row_choices:
-            groupings = measured.groupings(rows) if rows is row_choices[0] else []
-            if rows is row_choices[0] and setup.data.layout == "pattern-rows" and rows[-1] in measured.table.faults:
+        for rows, columns in ((rows, columns) for rows in row_choices for columns in column_choices):
+            groupings = measured.groupings(rows) if rows is row_choices[0] else iter(())
+            if rows is row_choices[0] and given == "pattern-rows" and list(faults) == [rows[-1]]:
                 # A log without markers that ends within a line began with a whole frame.
-                groupings += [np.arange(len(rows)) // len(selection)] * (len(measured.table.faults) == 1)
-            for columns in column_choices:
-                if found := layout.fit(rows[:, None] * width + columns, selection, setup.data.layout, groupings):
-                    return _checked(measured, found, rows, columns, setup)
+                groupings = chain(groupings, [np.arange(len(rows)) // len(selection)])
+            if found := layout.fit(rows, columns, selection, given, groupings):
+                return _checked(measured, found, rows, protocol)
     return None
 
 
 def _row_choices(measured: Measured) -> Iterator[np.ndarray]:
     """The rows that may hold the values, likeliest first. Empty ones are gaps, or else values that are missing."""
     table, rows = measured.table, measured.rows
-    used = table.used()[0][rows]
+    used = table.used[0][rows]
     if not used.any():
         return
     first = rows[used][0]
@@ -60,7 +56,7 @@ def _row_choices(measured: Measured) -> Iterator[np.ndarray]:
 def _column_choices(measured: Measured) -> Iterator[np.ndarray]:
     """The same for the columns. An empty one holds missing values if it has a heading or lies between others."""
     table, columns = measured.table, measured.columns
-    used = table.used()[1][columns]
+    used = table.used[1][columns]
     family = {measured.roles.columns[k].stem for k in columns[used]}
     if table.headings:
         used |= np.array(
@@ -86,43 +82,44 @@ def _spans(indices: np.ndarray, used: np.ndarray, *, trailing: int) -> Iterator[
     yield from (indices[a:b] for a, b in spans if lengths[b - a] == 1)
 
 
-def _checked(
-    measured: Measured, found: layout.Arrangement, rows: np.ndarray, columns: np.ndarray, setup: Setup
-) -> Placed:
-    table = measured.table
-    cell_rows, cell_columns = np.divmod(found.cells, measured.values.shape[1])
+def _checked(measured: Measured, found: layout.Arrangement, rows: np.ndarray, protocol: Protocol) -> Series:
+    table, columns, count = measured.table, found.columns, len(found.starts)
+    every, values = np.arange(count), partial(found.frames, measured.at)
+    first_rows, first_columns = (k[:, 0] for k in found.cells(every, slice(1)))
     problems = {
-        frame: f"the frame at {table.place(cell_rows[frame, 0])} has {height} rows, and the others {found.usual}. "
+        frame: f"the frame at {table.place(first_rows[frame])} has {height} rows, and the others {found.usual}. "
         "It is cut short, or a marker is lost."
         for frame, height in found.cut.items()
     }
-    damaged = np.isin(cell_rows, list(table.faults)) if table.faults else np.zeros((0, 0), dtype=bool)
-    for frame in np.flatnonzero(damaged.any(axis=1)).tolist():
-        problems.setdefault(frame, table.faults[cell_rows[frame, np.argmax(damaged[frame])]])
-    if len(problems) == len(found.cells):
+    if table.faults:
+        spanned = found.cells(every, np.unique(found.offsets // len(columns), return_index=True)[1])[0]
+        spanned = np.broadcast_to(spanned, (count, spanned.shape[1]))
+        for frame, k in np.argwhere(np.isin(spanned, list(table.faults))).tolist():
+            problems.setdefault(frame, table.faults[spanned[frame, k]])
+    if len(problems) == count:
         raise InputError(problems[0])
-    frames = found.frames(measured.values)
-    warnings = _margin_warnings(measured, rows, columns) or _end_warnings(measured.table, rows[-1], columns[-1])
+    warnings = _margin_warnings(measured, rows, columns) or _end_warnings(table, rows[-1], columns[-1])
     if found.layout != "frame-columns":
         warnings += _order_warnings([table.headings[k] for k in columns] if table.headings else [])
     if found.layout != "frame-rows":
-        _refuse_markers_within(measured, found, rows, cell_rows)
-        _refuse_scattered_patterns(measured, found, cell_rows)
-    times = measured.times(cell_rows.min(axis=1), cell_columns.min(axis=1))
-    if not setup.data.columns:
+        _refuse_markers_within(measured, found, rows, first_rows)
+        _refuse_scattered_patterns(measured, found)
+    times, doubts = measured.times(first_rows, first_columns)
+    if not measured.setup.data.columns:
         if found.layout == "frame-columns":
             strangers.refuse_among_frames(measured, rows, columns)
         else:
             strangers.refuse_among_values(measured, columns)
-        if cell_rows[0, 0] != cell_rows[-1, 0] and times is None and not measured.side("frame"):
-            strangers.refuse_alternating(measured, frames, cell_rows[1].min())
-    return Placed(frames, found.layout, problems, times, warnings)
+        if first_rows[0] != first_rows[-1] and times is None and not measured.side("frame") and not found.cut:
+            strangers.refuse_alternating(measured, values(every[: 64 + count % 2]), first_rows[1])
+    reading = _LAYOUTS[found.layout].replace("a frame a", "one" if count == 1 else "a frame a")
+    return Series(reading, protocol, count, values, times=times, warnings=warnings + doubts, problems=problems)
 
 
 def _margin_warnings(measured: Measured, rows: np.ndarray, columns: np.ndarray) -> tuple[str, ...]:
     """A warning if the only empty row or column lies at the edge, where it may be a mere separator."""
     table = measured.table
-    for kept, used, kind in zip((rows, columns), table.used(), ("line", "cell of each line"), strict=True):
+    for kept, used, kind in zip((rows, columns), table.used, ("line", "cell of each line"), strict=True):
         empty = np.flatnonzero(~used[kept])
         headed = kept is columns and any(table.headings)
         if len(empty) == 1 and empty[0] in (0, len(kept) - 1) and not headed:
@@ -159,13 +156,13 @@ def _order_warnings(headings: list[str]) -> tuple[str, ...]:
 
 
 def _refuse_markers_within(
-    measured: Measured, found: layout.Arrangement, rows: np.ndarray, cell_rows: np.ndarray
+    measured: Measured, found: layout.Arrangement, rows: np.ndarray, first_rows: np.ndarray
 ) -> None:
     """A line of text within a frame may stand between its patterns. Elsewhere it may join two pieces of frames."""
-    starts = set(cell_rows.min(axis=1).tolist())
-    if found.layout in ("frame-columns", "stream"):
+    starts = set(first_rows.tolist())
+    if found.layout in ("frame-columns", "stream") and measured.table.breaks:
         counts = found.selection.sum(axis=1)
-        starts |= set(cell_rows[:, (np.cumsum(counts) - counts)[counts > 0]].ravel().tolist())
+        starts |= set(found.cells(np.arange(len(first_rows)), (np.cumsum(counts) - counts)[counts > 0])[0].flat)
     positions = np.searchsorted(rows, measured.table.breaks)
     within = [
         (marker, rows[k]) for marker, k in zip(measured.table.breaks, positions, strict=True) if 0 < k < len(rows)
@@ -179,9 +176,9 @@ def _refuse_markers_within(
         )
 
 
-def _refuse_scattered_patterns(measured: Measured, found: layout.Arrangement, cell_rows: np.ndarray) -> None:
+def _refuse_scattered_patterns(measured: Measured, found: layout.Arrangement) -> None:
     for k in measured.side("pattern") if found.layout == "frame-columns" and 0 not in found.cut else ():
-        numbers = measured.numbers(k, cell_rows[0])
+        numbers = measured.numbers(k, found.cells(np.arange(1))[0][0])
         if np.count_nonzero(np.diff(numbers)) >= len(np.unique(numbers)):
             line = stated.line(measured.table, measured.roles.columns, {k: "ignore"})
             raise InputError(

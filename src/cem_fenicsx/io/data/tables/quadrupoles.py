@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import pair_rows
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.data.headings import COUNTERS, ELECTRODES, Meaning, electrode_columns
-from cem_fenicsx.io.data.table import Table
+from cem_fenicsx.io.data.headings import COUNTERS, ELECTRODES, Meaning, electrode_columns, oriented
 from cem_fenicsx.io.setup.tables import Tables
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES, MAX_ELECTRODES
 from cem_fenicsx.parallel import Array
@@ -48,19 +48,6 @@ def listing(numbers: Array, setup: Tables, count: int) -> Listing:
     return Listing(Protocol("current", patterns, measurements.reshape(len(groups), width, count)), places)
 
 
-def listed_numbers(table: Table) -> Array | None:
-    """The (n, 4) electrodes in a table that holds nothing else but counters, if it is not one of pairs."""
-    if table.values.ndim != 2:
-        return None
-    if columns := electrode_columns(table.headings):
-        return table.values[:, columns].real
-    shapes = [reading.values.shape for reading in table.readings()]
-    for values in (reading.values.real for reading in table.readings()):
-        if 4 in values.shape and min(values.shape) > 2 and not any(2 in shape for shape in shapes):
-            return values if values.shape[1] == 4 else values.T
-    return None
-
-
 def mark_electrodes(
     columns: list[Meaning], headings: Sequence[str], content: Array, numeric: list[int], setup: Tables
 ) -> None:
@@ -74,7 +61,7 @@ def mark_electrodes(
         found = None if setup.data.columns else _by_content(columns, content, numeric, setup)
     if found is None and layout:
         raise InputError('[data] layout = "abmn" needs the columns A, B, M, N and a value. Correct that line.')
-    for k, role in zip(found or (), ELECTRODES, strict=False):
+    for k, role in zip(oriented(found or [], headings), ELECTRODES, strict=False):
         columns[k] = Meaning(role)
     # Surveying instruments write many columns of their own beside one that they call U or R.
     named = [k for k in numeric if columns[k].role == "value" and columns[k].stem in _VALUE_NAMES]
@@ -83,14 +70,13 @@ def mark_electrodes(
             columns[k] = Meaning("ignore")
 
 
-def split_frames(numbers: Array, groupings: Iterable[np.ndarray], stated: np.ndarray | None) -> np.ndarray:
-    """Each row's frame from 0: as a column of frame numbers states, or else where the same rows come round again."""
+def split_frames(numbers: Array, groupings: Iterable[np.ndarray], *, stated: bool) -> np.ndarray:
+    """Each row's frame from 0: by the first grouping if that is `stated`, or where the same rows come again."""
     kinds = np.unique(numbers, axis=0, return_inverse=True)[1].ravel()
-    candidates = (*groupings, np.cumsum(kinds == kinds[0]) - 1)
-    for frames in candidates if stated is None else (stated, *candidates):
+    for k, frames in enumerate(chain(groupings, [np.cumsum(kinds == kinds[0]) - 1])):
         sizes = np.sort(np.bincount(frames))
         again = len(sizes) > 1 and sizes[-1] > 1 and kinds.max() < 1.2 * sizes[-1] and kinds.max() > 0
-        if again and (frames is stated or 2 * sizes[-2] >= sizes[-1]):
+        if again and ((stated and k == 0) or 2 * sizes[-2] >= sizes[-1]):
             return frames
     return np.zeros(len(numbers), dtype=int)
 

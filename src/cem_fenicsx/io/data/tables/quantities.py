@@ -1,44 +1,49 @@
 """The measured values in SI units, from columns or rows that hold their parts, their units and their currents."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol as Interface
+from typing import NamedTuple
 
 import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.headings import MEASURED, Meaning
+from cem_fenicsx.io.data.tables.stated import gives_unit
 from cem_fenicsx.io.data.units import ELECTRICAL, Unit
+from cem_fenicsx.io.data.vendors.series import spread_over
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
 
+# Gives the values at some rows and columns, which broadcast.
+type Values = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-class Names(Interface):
-    """How messages speak of the columns, or of the rows."""
+_SAMPLED_CELLS = 2**16
 
-    def name(self, index: int) -> str:
-        """The name of one."""
 
-    def remedy(self, changes: dict[int, str]) -> str:
-        """How the user can give some of them other roles."""
+class Names(NamedTuple):
+    """How messages speak of a column or a row, and of the way to give some of them other roles."""
+
+    name: Callable[[int], str]
+    remedy: Callable[[dict[int, str]], str]
 
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """Real or complex values, one array for each column of values or pair of parts.
+    """Real or complex values, one for each column of values or pair of parts.
 
     Attributes:
-        values: (rows, n), in V or A, or if `per_drive`, for a drive of one A or V.
-        places: The column from which each of the n came.
+        at: The values in V or A, or if `per_drive`, for a drive of one A or V.
+        places: The columns that hold values, or their first parts.
         per_drive: Whether the values were resistances, or were divided by the drive that was stored beside them.
-        drives: That drive, in A or V.
+        drives: A sample of that drive, in A or V.
         units: The symbols of the units that the values were in.
         assumed: Whether neither the file nor the setup states a unit.
     """
 
-    values: np.ndarray
+    at: Values
     places: list[int]
     per_drive: bool
-    drives: Array | None
+    drives: Array
     units: str
     assumed: bool
 
@@ -49,9 +54,16 @@ def measured_quantity(drive: str) -> str:
 
 
 def combine(
-    values: np.ndarray, meanings: dict[int, Meaning], elsewhere: set[Unit], names: Names, setup: Setup, drive: str
+    values: np.ndarray,
+    rows: np.ndarray,
+    meanings: dict[int, Meaning],
+    elsewhere: set[Unit],
+    names: Names,
+    setup: Setup,
+    drive: str,
 ) -> Quantities:
-    """The values of the columns in `meanings`. `elsewhere` are the units that titles and labels state."""
+    """The values of the columns in `meanings`, in those `rows`. Titles and labels state the units `elsewhere`."""
+    sample = rows[spread_over(len(rows), max(_SAMPLED_CELLS // len(meanings or [0]), 8)), None]
     quantity = measured_quantity(drive)
     groups: dict[str | None, dict[int, Meaning]] = {name: {} for name in (None, *ELECTRICAL)}
     phases: dict[int, Meaning] = {}
@@ -74,21 +86,27 @@ def combine(
     if ohms and drive != "current":
         raise InputError('the values are resistances, which describe currents. Set [protocol] drive = "current".')
     size = unit.size if unit else 1.0 if ohms else setup.units.factor(quantity)
-    joined, places = _joined(values, own, size, names, setup)
+    joined, places = _joined(values, sample, own, size, names, setup)
     symbols = sorted({(own[k].unit or unit or Unit("", "", 1)).symbol for k in places} - {""})
     shown = " and ".join(symbols) or ("Ω" if ohms else getattr(setup.units, quantity) or "VA"[quantity == "current"])
     assumed = not (symbols or ohms or getattr(setup.units, quantity))
     if ohms or not groups[drive]:
-        return Quantities(joined, places, ohms, None, shown, assumed)
+        return Quantities(joined, places, ohms, np.empty(0), shown, assumed)
     # The drive's own column says in which unit it is, so the setup's unit is only that of its amplitude.
-    drives, sources = _joined(values, groups[drive], setup.units.factor(drive), names, setup)
+    drives, sources = _joined(values, sample, groups[drive], setup.units.factor(drive), names, setup)
     if len(sources) not in (1, len(places)):
         raise InputError(
             f"{names.name(sources[1])} holds a second {drive}, so it is unclear which one drove the values. "
             f"{names.remedy(dict.fromkeys(sources[1:], 'ignore'))}"
         )
-    drives = np.where((drives == 0) | np.isinf(drives), np.nan, drives)
-    return Quantities(joined / drives, places, True, np.abs(drives), shown, assumed)
+    source = np.zeros(values.shape[1], dtype=int)
+    source[places] = sources
+
+    def per_drive(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        driven = drives(rows, source[columns])
+        return joined(rows, columns) / np.where((driven == 0) | np.isinf(driven), np.nan, driven)
+
+    return Quantities(per_drive, places, True, np.abs(drives(sample, np.array(sources))), shown, assumed)
 
 
 def _refuse_no_values(meanings: dict[int, Meaning], drives: dict[int, Meaning], names: Names, quantity: str) -> None:
@@ -127,7 +145,7 @@ def _common_unit(own: dict[int, Meaning], elsewhere: set[Unit], quantity: str, s
             f'value. State the unit, as in [data] columns = ["value ({min(stated).symbol})"].'
         )
     for unit in stated:
-        return agreed(unit, setup) if unit.quantity == quantity else unit
+        return agreed(unit, setup) if unit.quantity == quantity and not gives_unit(setup.data.columns) else unit
     return None
 
 
@@ -143,15 +161,22 @@ def agreed(unit: Unit, setup: Setup) -> Unit:
 
 
 def _joined(
-    values: np.ndarray, meanings: dict[int, Meaning], size: float, names: Names, setup: Setup
-) -> tuple[np.ndarray, list[int]]:
+    values: np.ndarray, sample: np.ndarray, meanings: dict[int, Meaning], size: float, names: Names, setup: Setup
+) -> tuple[Values, list[int]]:
     """The values in SI with each pair of parts made one, and the columns of the first parts."""
     value, real, imaginary, magnitude, phase = (
         [k for k, meaning in meanings.items() if meaning.role == role] for role in MEASURED
     )
+    factors, partners = np.full(values.shape[1], np.nan), np.arange(values.shape[1])
+    for k, meaning in meanings.items():
+        factors[k] = (meaning.sign or 1) * (meaning.unit.size if meaning.unit else 1.0 if k in phase else size)
 
-    def scaled(columns: list[int]) -> np.ndarray:
-        return values[:, columns] * [(meanings[k].unit or Unit("", "", size)).size for k in columns]
+    def scaled(rows: np.ndarray, columns: np.ndarray | list[int]) -> np.ndarray:
+        return values[rows, columns] * factors[columns]
+
+    def paired(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        one, other = scaled(rows, columns).real, scaled(rows, partners[columns]).real
+        return one + 1j * other if second is imaginary else one * np.exp(1j * other)
 
     for first, second in ((real or value, imaginary), (magnitude or value, phase)):
         if first and second:
@@ -161,37 +186,36 @@ def _joined(
                     f"{names.name(longer[count])} lacks the other part of its complex value. "
                     f"{names.remedy(dict.fromkeys(longer[count:], 'ignore'))}"
                 )
-            if second is imaginary:
-                return scaled(first).real + 1j * scaled(second).real, first
-            return scaled(first).real * np.exp(
-                1j * _radians(values[:, phase].real, meanings, phase, names, setup)
-            ), first
-    if value and magnitude and not (len(value) == len(magnitude) and _are_sizes(scaled(magnitude), scaled(value))):
+            if second is phase and (bare := [k for k in phase if not meanings[k].unit]):
+                unit = next(filter(None, (meanings[k].unit for k in phase)), None)
+                factors[bare] *= unit.size if unit else _angle_unit(scaled(sample, phase).real, phase, names, setup)
+            partners[first] = second
+            return paired, first
+    if value and magnitude and not _are_sizes(scaled(sample, magnitude), scaled(sample, value)):
         raise InputError(
             f"{names.name(magnitude[0])} is not the size of {names.name(value[0])}, so it is unclear which holds the "
             f"values. {names.remedy(dict.fromkeys(magnitude, 'ignore'))}"
         )
-    columns = sorted(value + real) or magnitude or imaginary
-    return scaled(columns), columns
+    return scaled, sorted(value + real) or magnitude or imaginary
 
 
 def _are_sizes(sizes: Array, values: Array) -> bool:
-    return bool(np.nansum(np.abs(np.abs(values) - sizes)) < 0.2 * np.nansum(np.abs(values)))
+    return sizes.shape == values.shape and bool(
+        np.nansum(np.abs(np.abs(values) - sizes)) < 0.2 * np.nansum(np.abs(values))
+    )
 
 
-def _radians(angles: Array, meanings: dict[int, Meaning], columns: list[int], names: Names, setup: Setup) -> Array:
-    """Phases in rad. Where no unit is stated, their range must show it, unless only the sizes are wanted."""
-    if units := [unit for k in columns if (unit := meanings[k].unit)]:
-        return angles * [(meanings[k].unit or units[0]).size for k in columns]
+def _angle_unit(angles: Array, columns: list[int], names: Names, setup: Setup) -> float:
+    """The unit in rad of phases that state none. Their range must show it, unless only the sizes are wanted."""
     known = angles[np.isfinite(angles)]
     largest = np.abs(known).max(initial=0)
     if 2 * np.pi + 0.01 < largest <= 360:
-        return np.radians(angles)
+        return np.pi / 180
     # Values of both signs lie half a turn apart.
     opposed = abs(np.exp(2j * known).mean()) > 0.8 and np.cos(known - known[:1]).min(initial=1) < -0.8
     sizes_only = setup.data.complex_part == "magnitude" or (setup.data.magnitudes and not setup.data.complex_part)
     if (largest <= 360 and opposed) or sizes_only or largest < 0.01:
-        return angles
+        return 1.0
     raise InputError(
         f'{names.name(columns[0])} holds phases, which may be in "deg", "rad" or "mrad". '
         f"{names.remedy(dict.fromkeys(columns, 'phase (rad)'))}"

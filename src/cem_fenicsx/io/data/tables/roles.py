@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, PARTS, Meaning, meaning_of, meanings_of
+from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, PARTS, Meaning, meanings_of
 from cem_fenicsx.io.data.table import Table, counts_up
 from cem_fenicsx.io.data.tables import quadrupoles, stated
-from cem_fenicsx.io.data.units import refuse_scaled
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
 
 # Fewer whole numbers than this may count up by chance.
 _LEAST_CERTAIN = 6
-_MOST_NOTES = 400
+# The first rows that hold so many cells show what the columns are.
+_SAMPLED_CELLS = 2**19
 _IGNORED = Meaning("ignore")
 
 
@@ -42,7 +42,7 @@ class Roles:
 
 def assign(table: Table, setup: Setup) -> Roles:
     """The roles in a table of two dimensions."""
-    used_rows, used_columns = table.used()
+    used_rows, used_columns = table.used
     numeric = np.flatnonzero(used_columns)
     skipped = numeric[: setup.data.skip_columns]
     body = np.arange(len(used_rows))
@@ -53,7 +53,7 @@ def assign(table: Table, setup: Setup) -> Roles:
         raise InputError("no values are left. Lower [data] skip_rows or skip_columns.")
     headings = table.headings or ("",) * len(used_columns)
     columns = meanings_of(headings)
-    numbering = _numbers_columns(table.values[np.ix_(rows[:64], numeric)])
+    numbering = _numbers_columns(table.real(rows[:64, None], numeric))
     if numbering == "surely":
         body, rows = body[body > rows[0]], rows[1:]
     if not setup.data.columns:
@@ -61,14 +61,14 @@ def assign(table: Table, setup: Setup) -> Roles:
     for k in (*table.texts, *(range(skipped[-1] + 1) if len(skipped) else ())):
         columns[k] = _IGNORED
     labelled = _row_meanings(table, rows)
-    sound = [row for row in rows if row not in table.faults and labelled.get(row, Meaning()).role in (None, *MEASURED)]
-    content = table.values[sound].real
+    first = rows[: max(_SAMPLED_CELLS // len(columns), 16)].tolist()
+    content = table.real(
+        [k for k in first if k not in table.faults and labelled.get(k, Meaning()).role in (None, *MEASURED)]
+    )
     doubtful: tuple[int, ...] = ()
     if setup.data.columns:
         columns = stated.meanings(table, columns, setup.data.columns, first=skipped[-1] + 1 if len(skipped) else 0)
     else:
-        for heading in {*headings, *(note for note in table.notes[:_MOST_NOTES] if meaning_of(note).role == "value")}:
-            refuse_scaled(heading)
         doubtful = _consult_content(columns, content, numeric.tolist(), setup)
         _refuse_false_clocks(table, columns, content)
     quadrupoles.mark_electrodes(columns, headings, content, numeric.tolist(), setup)
@@ -125,7 +125,7 @@ def _consult_content(columns: list[Meaning], content: Array, numeric: list[int],
                 columns[k] = Meaning("counter")
         elif k < others[0] and not named and _ticks(column, rest):
             # Whole numbers may count seconds, milliseconds or anything else.
-            columns[k] = Meaning("time" if column[0] > 1e9 or not _whole(column) else "ignore")
+            columns[k] = Meaning("time" if column[0] > 1e9 or not _whole(column) else "ignore", unknown=columns[k].stem)
         elif k == open_[len(doubtful)] and len(doubtful) < 2 and counts_up(column):
             doubtful.append(k)
     _settle_names(columns, numeric, "voltage" if setup.protocol_table.drive == "current" else "current")
@@ -193,7 +193,7 @@ def _settle_names(columns: list[Meaning], numeric: list[int], measured: str) -> 
 
 def _row_meanings(table: Table, rows: np.ndarray) -> dict[int, Meaning]:
     """The rows' meanings, if their labels or the markers above them tell different kinds of row apart."""
-    if not table.labels:
+    if not any(table.labels) and not table.markers:
         return {}
     marker, markers = "", []
     for row in range(len(table.labels)):
@@ -211,7 +211,7 @@ def _row_meanings(table: Table, rows: np.ndarray) -> dict[int, Meaning]:
         }
         kinds = {(meaning.role or "value", meaning.quantity == "current") for meaning in found.values()}
         if len(kinds) > 1 and any(role in MEASURED for role, _ in kinds):
-            return {row: _checked(found[texts[row]], table.values[row].real) for row in rows}
+            return {row: _checked(found[texts[row]], table.real(row)) for row in rows}
     return {}
 
 
@@ -231,8 +231,3 @@ def _checked(meaning: Meaning, values: Array) -> Meaning:
     if meaning.role is None or (meaning.role in COUNTERS and not counts(values)):
         return meaning._replace(role="value")
     return meaning
-
-
-def label_meanings(table: Table, rows: np.ndarray) -> list[Meaning]:
-    """What the label of each of those rows means on its own."""
-    return [meaning_of(table.labels[row]) for row in rows] if any(table.labels) else []

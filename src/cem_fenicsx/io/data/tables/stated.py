@@ -1,12 +1,13 @@
 """`[data] columns`: the roles that a setup states, and the line that a refusal suggests."""
 
 import json
+import re
 from collections.abc import Sequence
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.headings import MEASURED, Meaning
 from cem_fenicsx.io.data.table import Table
-from cem_fenicsx.io.data.units import ELECTRICAL, unit_named
+from cem_fenicsx.io.data.units import ELECTRICAL, Unit, unit_named
 from cem_fenicsx.io.setup.tables.data import column_role
 
 _QUANTITIES = {"phase": ("angle",), "time": ("time",), "frequency": ("frequency",), "current": ("current",)}
@@ -15,7 +16,7 @@ _LONGEST_LINE = 24
 
 def meanings(table: Table, found: list[Meaning], entries: Sequence[str], *, first: int) -> list[Meaning]:
     """The meaning of each column from the `first` on. The units of the `found` meanings hold where none is stated."""
-    filled = table.used()[1]
+    filled = table.used[1]
     shown = [k for k in range(first, len(found)) if filled[k] or k in table.texts or any(table.headings[k : k + 1])]
     spanned = list(range(shown[0], shown[-1] + 1))
     numeric = [k for k in spanned if k not in table.texts and (filled[k] or found[k].role != "ignore")]
@@ -46,9 +47,9 @@ def expanded(entries: Sequence[str], count: int) -> list[str] | None:
 
 def line(table: Table, columns: Sequence[Meaning], changes: dict[int, str] | None = None) -> str:
     """The shortest setup line that states the columns' roles, with some of them changed."""
-    filled = table.used()[1]
+    filled = table.used[1]
     shown = [k for k in range(len(columns)) if filled[k] or k in table.texts or any(table.headings[k : k + 1])]
-    roles = [(changes or {}).get(k) or _entry(columns[k]) for k in range(shown[0], shown[-1] + 1)]
+    roles = [(changes or {}).get(k) or entry(columns[k]) for k in range(shown[0], shown[-1] + 1)]
     values = [k for k, role in enumerate(roles) if _is_value(role)] or [0]
     for period in (1, 2):
         short = roles[: values[0] + period] + roles[values[-1] + 1 :]
@@ -59,11 +60,17 @@ def line(table: Table, columns: Sequence[Meaning], changes: dict[int, str] | Non
     return f"[data] columns = {json.dumps(roles)}"
 
 
+def gives_unit(entries: Sequence[str] | None) -> bool:
+    """Whether the entries state the unit of the values."""
+    return any(_is_value(each) and column_role(each)[1] for each in entries or ())
+
+
 def _is_value(entry: str) -> bool:
     return column_role(entry)[0] in (*MEASURED, "resistance", "voltage")
 
 
-def _entry(meaning: Meaning) -> str:
+def entry(meaning: Meaning) -> str:
+    """The entry for a column of that meaning."""
     if meaning.role == "value" and meaning.quantity in ("current", "resistance"):
         return meaning.quantity
     role = {None: "value", "summary": "ignore"}.get(meaning.role, meaning.role) or ""
@@ -72,11 +79,16 @@ def _entry(meaning: Meaning) -> str:
 
 def _meaning(entry: str, found: Meaning) -> Meaning:
     role, symbol = column_role(entry)
+    factor, name = re.findall(r"(?s)^(\d*\.?\d+(?:[eE][-+]?\d+)?)? *(.*)", symbol)[0]
     allowed = _QUANTITIES.get(role, ("resistance",) if role == "resistance" else ELECTRICAL)
-    unit = unit_named(symbol) if symbol else found.unit
+    unit = unit_named(name) if symbol else found.unit
+    if unit and factor:
+        unit = Unit(symbol, unit.quantity, float(factor) * unit.size) if float(factor) else None
     if unit is None or unit.quantity not in allowed:
         if symbol:
             raise InputError(f'in [data] columns, "{symbol}" is no unit of a column of that role ("{entry}").')
         unit = None
     quantity = role if role in ELECTRICAL else unit.quantity if unit and unit.quantity in ELECTRICAL else None
-    return Meaning("value" if role in ELECTRICAL else "ignore" if role == "label" else role, quantity, unit)
+    sign = {"-": -1, "+": 1}.get(entry.strip()[0], found.sign)
+    role = "value" if role in ELECTRICAL else "ignore" if role == "label" else role
+    return Meaning(role, quantity, unit, sign=sign, unknown="" if symbol else found.unknown)

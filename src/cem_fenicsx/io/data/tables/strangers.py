@@ -12,6 +12,7 @@ from cem_fenicsx.parallel import Array
 
 # An imaginary part or a scatter is mostly under a tenth of the values, and no object changes a frame threefold.
 _LEAST_SIZE_RATIO = 0.3
+_SAMPLED_CELLS = 2**19
 _FRAME_NAMES = ("frame", "scan", "t", "time", "s")
 
 
@@ -36,20 +37,23 @@ def refuse_among_frames(measured: Measured, rows: np.ndarray, columns: np.ndarra
     meanings = [measured.roles.columns[k] for k in columns]
     if len(columns) < 2 or len(rows) < 8 or all(meaning.stem in _FRAME_NAMES for meaning in meanings):
         return
-    frames = measured.values[np.ix_(rows, columns)].T
+    frames = measured.at(rows[: max(_SAMPLED_CELLS // len(columns), 64)], columns[:, None])
     stems = Counter(meaning.stem for meaning in meanings)
     named = [k for k, meaning in enumerate(meanings) if meaning.role and meaning.stem]
     family = [k for k, meaning in enumerate(meanings) if stems[meaning.stem] > 1 and meaning.stem]
     # Within a long series, an odd frame is a spoilt one, which must not cost the others.
     edges = range(len(frames)) if len(frames) <= 4 else (0, len(frames) - 1)
+    odd: dict[int, str] = {}
     for k in sorted({*edges, *(k for k, meaning in enumerate(meanings) if meaning.stem)} - set(family)):
-        if np.nan_to_num(frames[k]).any() and _featureless(frames[k]) and not all(map(_featureless, frames[:3])):
-            _refuse(measured, [columns[k]], "hardly changes, or only rises, as no frame does")
-        if not meanings[k].stem and len(frames) <= 4 and _is_scatter(frames[k], frames[k - 1]):
-            _refuse(measured, [columns[k]], "is small and never negative, as a scatter is")
         kin = [other for other in named or family if other != k]
-        if kin and meanings[k].stem and not any(_alike(frames[k], frames[other]) for other in kin[:8]):
-            _refuse(measured, [columns[max(k, kin[0]) if k in named else k]], "is unlike the values beside it")
+        if np.nan_to_num(frames[k]).any() and _featureless(frames[k]) and not all(map(_featureless, frames[:8])):
+            odd[columns[k]] = "hardly changes, or only rises, as no frame does"
+        elif not meanings[k].stem and 2 < len(frames) <= 4 and _is_scatter(frames[k], frames[k - 1]):
+            odd[columns[k]] = "is small and never negative, as a scatter is"
+        elif kin and meanings[k].stem and not any(_alike(frames[k], frames[other]) for other in kin[:8]):
+            odd.setdefault(columns[max(k, kin[0]) if k in named else k], "is unlike the values beside it")
+    if odd:
+        _refuse(measured, list(odd), next(iter(odd.values())))
     if _alternate(frames) or (len(frames) == 3 and not any(_alike(*pair) for pair in combinations(frames, 2))):
         roles = dict(zip(columns.tolist(), ["real", "imaginary"] * len(columns), strict=False))
         roles |= {columns[-1]: "ignore"} if len(columns) % 2 else {}

@@ -1,6 +1,7 @@
 """The files of commercial and laboratory instruments, one module a maker. Each brings its own protocol."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -29,4 +30,4 @@ def open_series(path: Path, setup: Setup) -> Series | None:
             f"this {series.maker} recording has {count} electrodes, but {setup.source} has "
             f"{setup.electrode_count}. Use a setup with {count}."
         )
-    return series
+    return series and replace(series, maker=f"{series.maker} file")

@@ -65,7 +65,7 @@ def from_variables(variables: dict[str, np.ndarray], setup: Setup) -> Series | N
 
     first, second = np.flatnonzero(protocol.patterns[0])
     pairs = "adjacent" if second == first + 1 else f"skip-{second - first - 1}"
-    return Series(f"EIDORS-style {pairs}", protocol, len(rows), values, frame_rate=stated_frame_rate(variables))
+    return Series(f"EIDORS-style {pairs} file", protocol, len(rows), values)
 
 
 def _belts(electrodes: int) -> Iterator[Protocol]:

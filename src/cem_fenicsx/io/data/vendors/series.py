@@ -1,16 +1,14 @@
 """A long recording that is read a block of frames at a time, and the binary file under it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.text import decode
-from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 from cem_fenicsx.parallel import Array
 
 # Ten hours of 32 electrodes at 50 frames a second.
@@ -74,13 +72,15 @@ class Series:
     """The frames of a file, on the instrument's channels.
 
     Attributes:
-        maker: Names the format in messages.
+        maker: Names the format, or says how the file is read.
         count: The number of whole frames.
         values: Gives the (k, P, M) frames with some indices.
         frame_rate: In 1/s, if the file tells it.
         times: (count,) in s, if the file has a clock.
         warnings: Sentences about what is doubtful in the file.
         calibrated: Whether the values are known to be volts. Relative changes do not depend on that.
+        problems: Why a frame, by its index, is unusable, where the file's form shows that.
+        names: One name a frame, if the frames have their own.
     """
 
     maker: str
@@ -91,22 +91,8 @@ class Series:
     times: Array | None = None
     warnings: tuple[str, ...] = ()
     calibrated: bool = False
-
-    def recording(self) -> Recording:
-        """Load all frames."""
-        if 8 * self.count * np.prod(self.protocol.shape) > 2 * MAX_DATA_FILE_BYTES:
-            raise InputError(f"its {self.count} frames are too many to hold at once. Use `cem-fenicsx monitor`.")
-        frames = np.empty((self.count, *self.protocol.shape), np.result_type(float, self.values(np.arange(1))))
-        for start in range(0, self.count, BLOCK):
-            frames[start : start + BLOCK] = self.values(np.arange(start, min(start + BLOCK, self.count)))
-        return Recording(
-            self.protocol,
-            frames,
-            reading=f"{self.maker} file",
-            times=self.times,
-            frame_rate=self.frame_rate,
-            warnings=self.warnings if self.calibrated else (*self.warnings, UNKNOWN_UNIT),
-        )
+    problems: dict[int, str] = field(default_factory=dict)
+    names: tuple[str, ...] = ()
 
 
 def spread_over(count: int, most: int = 64) -> np.ndarray:

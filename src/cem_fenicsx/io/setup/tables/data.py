@@ -20,9 +20,9 @@ _COLUMN_ROLES = (
 
 
 def column_role(entry: str) -> tuple[str, str]:
-    """The role in an entry of `[data] columns`, in lower case, and the unit that may follow it in brackets."""
+    """The role in an entry of `[data] columns`, in lower case and without a sign, and the unit in brackets after it."""
     role, _, unit = re.sub(r"[)\]]\s*$", "", entry).replace("[", "(").partition("(")
-    return role.strip().lower(), unit.strip()
+    return role.strip().lower().lstrip("+-"), unit.strip()
 
 
 @dataclass(frozen=True)
