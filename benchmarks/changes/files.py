@@ -19,15 +19,17 @@ def sheffield(frames):
     return np.array([frames[:, d, k - 2] / gains[min(k, 16 - k)] for d, k in pairs], "<f4").T.tobytes()
 
 
-def draeger(frames, rate=20):
-    """A Dräger file of version 51 of the same."""
+def draeger(frames, rate=20, times=None, version=51, length=5495):
+    """A Dräger file of the same, with frames of `length` bytes. Its clock passes midnight 0.1 s after the start."""
     text = (
         f"---Draeger EIT-Software---\r\nName: {PATIENT}\r\nFramerate [Hz]: {rate}\r\nAmplitude [uA]: 9000\r\n".encode()
     )
     numbers = np.zeros((len(frames), 686))
-    numbers[:, 323:531] = np.cos(np.arange(208))
+    numbers[:, 0] = ((np.arange(len(frames)) / rate if times is None else np.array(times)) - 0.1) / 86400 % 1
+    numbers[:, 323:531] = np.cos(np.arange(208)) * (length >= 8 * 531)
     numbers[:, 1:209] = (frames.reshape(-1, 208) + 0.00019607 * numbers[:, 323:531]) / 0.00098242
-    return struct.pack("<3i", 51, len(text) + 4, 0) + text + b"".join(row.tobytes() + bytes(7) for row in numbers)
+    body = b"".join((row.tobytes() + bytes(7))[:length] for row in numbers)
+    return struct.pack("<3i", version, len(text) + 4, 0) + text + body
 
 
 def old_draeger(frames):
@@ -68,11 +70,11 @@ def swisstom(frames, rate=20):
 
 
 def sentec(frames, rate=20, version=4):
-    """A Sentec file of (n, 32, 32) counts, with an event after each frame."""
+    """A Sentec file of (n, 32, 32) counts. They arrive in pairs, and an event or an unknown record follows each."""
     settings = struct.pack("<4f4h", rate, 3, 150, 20, 4, 0, 32, 0) if version == 4 else bytes(24)
     head = struct.pack("<2i", version, 2452) + PATIENT.encode("utf-16-le").ljust(2420, b"\0") + settings
-    event = struct.pack("<q2i", 0, 1, 4) + bytes(4)
     return head + b"".join(
-        struct.pack("<q2i", round(6.4e13 + 1e3 * k / rate), 0, 8520) + bytes(328) + _counts(frame) + event
+        struct.pack("<q2i16xI", round(6.4e13 + 2e3 * (k // 2) / rate), 0, 8520, round(1e6 * k / rate))
+        + (bytes(308) + _counts(frame) + struct.pack("<q2i4x", 0, 1 + 6 * (k % 2), 4))
         for k, frame in enumerate(frames)
     )

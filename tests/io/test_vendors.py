@@ -41,7 +41,10 @@ FORMATS = {
     "sheffield": ("a.RAW", files.sheffield(ROTATING), HALF, 1, False),
     "manchester": ("a.dat", files.manchester(FIXED), FIXED, None, False),
     "swisstom": ("a", files.swisstom(WIDE), UNDRIVEN, 20, False),
-    "draeger": ("a.eit", files.draeger(ROTATING), ROTATING, 20, True),
+    "draeger": ("a.eit", files.draeger(ROTATING), ROTATING, 20, False),
+    "draeger 31": ("a.eit", files.draeger(ROTATING, version=31, length=4112), ROTATING, 20, True),
+    "draeger 32": ("a.eit", files.draeger(ROTATING, version=32, length=5200), ROTATING, 20, True),
+    "draeger 32, short": ("a.eit", files.draeger(ROTATING, version=32, length=3200), ROTATING, 20, True),
     "old draeger": ("a.get", files.old_draeger(ROTATING), ROTATING, 20, True),
     "sentec 4": ("a.eit", files.sentec(WIDE), UNDRIVEN, 20, True),
     "sentec 5": ("a.bin", files.sentec(WIDE, version=5), UNDRIVEN, 20, True),
@@ -70,15 +73,11 @@ def test_a_file_brings_its_frames_protocol_and_rate_but_no_name(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", FORMATS)
-def test_a_cut_file_gives_its_whole_frames_unless_its_reader_is_unchecked(tmp_path, name):
-    content, frames, _, unchecked = FORMATS[name][1:]
-    if unchecked:
-        with pytest.raises(cem.InputError, match="cut short"):
-            read(tmp_path, name, content[:-101])
-    else:
-        recording = read(tmp_path, name, content[:-101])
-        np.testing.assert_allclose(recording.frames, frames[:-1], rtol=1e-4)
-        assert any("cut short" in warning for warning in recording.warnings)
+def test_a_cut_file_gives_its_whole_frames(tmp_path, name):
+    content, frames = FORMATS[name][1:3]
+    recording = read(tmp_path, name, content[:-101])
+    np.testing.assert_allclose(recording.frames, frames[:-1], rtol=1e-4)
+    assert any("cut short" in warning for warning in recording.warnings)
 
 
 @pytest.mark.parametrize("name", FORMATS)
@@ -102,9 +101,45 @@ def test_a_damaged_file_gives_frames_or_one_clear_error(tmp_path, name):
 
 
 @pytest.mark.parametrize(("name", "write"), [("draeger", files.draeger), ("sentec 4", files.sentec)])
-def test_an_unchecked_reader_refuses_values_that_break_reciprocity(tmp_path, name, write):
+def test_values_that_break_reciprocity_are_refused(tmp_path, name, write):
     with pytest.raises(cem.InputError, match="reciprocity"):
         read(tmp_path, name, write(np.roll(ROTATING if name == "draeger" else WIDE, 3, axis=2)))
+
+
+def test_one_weak_electrode_is_no_wrong_layout(tmp_path):
+    pairs = (np.arange(16)[:, None] + np.arange(2, 15)) % 16
+    weak = ROTATING * np.where(np.isin(pairs, (4, 5)), 0.2, 1)
+    np.testing.assert_allclose(read(tmp_path, "draeger", files.draeger(weak)).frames, weak, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("times", "rate", "told"),
+    [
+        ([0, 0.02, 0.04, 0.06, 0.08], 50, "20 frames a second, but the time stamps show 50"),
+        ([0, 0.05, 0.1, 3.1, 3.15], 20, "1 gap. The longest lasts 3 s, after frame 3"),
+        ([0, 0.05, 0.15, 0.2, 0.25], 20, "1 gap"),
+        ([0, 0.05, 0.1, 0.05, 0.1], 20, "not used"),
+    ],
+)
+def test_time_stamps_tell_of_gaps_and_of_a_wrong_rate(tmp_path, times, rate, told):
+    recording = read(tmp_path, "draeger", files.draeger(ROTATING, times=times))
+    assert recording.frame_rate == pytest.approx(rate) and told in recording.warnings[0]
+    assert recording.times == (None if told == "not used" else pytest.approx(times))
+
+
+@pytest.mark.parametrize("name", ["export.bin", "export.ZRI"])
+def test_finished_images_are_refused(tmp_path, name):
+    (tmp_path / name).write_bytes(np.random.default_rng(0).normal(size=4096).astype("<f4").tobytes())
+    with pytest.raises(cem.InputError, match=r"finished images.*\.eit"):
+        cem.read_data(tmp_path / name, chest(16))
+
+
+def test_check_values_of_a_real_draeger_file(shared):
+    recording = cem.read_data(shared / "data/draeger/ID_SC_10_60.eit", chest(16))
+    assert recording.frames[0, 0, :2] == pytest.approx([0.04255385, 0.01167064])
+    assert recording.frames[0].sum() == pytest.approx(2.019247)
+    assert recording.times == pytest.approx(np.arange(60) / 20, abs=1e-3)
+    assert [warning[:8] for warning in recording.warnings] == ["The unit"]
 
 
 def test_the_rate_comes_from_the_setup_before_the_file_beside(tmp_path):

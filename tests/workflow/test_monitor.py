@@ -205,7 +205,7 @@ def test_a_3d_image_has_one_value_a_node(tmp_path):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     here = tmp_path_factory.mktemp("monitor")
-    (here / f"{NAME}.eit").write_bytes(files.draeger(breathing()))
+    (here / f"{NAME}.eit").write_bytes(files.draeger(breathing(), version=32, length=5200))
     assert main(["monitor", str(here / f"{NAME}.eit"), "--setup", "chest-16", "--out", str(here)]) == 0
     return here / NAME
 

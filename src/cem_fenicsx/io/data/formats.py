@@ -49,11 +49,16 @@ def load(path: Path, options: DataTable) -> Table | dict[str, np.ndarray] | Iter
                 return _load_archive(content(), options)
             if matlab.recognises(start):
                 return matlab.read(content())
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # The libraries raise nearly anything on a damaged file.
         raise InputError(f"the file is damaged or cut short ({error}). Copy or save it again.") from None
     if (text := read_log(path, content(len(start)))) is None:
+        if path.suffix.lower() in (".bin", ".zri"):
+            raise InputError(
+                "Dräger's .bin and Sentec's .zri files hold finished images, and no voltages. Pass the recording's "
+                f".eit file. Is it from another instrument? {_REMEDY}"
+            )
         raise InputError(f"{_foreign(path, start)}. {_REMEDY}")
     return text
 

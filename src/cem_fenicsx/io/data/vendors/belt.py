@@ -67,21 +67,36 @@ def require_numbers(values: np.ndarray, maker: str) -> None:
 
 def reciprocity_error(frames: Array, protocol: Protocol) -> float:
     """‖V − Vᵀ‖ / ‖V‖ of the median of (n, P, M) values, where V_dm is drive d measured with the pair of drive m."""
-    pairs = np.einsum("pml,ql->pmq", protocol.measurements_by_pattern, protocol.patterns).argmin(axis=2)
-    table = np.full((len(pairs),) * 2, np.nan)
-    np.put_along_axis(table, pairs, np.where(touches_driven(protocol), np.nan, np.median(frames, axis=0)), axis=1)
+    table = _by_pairs(frames, protocol)
     return float(np.sqrt(np.nansum((table - table.T) ** 2) / np.nansum(table**2)))
 
 
-def unchecked(maker: str, frames: Array, protocol: Protocol) -> str:
-    """Refuse (n, P, M) values that break reciprocity, and return the warning for a reader that no real file tested."""
-    error = reciprocity_error(frames, protocol)
+def typical_reciprocity_error(frames: Array, protocol: Protocol) -> float:
+    """The median of |V − Vᵀ| / |V|. A faulty electrode spoils a quarter of the values, and a wrong layout all."""
+    table = _by_pairs(frames, protocol)
+    errors = np.abs(table - table.T) / np.abs(table)
+    return float(np.median(errors[~np.isnan(errors)])) if np.isfinite(errors).any() else np.inf
+
+
+def _by_pairs(frames: Array, protocol: Protocol) -> Array:
+    pairs = np.einsum("pml,ql->pmq", protocol.measurements_by_pattern, protocol.patterns).argmin(axis=2)
+    table = np.full((len(pairs),) * 2, np.nan)
+    np.put_along_axis(table, pairs, np.where(touches_driven(protocol), np.nan, np.median(frames, axis=0)), axis=1)
+    return table
+
+
+def require_reciprocity(maker: str, error: float) -> None:
+    """Refuse values whose `typical_reciprocity_error` shows that they are misread."""
     if not error < MOST_RECIPROCITY_ERROR:
         raise InputError(
             f"read as a {maker} recording, its values do not obey reciprocity, so the layout is not the published "
             "one or the file is damaged. Export the voltages with the maker's software."
         )
+
+
+def unchecked(files: str, error: float) -> str:
+    """The warning for a reader that no real file tested, whose values have that error of reciprocity."""
     return (
-        f"The reader of {maker} files is unchecked: it follows a published layout, and was never tried on a real "
+        f"The reader of {files} is unchecked: it follows a published layout, and was never tried on a real "
         f"file. These values obey reciprocity to {100 * error:.1f} %."
     )

@@ -1,7 +1,7 @@
 """A long recording that is read a block of frames at a time, and the binary file under it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,8 @@ from cem_fenicsx.parallel import Array
 MAX_BYTES = 2**34
 BLOCK = 512
 UNKNOWN_UNIT = "The unit of the values is not known, so conductivities are right only up to a factor."
+# A clock that stands still or leaps by more seconds than this is not trusted.
+_LONGEST_PAUSE = 3600
 _HEAD = 16384
 _OTHER_SIGNATURES = (b"\x93NUMPY", b"PK\3\4", b"MATLAB")
 
@@ -93,6 +95,22 @@ class Series:
     calibrated: bool = False
     problems: dict[int, str] = field(default_factory=dict)
     names: tuple[str, ...] = ()
+
+
+def with_clock(series: Series, steps: np.ndarray, stated_rate: float | None) -> Series:
+    """The series with the times of its clock's steps in s, which are truer than the header's rate, and its gaps."""
+    if not len(steps) or not ((steps > 0) & (steps < _LONGEST_PAUSE)).all():
+        told = ("The file's time stamps stop, leap or go back, so they are not used.",) * bool(steps.any())
+        rate = stated_rate if stated_rate and 1e-3 < stated_rate < 1e4 else None
+        return replace(series, frame_rate=rate, warnings=series.warnings + told)
+    # One lost frame doubles a step.
+    gaps, times = steps > 1.75 * np.median(steps), np.append(0, np.cumsum(steps))
+    told = (
+        f"The time stamps show {gaps.sum()} gap{'s' * int(gaps.sum() > 1)}. "
+        f"The longest lasts {steps.max():.3g} s, after frame {steps.argmax() + 1}.",
+    ) * bool(gaps.any())
+    rate = round(float(1 / steps[~gaps].mean()), 6)
+    return replace(series, times=times, frame_rate=rate, warnings=series.warnings + told)
 
 
 def spread_over(count: int, most: int = 64) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import touches_driven
-from cem_fenicsx.io.data.clocks import rate_of
-from cem_fenicsx.io.data.vendors.belt import belt_protocol, common_phase, disc_values, in_phase, unchecked
-from cem_fenicsx.io.data.vendors.series import BinaryFile, Series, cut_short, spread_over
+from cem_fenicsx.io.data.vendors import belt
+from cem_fenicsx.io.data.vendors.belt import belt_protocol, common_phase, disc_values, in_phase
+from cem_fenicsx.io.data.vendors.series import BinaryFile, Series, cut_short, spread_over, with_clock
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
 
@@ -18,13 +18,11 @@ from cem_fenicsx.parallel import Array
 _VOLTS_A_COUNT = 2.6e-9
 _FRAME_MARK = b"siwSmots"
 _BELT, _VALUES_AT = 32, 328
-# A clock that stands still or leaps by more seconds than this is not trusted.
-_LONGEST_PAUSE = 3600
 
 
 def recognises(file: BinaryFile) -> bool:
     """Whether the file starts with the version, which is big-endian only in version 3."""
-    return file.head[:4] in (b"\0\0\0\3", b"\4\0\0\0", b"\5\0\0\0")
+    return file.head[:4] in (b"\0\0\0\3", b"\4\0\0\0", b"\5\0\0\0") and file.path.suffix.lower() != ".zri"
 
 
 def read(file: BinaryFile, setup: Setup) -> Series:
@@ -59,7 +57,7 @@ def _version_3(file: BinaryFile, setup: Setup) -> Series:
     stated = struct.unpack_from(">i", header, 20)[0]
     warnings = (cut_short(len(offsets)),) if position < file.size or stated > len(offsets) else ()
     # The clock of 32 bits starts again every 72 minutes.
-    return _timed(replace(series, warnings=warnings), np.diff(clock) % 2**32 * 1e-6, rate)
+    return with_clock(replace(series, warnings=warnings), np.diff(clock) % 2**32 * 1e-6, rate)
 
 
 def _sentec(file: BinaryFile, setup: Setup) -> Series:
@@ -67,28 +65,35 @@ def _sentec(file: BinaryFile, setup: Setup) -> Series:
     version, position = struct.unpack_from("<2i", header)
     rate, milliamperes, _, _, skip = struct.unpack_from("<4fh", header, 2428)
     described = version == 4 and position >= 2450 and 0 <= skip < _BELT - 1
-    offsets, clock = array("q"), array("q")
+    offsets, stamps, clock = array("q"), array("q"), array("q")
     with file.path.open("rb", buffering=0) as stream:
         while 8 <= position <= file.size - 16:
             stream.seek(position)
-            milliseconds, kind, length = struct.unpack("<q2i", stream.read(16).ljust(16, b"\0"))
-            if kind not in (0, 1) or length < (0 if kind else _VALUES_AT + 8 * _BELT**2):
+            # A record of data, which is of kind 0, opens as a frame of version 3 does, with the device's clock.
+            milliseconds, kind, length, microseconds = struct.unpack("<q2i16xI", stream.read(36).ljust(36, b"\0"))
+            if not (0 if kind else _VALUES_AT + 8 * _BELT**2) <= length <= file.size - position - 16:
                 break
             if kind == 0:
                 offsets.append(position + 16 + _VALUES_AT)
-                clock.append(milliseconds)
+                stamps.append(milliseconds)
+                clock.append(microseconds)
             position += 16 + length
-    if position != file.size or not offsets:
+    if not offsets:
         raise InputError(
-            "the records of this Sentec file do not add up to its size, so it is cut short or of another layout. "
+            "this Sentec file holds no whole frame, so it is cut short or of another layout. "
             "Export the voltages with Sentec's software."
         )
     places = np.array(offsets)
     if not described:
         rate, milliamperes, skip = 0.0, 0.0, _likeliest_skip(_counts(file, places[spread_over(len(places))], _BELT))
     series = _series("Sentec", file, places, _BELT, skip, milliamperes, setup)
-    warning = unchecked("Sentec", series.values(spread_over(series.count)), series.protocol)
-    return _timed(replace(series, warnings=(warning,)), np.diff(clock) * 1e-3, rate)
+    error = belt.typical_reciprocity_error(series.values(spread_over(series.count)), series.protocol)
+    belt.require_reciprocity("Sentec", error)
+    warnings = (belt.unchecked("Sentec's files", error), *[cut_short(len(offsets))] * (position != file.size))
+    # The computer stamps the records as they arrive, in bursts. That only serves to confirm the device's clock.
+    arrivals, steps = np.diff(stamps) * 1e-3, np.diff(clock) % 2**32 * 1e-6
+    confirmed = steps.all() and abs(steps.sum() - arrivals.sum()) < 1 + 0.1 * arrivals.sum()
+    return with_clock(replace(series, warnings=warnings), steps if confirmed else arrivals, rate)
 
 
 def _counts(file: BinaryFile, offsets: np.ndarray, electrodes: int) -> np.ndarray:
@@ -120,11 +125,3 @@ def _series(
         return in_phase(_counts(file, offsets[indices], electrodes), turn, setup) * factors
 
     return Series(maker, protocol, len(offsets), values)
-
-
-def _timed(series: Series, steps: np.ndarray, stated_rate: float) -> Series:
-    """The series with the times of its clock's steps in s, which are truer than the header's rate."""
-    if len(steps) and ((steps > 0) & (steps < _LONGEST_PAUSE)).all():
-        times = np.append(0, np.cumsum(steps))
-        return replace(series, times=times, frame_rate=rate_of(times))
-    return replace(series, frame_rate=stated_rate if 1e-3 < stated_rate < 1e4 else None)
