@@ -7,6 +7,8 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=*real*
   - petsc4py
+  # Left free, this may become BLIS, which comes with the slow reference LAPACK.
+  - libblas=*=*openblas
   - mpich
   - c-compiler
   - mesalib

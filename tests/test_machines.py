@@ -105,6 +105,15 @@ def test_an_error_that_cannot_be_pickled_reaches_every_rank():
             raise LocalError("disk full")
 
 
+def test_each_of_several_ranks_takes_one_thread():
+    script = """
+import cem_fenicsx.parallel, threadpoolctl
+print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
+"""
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    assert run_python("-c", script, ranks=2, env=environment).stdout.count("{1}") == 2
+
+
 def test_an_uncaught_error_on_one_rank_ends_the_others():
     script = """
 import cem_fenicsx as cem

@@ -1,5 +1,6 @@
 """Small MPI helpers: errors that reach every rank, reductions, dense PETSc matrices, and BLAS threads."""
 
+import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator
@@ -17,6 +18,10 @@ from cem_fenicsx import _stack
 from cem_fenicsx.arrays import Array
 
 _stack.require_real_petsc(PETSc.ScalarType)
+
+# A MUMPS with OpenMP, such as conda-forge's, would start a thread a core on every rank, and those spin while they wait.
+if MPI.COMM_WORLD.size > 1 and "OMP_NUM_THREADS" not in os.environ:
+    ThreadpoolController().limit(limits=1)
 
 
 @contextmanager
