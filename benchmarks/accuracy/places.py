@@ -10,9 +10,9 @@ from accuracy import misplaced, tanks
 from accuracy.ktc_targets import score
 from accuracy.misplaced import AT_THE_WALL, DISCS, WATER
 from cem_fenicsx.forward.moving import MovingModel
+from cem_fenicsx.forward.pairs import measure_pairs
 from cem_fenicsx.forward.shape_derivative import ShapeDerivative
-from cem_fenicsx.instrument import contacts
-from cem_fenicsx.instrument.homogeneous import fit_homogeneous
+from cem_fenicsx.instrument.background import fit_background
 from cem_fenicsx.instrument.redundancy import reciprocity_error
 
 SEEDS = range(10, 11)
@@ -99,7 +99,7 @@ def act5_residual(data):
     """What each kind of error explains of the water's residual, in one least-squares step from the homogeneous fit."""
     tank = tanks.Instrument("act5", data / "act5", "ACT5_05282021_100_saline_opt_gr.mat")
     model, water = MovingModel(tank.model), tank.reference.mean(axis=0)
-    fit, patterns, points = fit_homogeneous(tank.model, water), model.protocol.patterns, model.body.mesh.geometry.x
+    fit, patterns, points = fit_background(tank.model, water), model.protocol.patterns, model.body.mesh.geometry.x
     solution = model.solution(model.nodal_values(fit.conductivity), fit.contact_impedance)
     motions, grows = 1e-3 * model.motion_derivative(solution), model.motions.grows
     gains = np.array([fit.data * one + (patterns * one) @ solution.transfer for one in np.eye(len(solution.transfer))])
@@ -113,14 +113,15 @@ def act5_residual(data):
         "each electrode's place": motions[~grows],
         "places and sizes": motions,
     }
-    residual, always = (water - fit.data).ravel(), [fit.data[None], contacts.data_derivative(model, solution)]
+    by_contacts = np.moveaxis(measure_pairs(model.protocol, model.contact_derivative(solution).T), 2, 0)
+    residual, always = (water - fit.data).ravel(), [fit.data[None], by_contacts]
     yield "ACT5's water, homogeneous fit", f"{100 * fit.residual:.2f} %", ""
     for name, changes in kinds.items():
         rows = np.vstack([changes, *always]).reshape(-1, residual.size)
         normal = rows @ rows.T + 1e-6 * np.mean(water**2) * np.eye(len(rows))
         left = np.linalg.norm(residual - np.linalg.solve(normal, rows @ residual) @ rows) / np.linalg.norm(water)
         yield f"ACT5's water, {name}", f"{100 * left:.2f} %", ""
-    moved = fit_homogeneous(model, water)
+    moved = fit.with_motion(model)
     shifts = 1e3 * np.linalg.norm(model.shifts, axis=1)
     found = (
         f"{100 * moved.residual:.2f} %; shifts of {np.sqrt(np.mean(shifts**2)):.1f} mm rms, at most {shifts.max():.1f}"

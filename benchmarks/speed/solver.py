@@ -4,7 +4,7 @@ import numpy as np
 
 import cem_fenicsx as cem
 from cem_fenicsx.imaging.frame_problem import FrameProblem
-from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.optim.pdps import Memory, Splitting
 from cem_fenicsx.optim.subproblem import Subproblem
@@ -46,7 +46,7 @@ def _iteration_row(count, size):
     body = cem.disc(0.1, electrodes=count, electrode_width=0.3 / count, conductivity_size=size)
     model = cem.ForwardModel(body, cem.named_protocol("adjacent", count), degree=1)
     settings = Settings(prior=cem.TotalVariation(), noise=cem.Noise(relative=1e-3, model_error=0.0))
-    posed = FrameProblem(InverseModel(model, model.solve(1.0), settings), model.solve(1.1))
+    posed = FrameProblem(calibrated_model(model, model.solve(1.0), settings), model.solve(1.1))
     problem, x = posed.stages[0], posed.start.array_r.copy()
     linearisation = problem.operator.linearise(posed.start)
     jacobian, dual = linearisation.jacobian, linearisation.residual

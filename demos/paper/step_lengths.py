@@ -4,7 +4,7 @@ import numpy as np
 
 import cem_fenicsx as cem
 from cem_fenicsx.imaging.frame_problem import FrameProblem
-from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.optim.subproblem import Subproblem
 from cem_fenicsx.parallel import single_threaded_blas
@@ -24,7 +24,7 @@ def step_length_study(study: Study) -> dict:
     values: dict = {"blocks": [], "none": []}
     with single_threaded_blas():
         scene = study.scene
-        inverse = InverseModel(scene.model, None, Settings(prior=study.case.prior, **scene.settings))
+        inverse = calibrated_model(scene.model, None, Settings(prior=study.case.prior, **scene.settings))
         posed = FrameProblem(inverse, scene.frames[0])
         problem, x = posed.stages[0], posed.start
         for _ in range(subproblems):

@@ -12,10 +12,10 @@ from forward.bricks import relative_error
 
 import cem_fenicsx as cem
 from cem_fenicsx.forward.moving import MovingModel
+from cem_fenicsx.forward.pairs import measure_pairs
 from cem_fenicsx.forward.shape_derivative import ShapeDerivative
 from cem_fenicsx.geometry.arrays import gather_mesh
 from cem_fenicsx.geometry.facets import measures
-from cem_fenicsx.instrument import contacts
 
 pytestmark = pytest.mark.mpi
 
@@ -71,7 +71,12 @@ def test_a_swelling_body_follows_the_law_of_similarity(bodies, shape):
     (found,) = ShapeDerivative(model, [model.body.mesh.geometry.x[:, :dimension]]).data(solution)
     # The resistances of a body that is s times as large are s^(2 − d) times those with the impedances ζ/s.
     expected = (2 - dimension) * model.protocol.measure(solution.transfer)
-    assert relative_error(found, expected - contacts.data_derivative(model, solution).sum(axis=0)) < 1e-8
+    assert (
+        relative_error(
+            found, expected - measure_pairs(model.protocol, model.contact_derivative(solution).T).sum(axis=2)
+        )
+        < 1e-8
+    )
 
 
 def test_the_derivative_is_that_which_ufl_takes_of_the_energy(bodies):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import cem_fenicsx as cem
 from cem_fenicsx.geometry.arrays import gather_mesh
 from cem_fenicsx.geometry.facets import measures
-from cem_fenicsx.geometry.outline import Outline
+from cem_fenicsx.geometry.outline import Polyline
 from cem_fenicsx.geometry.subject import subject_of
 
 COARSE = {"mesh_size": 0.04, "edge_size": 0.012, "conductivity_size": 0}
@@ -48,7 +48,7 @@ def test_the_first_angle_ignores_how_an_outline_is_listed(angle, start, backward
     # The points crowd on one side, so that their mean is not the centroid.
     turns = np.pi * np.concatenate([np.linspace(0, 1, 400, endpoint=False), np.linspace(1, 2, 100, endpoint=False)])
     corners = np.roll(np.column_stack([3 + 2 * np.cos(turns), np.sin(turns)]), start, axis=0)
-    loop = Outline(corners[::-1] if backwards else corners)
+    loop = Polyline(corners[::-1] if backwards else corners)
     arm = loop.at(loop.even_arcs(8, angle, None))[0] - (3, 0)
     assert complex(*arm) / abs(complex(*arm)) == pytest.approx(np.exp(1j * np.radians(angle)), abs=1e-3)
 

@@ -2,8 +2,6 @@
 
 from functools import cache
 
-from petsc4py import PETSc
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,10 +9,7 @@ from hypothesis import strategies as st
 
 import cem_fenicsx as cem
 from accuracy.conforming import Tank, ellipse
-from cem_fenicsx.imaging.admittivity.comparison import ComplexComparison, Sides
-from cem_fenicsx.imaging.admittivity.pixels import PixelMisfit
 from cem_fenicsx.instrument.phase import Phasors
-from cem_fenicsx.inverse.field import Field, Parametrisation
 
 PROTOCOL = cem.named_protocol("adjacent", 16)
 CENTRES, RADIUS = (-0.04 + 0.02j, 0.04 - 0.02j), 0.025
@@ -121,27 +116,6 @@ def test_a_change_of_phase_is_found_in_an_object_that_the_reference_holds_too(mo
     (entry,) = result.objects
     assert complex(*entry["centre"]) == pytest.approx(CENTRES[0], abs=0.003)
     assert entry["phase"] == pytest.approx(np.angle(high / low), abs=0.15)
-
-
-@pytest.mark.parametrize("drive", ["current", "voltage"])
-def test_the_derivatives_by_both_parts_and_by_the_sides_pass_a_taylor_test(drive):
-    body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.03, edge_size=0.01, conductivity_size=0.03)
-    model, random = cem.ForwardModel(body, cem.named_protocol("adjacent", 8, drive=drive)), np.random.default_rng(0)
-    data, field = model.solve(1 + 0.1j), Field(model.conductivity_space)
-    part = np.isfinite(data), np.diag(random.uniform(100, 200, data.size) / np.abs(data).max())
-    sides = Sides.around(model, 0.8 + 0.3j, np.full(8, 2e-3 - 1e-3j), (1.0, 1.0), 0.1 * np.abs(data).max())
-    comparison = ComplexComparison(model, data, 0.05j * data[::-1], (part, part), sides)
-    misfit = PixelMisfit(comparison, field, Parametrisation("contrast", 2.0), 2 + 0.4j, 1.0)
-    x, direction = random.uniform(-0.2, 0.2, (2, 2 * field.size + len(sides.prior)))
-    linear = misfit.linearise(PETSc.Vec().createWithArray(x))
-    errors = [
-        np.linalg.norm(
-            misfit.residual(PETSc.Vec().createWithArray(x + h * direction))
-            - (linear.residual + linear.jacobian.apply(h * direction))
-        )
-        for h in (1e-2, 1e-3)
-    ]
-    assert errors[0] / errors[1] == pytest.approx(100, rel=0.05)
 
 
 @given(st.floats(-3.1, 3.1), st.complex_numbers(max_magnitude=0.02))

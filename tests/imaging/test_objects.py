@@ -13,8 +13,8 @@ import cem_fenicsx as cem
 from accuracy.conforming import Inclusion, Tank, ellipse
 from cem_fenicsx.imaging.objects.outline import Outline
 from cem_fenicsx.imaging.objects.painting import Painter, coverage, intrusion
-from cem_fenicsx.imaging.objects.table import table_lines
 from cem_fenicsx.inverse.priors import Auto
+from cem_fenicsx.io.objects import table_lines
 from cem_fenicsx.io.vtu import read_vtu
 from paper.cases import ONE_CRACK
 from paper.scenes import Scene

@@ -5,7 +5,7 @@ import pytest
 from scenes import METAL, PLASTIC, WATER, centre_of, distance, frame, nodes, tank
 
 import cem_fenicsx as cem
-from cem_fenicsx.imaging import jacobian
+from cem_fenicsx.imaging import inverse_model
 from cem_fenicsx.inverse import uncertainty
 from cem_fenicsx.optim import jacobians
 
@@ -75,9 +75,9 @@ def test_large_problems_reach_the_same_image_in_other_ways(monkeypatch, storage)
 
     dense = storage == "whole"
     usual = solve()
-    for module in (jacobians, jacobian, uncertainty):
+    for module in (jacobians, inverse_model, uncertainty):
         monkeypatch.setattr(module, "MANY_ROWS", 50)
-    monkeypatch.setattr(jacobian, "available_bytes", lambda comm: 1e12 if dense else 1e3)
+    monkeypatch.setattr(inverse_model, "available_bytes", lambda comm: 1e12 if dense else 1e3)
     other = solve()
     assert other.summary["settings"]["dense_jacobian"] == dense
     assert other.objective[-1] == pytest.approx(usual.objective[-1], rel=1e-3) and difference(usual, other) < 0.02

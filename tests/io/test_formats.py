@@ -30,8 +30,11 @@ def test_checkpoint_resumes(sample, tmp_path):
     files = [sample / "frame.npz", "--setup", sample / "setup.toml", "--out", tmp_path]
     assert main(["reconstruct", *map(str, files), "--resume", "--no-pictures"]) == 0
     resumed, stored = cem.load_result(tmp_path / "frame"), cem.load_result(sample / "result")
-    assert resumed.summary["iterate_seconds"][:2] == stored.summary["iterate_seconds"][:2]
-    assert resumed.objective[-1] == pytest.approx(stored.objective[-1], rel=0.01)
+    # A checkpoint holds the solve for the pixels, which is all that the history of a stored result tells of.
+    pixels = resumed.summary.get("pixels", resumed.summary)
+    assert pixels["iterate_seconds"][:2] == stored.summary["iterate_seconds"][:2]
+    assert pixels["objective"][-1] == pytest.approx(stored.objective[-1], rel=0.01)
+    assert distance(centre_of(resumed, -1), centre_of(stored, -1)) < 0.002
 
 
 def test_later_versions_are_refused_with_advice(sample, tmp_path):

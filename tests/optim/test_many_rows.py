@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import cem_fenicsx as cem
+from cem_fenicsx.forward.pairs import pair_map
 from cem_fenicsx.imaging.frame_problem import FrameProblem
-from cem_fenicsx.imaging.inverse_model import InverseModel
-from cem_fenicsx.imaging.jacobian import Factored, Reduced, Whole
+from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.imaging.settings import Settings
-from cem_fenicsx.instrument.reciprocity import pair_map, thin_factors
+from cem_fenicsx.inverse.likelihood import thin_factors
 from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian, FactoredJacobian
 
 WORLD = MPI.COMM_WORLD
@@ -24,10 +24,10 @@ def test_factors_multiply_as_the_stored_matrix(convention):
     water = model.solve(1.0)
     data = water * random.normal(1, 0.02, water.shape)
     data[2, 3] = data[5] = np.nan
-    inverse, models = InverseModel(model, water, Settings(prior=cem.FewObjects())), []
-    for inverse.storage in (Whole, Factored):
+    inverse, models = calibrated_model(model, water, Settings(prior=cem.FewObjects())), []
+    for inverse.storage in ("whole", "factored"):
         problem = FrameProblem(inverse, data)
-        models.append(problem.misfit.linearise(problem.start))
+        models.append(problem.posterior.linearise(problem.start))
     (stored, factored), rows = (each.jacobian for each in models), len(models[0].residual)
     x, y, small = np.cos(np.arange(len(stored.columns))), random.normal(size=rows), 1e-9 * np.abs(stored.columns).max()
     assert isinstance(factored, FactoredJacobian) and models[1].residual == pytest.approx(models[0].residual)
@@ -41,10 +41,10 @@ def test_the_reduced_jacobian_has_the_normal_equations_of_the_data():
     body = cem.disc(0.1, electrodes=20, electrode_width=0.02, mesh_size=0.03, edge_size=0.01, conductivity_size=0.03)
     model = cem.ForwardModel(body, cem.named_protocol("adjacent", 20))
     water = model.solve(1.0)
-    inverse, found = InverseModel(model, water, Settings(noise=cem.Noise(relative=0.003))), []
-    for inverse.storage in (Factored, Reduced):
+    inverse, found = calibrated_model(model, water, Settings(noise=cem.Noise(relative=0.003))), []
+    for inverse.storage in ("factored", "reduced"):
         problem = FrameProblem(inverse, water * np.random.default_rng(0).normal(1, 0.02, water.shape))
-        linear, size = problem.misfit.linearise(problem.start), inverse.field.size
+        linear, size = problem.posterior.linearise(problem.start), inverse.field.size
         columns = linear.jacobian.columns[:size]
         found.append(columns @ np.column_stack([columns.T, linear.residual]))
     assert found[1] == pytest.approx(found[0], abs=1e-8 * np.abs(found[0]).max())

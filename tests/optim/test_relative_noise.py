@@ -13,6 +13,6 @@ def test_relative_noise_on_values_that_span_decades_makes_no_gross_errors(spoilt
     data = clean * random.normal(1, 0.005, clean.shape)
     data[np.arange(spoilt) * 7, np.arange(spoilt) * 7 + 3] *= 3
     whitening = cem.Noise(model_error=0.0).whitening(protocol, Frame.of(data, protocol, "data"), None, clean)
-    assert spoilt <= whitening.report["outliers"] <= 4 * spoilt + 10
+    assert spoilt <= whitening.outliers <= 4 * spoilt + 10
     assert not whitening.used[np.arange(spoilt) * 7, np.arange(spoilt) * 7 + 3].any()
     assert 0.4 < np.std(whitening.matrix @ (data - clean)[whitening.used]) < 2.5

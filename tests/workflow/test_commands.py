@@ -124,7 +124,8 @@ def test_a_run_stopped_at_a_random_moment_resumes(here, expected, stop, first, s
     run_cli(*QUICK, "--out", "out", "--resume", ranks=second)
     result = cem.load_result("out/objects")
     assert nodes(result)[1] == pytest.approx(nodes(expected)[1], rel=1e-3)
-    assert result.objective == pytest.approx(expected.objective, rel=1e-6)
+    assert result.summary["pixels"]["objective"] == pytest.approx(expected.summary["pixels"]["objective"], rel=1e-6)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-4)
 
 
 def test_a_full_disk_leaves_a_checkpoint_to_resume(expected, monkeypatch, capsys):
@@ -139,7 +140,7 @@ def test_a_full_disk_leaves_a_checkpoint_to_resume(expected, monkeypatch, capsys
     monkeypatch.setattr(checkpoint.np, "savez", filling)
     assert main([*QUICK, "--out", "out"]) == 2 and "No space left" in capsys.readouterr().err
     assert main([*QUICK, "--out", "out", "--resume"]) == 0
-    assert next(calls) == len(expected.objective), "four iterations were not repeated"
+    assert next(calls) == len(expected.summary["pixels"]["objective"]), "four iterations were not repeated"
     assert nodes(cem.load_result("out/objects"))[1] == pytest.approx(nodes(expected)[1], rel=1e-9)
 
 

@@ -136,3 +136,24 @@ def test_a_baseline_that_no_conductivity_gives_is_refused():
     )
     with pytest.raises(cem.InputError, match="No uniform conductivity"):
         cem.Monitor(model, 1000 * frames(0.95)[1])
+
+
+@pytest.mark.parametrize("referenced", [True, False])
+def test_a_nonlinear_form_gives_the_conductivity_within_it(referenced):
+    # σ + σ² is 6 S/m in the water, where σ = 2, and 2 S/m in the disc, where σ = 1.
+    data, water = frames(2 / 6) / 6
+    result = cem.reconstruct(cem.ForwardModel(body(), PROTOCOL, form=quadratic), data, water if referenced else None)
+    (found,) = result.objects
+    assert result.converged and result.background == pytest.approx(2, rel=0.02)
+    assert abs(complex(*found["centre"]) - CENTRE) < 0.2 * RADIUS
+    assert [found["size"], found["conductivity"]] == pytest.approx([np.pi * RADIUS**2, 1], rel=0.2)
+
+
+def test_a_linear_step_under_a_named_prior_follows_a_nonlinear_form():
+    data, water = frames(0.95)
+    usual, model = cem.ForwardModel(body(), PROTOCOL), cem.ForwardModel(body(), PROTOCOL, form=quadratic)
+    plain = cem.LinearDifference(usual, water, prior=cem.Matern())
+    linear = cem.LinearDifference(model, water / 6, prior=cem.Matern())
+    assert linear.background == pytest.approx(2, rel=0.02)
+    change, expected = linear(data / 6) / linear.background - 1, 3 / 5 * (plain(data) / plain.background - 1)
+    assert change.min() == pytest.approx(expected.min(), rel=0.2)

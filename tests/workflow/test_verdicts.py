@@ -14,8 +14,9 @@ from scenes import METAL, PLASTIC, centre_of, distance, painted
 import cem_fenicsx as cem
 from accuracy.verdicts import SPOILERS, instruments, spoil
 from cem_fenicsx.cli import main
+from cem_fenicsx.imaging.estimate import Inclusion
 from cem_fenicsx.instrument.screening import Screen
-from cem_fenicsx.workflow.verdict import Judge
+from cem_fenicsx.workflow.verdict import Diagnostics
 from cem_fenicsx.workflow.verdict.findings import doubtful_objects
 
 OPTIONS = ["--setup", "tank.toml", "--out", "out", "--no-uncertainty"]
@@ -36,11 +37,11 @@ def model():
 
 
 @pytest.fixture(scope="module", params=["absolute", "referenced"])
-def judge(request, model):
-    judge = Judge(model, cem.Noise())
+def diagnostics(request, model):
+    diagnostics = Diagnostics(model, cem.Noise())
     if request.param == "referenced":
-        assert not judge.admit_reference(tank_files.values()).findings
-    return judge
+        assert not diagnostics.examine_reference(tank_files.values()).findings
+    return diagnostics
 
 
 def save(name, *frames):
@@ -51,30 +52,33 @@ def summary(name):
     return json.loads(Path("out", name, "summary.json").read_text())
 
 
-def faults(judge, frame):
-    return [finding.text for finding in judge.admit(frame).findings if finding.fault]
+def faults(diagnostics, frame):
+    return [finding.text for finding in diagnostics.examine(frame).findings if finding.fault]
 
 
 @given(seed=st.integers(0, 10**6), spoiler=st.sampled_from(SPOILERS), scene=st.sampled_from([(), (PLASTIC, METAL)]))
-def test_spoilt_frames_are_caught_and_noisy_ones_are_not(judge, seed, spoiler, scene):
+def test_spoilt_frames_are_caught_and_noisy_ones_are_not(diagnostics, seed, spoiler, scene):
     random = np.random.default_rng(seed)
     frame = tank_files.values(*scene) * random.normal(random.uniform(0.8, 1.2), random.uniform(0, 0.02), (16, 16))
-    assert not judge.admit(frame).findings
-    assert faults(judge, spoil(frame, spoiler, random))
+    assert not diagnostics.examine(frame).findings
+    assert faults(diagnostics, spoil(frame, spoiler, random))
 
 
 @pytest.mark.parametrize("digits", [2, 3, 4])
-def test_rounded_values_are_not_taken_for_clipped_ones(judge, digits):
-    assert not faults(judge, np.vectorize(lambda value: float(f"{value:.{digits}g}"))(tank_files.values()))
+def test_rounded_values_are_not_taken_for_clipped_ones(diagnostics, digits):
+    assert not faults(diagnostics, np.vectorize(lambda value: float(f"{value:.{digits}g}"))(tank_files.values()))
 
 
 def test_shifted_values_are_caught_without_any_redundancy(model):
     drives = np.eye(16)[:4] - np.eye(16)[8:12]
     unchecked = cem.ForwardModel(model.body, cem.Protocol("current", 1e-3 * drives, model.protocol.measurements))
-    frame, judge = unchecked.solve(painted(unchecked.conductivity_space, 0.02, PLASTIC)), Judge(unchecked, cem.Noise())
-    judge.admit_reference(unchecked.solve(0.02))
-    assert not faults(judge, frame)
-    assert faults(judge, np.roll(frame, 1))
+    frame, diagnostics = (
+        unchecked.solve(painted(unchecked.conductivity_space, 0.02, PLASTIC)),
+        Diagnostics(unchecked, cem.Noise()),
+    )
+    diagnostics.examine_reference(unchecked.solve(0.02))
+    assert not faults(diagnostics, frame)
+    assert faults(diagnostics, np.roll(frame, 1))
 
 
 def test_python_results_carry_the_verdict(model):
@@ -121,12 +125,12 @@ def test_a_bad_frame_of_the_reference_is_not_averaged(model, bad):
 
 
 def test_a_swapped_reference_and_an_object_in_the_reference_are_named(model):
-    judge = Judge(model, cem.Noise())
-    judge.admit_reference(tank_files.values(PLASTIC))
-    place = json.loads(judge.object_in_reference.text.split("(")[1].split(")")[0].join("[]"))
+    diagnostics = Diagnostics(model, cem.Noise())
+    diagnostics.examine_reference(tank_files.values(PLASTIC))
+    place = json.loads(diagnostics.object_in_reference.text.split("(")[1].split(")")[0].join("[]"))
     assert distance(np.array(place), PLASTIC[0]) < 0.02
-    assert "may be swapped" in judge.admit(tank_files.values()).findings[-1].text
-    assert len(judge.admit(tank_files.values(PLASTIC, METAL)).findings) == 1
+    assert "may be swapped" in diagnostics.examine(tank_files.values()).findings[-1].text
+    assert len(diagnostics.examine(tank_files.values(PLASTIC, METAL)).findings) == 1
 
 
 @pytest.mark.parametrize(("units", "warned"), [("", True), ('length = "m"', False)])
@@ -163,9 +167,9 @@ def test_check_says_that_data_fit_only_if_they_do(here, capsys, fault):
 
 def test_no_real_instrument_is_accused(shared):
     for name, model, reference, frames in instruments(shared / "data"):
-        judge = Judge(model, cem.Noise())
-        judge.admit_reference(reference)
-        assert [str(finding) for frame in frames for finding in judge.admit(frame).findings] == [], name
+        diagnostics = Diagnostics(model, cem.Noise())
+        diagnostics.examine_reference(reference)
+        assert [str(finding) for frame in frames for finding in diagnostics.examine(frame).findings] == [], name
 
 
 @pytest.mark.parametrize("order", ["fixed", "rotating"])
@@ -186,7 +190,8 @@ def test_reciprocity_is_tested_with_many_electrodes_too(order):
 def test_a_small_opposite_object_that_touches_a_large_one_is_doubted(height, kind, doubted):
     ball = {"kind": "conductive", "centre": [0, 0, 0], "size": 4 / 3 * np.pi * 0.035**3}
     small = {"kind": kind, "centre": [0, 0, height], "size": 4 / 3 * np.pi * 0.015**3}
-    assert [finding.text[:8] for finding in doubtful_objects([ball, small])] == ["Object 2"] * doubted
+    objects = [Inclusion(o["kind"] == "conductive", o["centre"], o["size"], None, None, None) for o in (ball, small)]
+    assert [finding.text[:8] for finding in doubtful_objects(objects)] == ["Object 2"] * doubted
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -37,7 +37,7 @@ def _say(text: str) -> None:
 
 def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.cli.progress import ProgressBar
-    from cem_fenicsx.imaging.objects.table import table_lines
+    from cem_fenicsx.io.objects import table_lines
     from cem_fenicsx.io.results import read_summary
     from cem_fenicsx.workflow.output import FAILED
     from cem_fenicsx.workflow.reconstruct.from_files import reconstruct_files

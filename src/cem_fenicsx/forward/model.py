@@ -17,7 +17,7 @@ from cem_fenicsx.forward.linear_solver import given_options
 from cem_fenicsx.forward.matrix import Discretisation
 from cem_fenicsx.forward.memory import choose_direct
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.forward.sensitivity import Sensitivity
+from cem_fenicsx.forward.sensitivity import Contraction
 from cem_fenicsx.forward.system import ElectrodeSystem
 from cem_fenicsx.forward.transfer_operator import StiffnessMap, TransferOperator
 from cem_fenicsx.forward.weak_form import WeakForm
@@ -283,8 +283,8 @@ class ForwardModel:
         return self.body.depth * (-1.0 if self.protocol.drive == "current" else 1.0)
 
     @cached_property
-    def _sensitivity(self) -> Sensitivity:
-        return Sensitivity(self._discretisation.cells, self._map)
+    def _sensitivity(self) -> Contraction:
+        return Contraction(self._discretisation.cells, self._map)
 
 
 def _evaluated(function: fem.Function, points: Array) -> Array:

@@ -84,11 +84,15 @@ class MovingModel(ForwardModel):
         self.body.mesh.geometry.x[:, : points.shape[1]] = points
         self._mesh_moved()
 
-    def motion_derivative(self, solution: Solution) -> Array:
-        """The (K, P, M) derivatives by the amounts asked of `move`, for a solution on the mesh as it now is."""
+    def transfer_by_motion(self, solution: Solution) -> Array:
+        """The (K, L, L) derivatives of a solution's transfer matrix by the amounts that were last asked of `move`."""
         if self._differentiated is None or self._differentiated[0]() is not solution:
-            self._differentiated = ref(solution), self._derivative.data(solution)
+            self._differentiated = ref(solution), self._derivative.transfer(solution)
         return self._slopes[:, None, None] * self._differentiated[1]
+
+    def motion_derivative(self, solution: Solution) -> Array:
+        """The (K, P, M) derivatives of the data by those amounts."""
+        return np.array([self.protocol.measure(change) for change in self.transfer_by_motion(solution)])
 
     def _signed_volumes(self, points: Array) -> Array:
         corners = points[self.body.mesh.geometry.dofmaps[0]]

@@ -86,7 +86,7 @@ def named_protocol(
     belt = None if wiring is None else belt_order(wiring, electrodes, rings)
     rings = rings if belt is None else 1
     pattern_sign, measurement_sign = _SIGNS[convention]
-    names = _Names(electrodes, rings, interleaved=convention == "eidors")
+    names = _PatternNames(electrodes, rings, interleaved=convention == "eidors")
     rows = names.rows(patterns, pair_sign=pattern_sign, balanced=drive == "current")
     if measurements is None:
         paired = drive == "current" and (np.count_nonzero(rows, axis=1) == 2).all()
@@ -149,7 +149,7 @@ def _key(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class _Names:
+class _PatternNames:
     """What the names mean on `count` electrodes in equal rings. `interleaved` orders the waves as EIDORS does."""
 
     count: int

@@ -17,7 +17,7 @@ _WINDOW = 512
 type Mix = Callable[[np.ndarray], np.ndarray]
 
 
-class Sensitivity:
+class Contraction:
     """Evaluates uᵀ (∂A/∂σ_i) v for every dof i of the conductivity and many potentials u and v.
 
     The derivative by σ at a vertex involves only its patch: the dofs of the cells around it. So each vertex

@@ -19,7 +19,7 @@ from cem_fenicsx.geometry.arguments import (
     ring_widths,
 )
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.frame import Frame
+from cem_fenicsx.geometry.frame import Normalisation
 from cem_fenicsx.geometry.section import Section, Span, ring_levels
 from cem_fenicsx.geometry.sizes import Sizes
 
@@ -79,7 +79,9 @@ def disc(
     radius = length("radius", radius)
     spans = _spans(radius, 1, electrodes, electrode_width, first_angle, clockwise, angles)
     sizes = Sizes(mesh_size, edge_size, conductivity_size)
-    return Section([_UnitCircle(spans[0].start)], Frame(radius)).flat_body(spans, depth=depth, sizes=sizes, comm=comm)
+    return Section([_UnitCircle(spans[0].start)], Normalisation(radius)).flat_body(
+        spans, depth=depth, sizes=sizes, comm=comm
+    )
 
 
 def cylinder(
@@ -118,7 +120,7 @@ def cylinder(
     levels = ring_levels(height, electrode_height, ring_heights, radius)
     spans = _spans(radius, len(levels), electrodes, electrode_width, first_angle, clockwise, angles)
     levels = np.repeat(levels, len(spans) // len(levels), axis=0)
-    return Section([_UnitCircle(spans[0].start)], Frame(radius)).extruded_body(
+    return Section([_UnitCircle(spans[0].start)], Normalisation(radius)).extruded_body(
         [replace(span, bottom=bottom, top=top) for span, (bottom, top) in zip(spans, levels, strict=True)],
         height=float(normalised(height, radius)),
         planar=planar_conductivity,

@@ -11,7 +11,7 @@ from cem_fenicsx.parallel import collective_errors
 
 
 @dataclass(frozen=True)
-class Frame:
+class Normalisation:
     """A normalised point x lies at `origin + unit · x` in m."""
 
     unit: float

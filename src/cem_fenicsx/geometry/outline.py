@@ -21,13 +21,13 @@ def _cross(first: Array, second: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class Polyline:
     """The loop through (n, 2) `corners` in normalised lengths. Arc length starts at the first of them."""
 
     corners: Array
 
     @classmethod
-    def through(cls, points: Array, name: str) -> "Outline":
+    def through(cls, points: Array, name: str) -> "Polyline":
         """The loop without repeated points, such as a last one that closes it."""
         steps = np.linalg.norm(np.roll(points, -1, axis=0) - points, axis=1)
         if (steps >= SMALLEST).sum() < 3:
@@ -139,7 +139,7 @@ def simplified(corners: Array) -> Array:
     return corners[np.unique(kept)]
 
 
-def check_region(loops: list[Outline], names: list[str]) -> None:
+def check_region(loops: list[Polyline], names: list[str]) -> None:
     """Refuse loops that cross or touch, and holes that do not lie in the body."""
     starts, sides = (np.concatenate([getattr(loop, part) for loop in loops]) for part in ("corners", "sides"))
     owners = np.repeat(np.arange(len(loops)), [len(loop.corners) for loop in loops])

@@ -19,8 +19,8 @@ from cem_fenicsx.geometry.arguments import (
     ring_widths,
 )
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.frame import Frame
-from cem_fenicsx.geometry.outline import Outline, check_region
+from cem_fenicsx.geometry.frame import Normalisation
+from cem_fenicsx.geometry.outline import Polyline, check_region
 from cem_fenicsx.geometry.section import Section, Span, ring_levels
 from cem_fenicsx.geometry.sizes import SMALLEST, Sizes
 from cem_fenicsx.parallel import Array
@@ -118,22 +118,22 @@ def polygon(
     )
 
 
-def _loops(outline: ArrayLike, holes: Sequence[ArrayLike]) -> tuple[list[Outline], Frame]:
+def _loops(outline: ArrayLike, holes: Sequence[ArrayLike]) -> tuple[list[Polyline], Normalisation]:
     if not isinstance(holes, Sequence | np.ndarray):
         raise InputError(f"holes must be a list of holes, each {_POINTS}.")
     names = ["outline", *(f"hole {number + 1}" for number in range(len(holes)))]
     given = [numbers(name, points, _POINTS, (-1, 2)) for name, points in zip(names, [outline, *holes], strict=True)]
     low, high = given[0].min(axis=0), given[0].max(axis=0)
-    frame = Frame(float((high - low).max() / 2) or 1.0, tuple((low + high) / 2))
+    frame = Normalisation(float((high - low).max() / 2) or 1.0, tuple((low + high) / 2))
     loops = [
-        Outline.through(normalised(points - frame.origin, frame.unit), name)
+        Polyline.through(normalised(points - frame.origin, frame.unit), name)
         for name, points in zip(names, given, strict=True)
     ]
     check_region(loops, names)
     return loops, frame
 
 
-def _nearest_places(loops: list[Outline], centres: Array, frame: Frame) -> list[tuple[int, float]]:
+def _nearest_places(loops: list[Polyline], centres: Array, frame: Normalisation) -> list[tuple[int, float]]:
     """The loop and the arc length of each electrode's centre."""
     points = normalised(centres[:, :2] - frame.origin, frame.unit)
     distances, arcs = np.array([loop.nearest(points) for loop in loops]).swapaxes(0, 1)
@@ -148,7 +148,7 @@ def _nearest_places(loops: list[Outline], centres: Array, frame: Frame) -> list[
     return [(int(loop), arcs[loop, index]) for index, loop in enumerate(distances.argmin(axis=0))]
 
 
-def _span(loops: list[Outline], loop: int, centre: float, width: float) -> Span:
+def _span(loops: list[Polyline], loop: int, centre: float, width: float) -> Span:
     perimeter = loops[loop].perimeter
     if loop and width > perimeter - SMALLEST:
         return Span(loop, 0.0, perimeter)

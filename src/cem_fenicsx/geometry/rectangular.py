@@ -19,7 +19,7 @@ from cem_fenicsx.geometry.arguments import (
     refuse_overlaps,
 )
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.frame import Frame
+from cem_fenicsx.geometry.frame import Normalisation
 from cem_fenicsx.geometry.mesher import Entity, generate
 from cem_fenicsx.geometry.sizes import SMALLEST, Extent, Sizes
 from cem_fenicsx.parallel import Array
@@ -76,7 +76,7 @@ def box(
     extent = _rectangle(half[:2]).extruded(2 * half[2])
     far, near = sizes.for_forward(extent, narrowest=spans.min(), edges=2 * spans.sum())
     forward = partial(generate, with_electrodes, far, near)
-    return Frame(unit).body(forward, partial(generate, bare), sizes.for_conductivity(extent), comm=comm)
+    return Normalisation(unit).body(forward, partial(generate, bare), sizes.for_conductivity(extent), comm=comm)
 
 
 def plate(
@@ -134,7 +134,9 @@ def plate(
     extent = Extent(2, whole.measure - pads.prod(axis=1).sum(), whole.boundary + pads.sum())
     far, near = sizes.for_forward(extent, narrowest=pads.sum(axis=1).min(), edges=4 * len(pads))
     forward = partial(generate, with_electrodes, far, near)
-    return Frame(unit).body(forward, partial(generate, bare), sizes.for_conductivity(extent), depth=depth, comm=comm)
+    return Normalisation(unit).body(
+        forward, partial(generate, bare), sizes.for_conductivity(extent), depth=depth, comm=comm
+    )
 
 
 def _rectangle(half: Array) -> Extent:

@@ -21,7 +21,7 @@ from cem_fenicsx.geometry.arguments import (
 )
 from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.frame import Frame
+from cem_fenicsx.geometry.frame import Normalisation
 from cem_fenicsx.geometry.mesher import Drawing, Entity, extrude, generate
 from cem_fenicsx.geometry.sizes import SMALLEST, Extent, Sizes
 from cem_fenicsx.parallel import Array
@@ -65,7 +65,7 @@ class Section:
     """The region inside the first loop and outside the others."""
 
     loops: Sequence[Loop]
-    frame: Frame
+    frame: Normalisation
 
     @property
     def extent(self) -> Extent:

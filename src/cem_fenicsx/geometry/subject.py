@@ -23,8 +23,8 @@ from cem_fenicsx.geometry.arguments import (
 from cem_fenicsx.geometry.arrays import Indices
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.facets import cell_facets, loops, row_numbers
-from cem_fenicsx.geometry.frame import Frame
-from cem_fenicsx.geometry.outline import Outline, simplified
+from cem_fenicsx.geometry.frame import Normalisation
+from cem_fenicsx.geometry.outline import Polyline, simplified
 from cem_fenicsx.geometry.pads import Pad
 from cem_fenicsx.geometry.polygonal import OFF_BOUNDARY, polygon
 from cem_fenicsx.geometry.remeshing import fill
@@ -61,8 +61,8 @@ def subject_of(points: Array, cells: Indices) -> "FlatSubject | SolidSubject":
     if (high - low)[2:].max(initial=0) <= 1e-6 * (high - low).max():
         outlines = [simplified(points[loop, :2]) for loop in loops(_rim(triangles))]
         require(outlines, "The triangles enclose no volume, and have no outline. Save the mesh again.")
-        return FlatSubject(sorted(outlines, key=lambda corners: -Outline(corners).area))
-    frame = Frame(float((high - low).max() / 2), tuple((low + high) / 2))
+        return FlatSubject(sorted(outlines, key=lambda corners: -Polyline(corners).area))
+    frame = Normalisation(float((high - low).max() / 2), tuple((low + high) / 2))
     return SolidSubject(Surface.through(normalised(points - frame.origin, frame.unit), triangles), frame)
 
 
@@ -93,7 +93,7 @@ class SolidSubject:
     """A closed surface, and where its normalised points lie."""
 
     surface: Surface
-    frame: Frame
+    frame: Normalisation
 
     def body(self, depth: float, comm: MPI.Comm, **placing: Unpack[Placing]) -> Body:
         """Mesh its inside. Collective."""

@@ -10,7 +10,7 @@ import numpy as np
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arrays import Indices
 from cem_fenicsx.geometry.facets import cell_facets, closest_points, loops, pieces, row_numbers, vector_areas
-from cem_fenicsx.geometry.outline import Outline
+from cem_fenicsx.geometry.outline import Polyline
 from cem_fenicsx.geometry.sizes import Extent
 from cem_fenicsx.parallel import Array
 
@@ -105,7 +105,7 @@ class Surface:
             faces[one[growing]] = faces[other[growing]]
         return cell_facets(self.triangles)[sides[np.ptp(faces[sides // 3], axis=1) > 0, 0]]
 
-    def section(self, z: float) -> Outline | None:
+    def section(self, z: float) -> Polyline | None:
         """The largest loop in which the plane at height z cuts it, if it does."""
         edges = cell_facets(self.triangles)
         above = self.points[edges, 2] > z
@@ -113,8 +113,8 @@ class Surface:
         cut, segments = np.unique(np.sort(edges[above[:, 0] != above[:, 1]], axis=1), axis=0, return_inverse=True)
         start, end = self.points[cut.T]
         crossings = (start + (z - start[:, 2:]) / (end - start)[:, 2:] * (end - start))[:, :2]
-        largest = max((Outline(crossings[loop]) for loop in loops(segments.reshape(-1, 2))), key=_area, default=None)
-        return Outline.through(largest.corners, "section") if largest and largest.area > 1e-6 else None
+        largest = max((Polyline(crossings[loop]) for loop in loops(segments.reshape(-1, 2))), key=_area, default=None)
+        return Polyline.through(largest.corners, "section") if largest and largest.area > 1e-6 else None
 
     def nearest(self, point: Array, radius: float) -> tuple[Array, Array]:
         """The place on it that is nearest to a point, and its mean unit normal within `radius` of that place."""
@@ -134,7 +134,7 @@ class Surface:
         return place, normal / np.linalg.norm(normal)
 
 
-def _area(loop: Outline) -> float:
+def _area(loop: Polyline) -> float:
     return loop.area
 
 

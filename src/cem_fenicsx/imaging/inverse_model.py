@@ -1,44 +1,71 @@
 """What all frames of one experiment share."""
 
-from dataclasses import replace
-from functools import cached_property
-
-from numpy.typing import ArrayLike
+import numpy as np
 
 from cem_fenicsx.errors import require
+from cem_fenicsx.forward.memory import available_bytes, require_memory
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.imaging.jacobian import MatrixFree, choose_storage
+from cem_fenicsx.forward.simulation import ElectrodeSimulation
 from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.instrument.background import BackgroundFit
 from cem_fenicsx.instrument.frames import Frame
-from cem_fenicsx.instrument.homogeneous import HomogeneousFit
 from cem_fenicsx.inverse.field import Field
-from cem_fenicsx.inverse.priors import Auto
+from cem_fenicsx.inverse.likelihood import Storage
+from cem_fenicsx.optim.jacobians import MANY_ROWS
+
+# The Jacobian, its reduction and its rotation.
+_COPIES = 3
 
 
 class InverseModel:
-    """A forward model with the settings of its inversion and, if there is one, its reference frame.
+    """A forward model with the settings of its inversion. Collective.
 
     Attributes:
         field: The conductivity's mesh, with the operators that priors need.
-        storage: The way in which the Jacobian is held.
+        reference: The reference frame, if `calibrated_model` was given one.
+        reference_fit: The body without objects that explains it.
+        storage: The way in which a stored Jacobian is held.
+        dense: Whether the Jacobian of real data is stored.
     """
 
-    def __init__(self, model: ForwardModel, reference: ArrayLike | None, settings: Settings) -> None:
+    def __init__(self, model: ForwardModel, settings: Settings) -> None:
         require(isinstance(model, ForwardModel), f"The model must be a ForwardModel, not {type(model).__name__}.")
         self.model, self.settings, self.field = model, settings, Field(model.conductivity_space)
-        self.reference = None if reference is None else Frame.of(reference, model.protocol, "reference")
-        self.storage = choose_storage(model, settings.dense_jacobian, squares=settings.noise.loss != "absolute")
+        self.reference: Frame | None = None
+        self.reference_fit: BackgroundFit | None = None
+        count, squares = model.body.electrode_count, settings.noise.loss != "absolute"
+        data, pairs = int(np.prod(model.protocol.shape)), count * (count - 1) // 2
+        nodes = _COPIES * model.conductivity_space.dofmap.index_map.size_global
+        nodes += model.body.mesh.topology.index_map(0).size_global
+        self.storage: Storage
+        # The reduction's cost grows with the cube of the pairs, and it keeps only a sum of squares unchanged.
+        if squares and pairs <= MANY_ROWS:
+            self.storage, self._numbers = "reduced", pairs * (nodes + 3 * data)
+        elif squares and pairs < data:
+            self.storage, self._numbers = "factored", pairs * nodes + data * MANY_ROWS
+        else:
+            self.storage, self._numbers = "whole", data * nodes
+        self._fewer_pairs, self.dense = pairs <= max(data, MANY_ROWS), self._fits(1)
+        self._complex_fit: BackgroundFit | None = None
 
-    @property
-    def dense(self) -> bool:
-        """Whether the Jacobian is stored as a matrix."""
-        return self.storage is not MatrixFree
+    def _fits(self, parts: int) -> bool:
+        """Whether a Jacobian with so many real parts to each row and column is stored."""
+        wanted, needed, free = (
+            self.settings.dense_jacobian,
+            8.0 * parts**2 * self._numbers,
+            available_bytes(self.model.comm),
+        )
+        if wanted:
+            require_memory(needed, free, "Leave out dense_jacobian, or use a larger conductivity_size")
+        return needed <= 0.7 * free if wanted is None else wanted
 
-    @cached_property
-    def reference_fit(self) -> HomogeneousFit | None:
-        """The homogeneous body that fits the reference best, or None without a reference. Collective."""
-        calibration = self.settings.calibration
-        # A named prior asks for the plain method, and the reference's difference already cancels most of a shift.
-        if calibration.electrodes == "auto" and not isinstance(self.settings.prior, Auto):
-            calibration = replace(calibration, electrodes="fixed")
-        return calibration.fit_reference(self.model, self.reference.values) if self.reference else None
+    def simulation(self, model: ForwardModel, *, is_complex: bool = False) -> ElectrodeSimulation:
+        """The simulation for images, on the model or on a copy whose electrodes move."""
+        stored = self._fits(2) if is_complex else self.dense
+        return ElectrodeSimulation(model, stored, self._fewer_pairs or not stored, is_complex)
+
+    def complex_reference_fit(self, values: np.ndarray) -> BackgroundFit:
+        """The fit to the complex (P, M) values whose real part the reference is."""
+        assert self.reference_fit is not None
+        self._complex_fit = self._complex_fit or self.reference_fit.with_phases(values)
+        return self._complex_fit

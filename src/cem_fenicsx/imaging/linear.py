@@ -1,5 +1,6 @@
 """One-step linear difference imaging: one matrix product a frame."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,9 @@ from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
 from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
-from cem_fenicsx.imaging.frame_problem import Estimate, FrameProblem
-from cem_fenicsx.imaging.inverse_model import InverseModel
-from cem_fenicsx.imaging.jacobian import Reduced
+from cem_fenicsx.imaging.estimate import Estimate
+from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.calibration import Calibration
 from cem_fenicsx.instrument.frames import Frame, checked_frames
@@ -20,8 +21,11 @@ from cem_fenicsx.inverse.priors import Matern
 from cem_fenicsx.inverse.priors.smoothness import RandomField
 from cem_fenicsx.inverse.robust import typical
 from cem_fenicsx.optim.jacobians import DenseJacobian
+from cem_fenicsx.optim.outer import History, Status
 from cem_fenicsx.optim.quadratic import Hessian, regulariser_model
 from cem_fenicsx.parallel import Array, single_threaded_blas
+
+logger = logging.getLogger(__name__)
 
 # The error of a frame's change under a named prior, as a share of the typical value and of each value. It is
 # about the model's error times the change that such a prior expects, and far above any instrument's noise.
@@ -59,6 +63,9 @@ class LinearDifference:
     ) -> None:
         require(reference is not None, "Linear difference imaging needs a reference frame.")
         require(prior is None or isinstance(prior, RandomField), "Linear imaging needs a Matérn or Gaussian prior.")
+        require(prior is None or not prior.outlines, "A linear image has no outlines. Use `reconstruct`.")
+        if noise is not None and (noise.loss == "absolute" or (not noise.given and noise.model_error != 1)):
+            logger.warning("A linear image is a least-squares one, and uses model_error only with a stated noise.")
         named = prior is not None or (noise is not None and noise.given)
         if noise is None or not noise.given:
             size = typical(Frame.of(reference, model.protocol, "reference").values)
@@ -66,12 +73,12 @@ class LinearDifference:
         settings = Settings(
             prior=prior or Matern(),
             noise=replace(noise, loss="squares"),
-            calibration=Calibration(contacts="homogeneous", drift=False, electrodes="fixed"),
+            calibration=Calibration(contacts="homogeneous", drift=False, electrodes="fixed", background="uniform"),
             dense_jacobian=True,
         )
-        self.inverse = InverseModel(model, reference, settings)
+        self.inverse = calibrated_model(model, reference, settings)
         # The map is made once, and its Hessian needs few rows.
-        self.inverse.storage = Reduced
+        self.inverse.storage = "reduced"
         self._maps: dict[bytes, Array] = {}
         assert self.inverse.reference is not None
         self._reference = self.inverse.reference.values
@@ -98,12 +105,12 @@ class LinearDifference:
         if key not in self._maps:
             with single_threaded_blas():
                 problem = FrameProblem(self.inverse, np.where(used, self._reference, np.nan))
-                start, storage = problem.start, problem.misfit.storage
-                jacobian = problem.misfit.linearise(start).jacobian
-                assert isinstance(jacobian, DenseJacobian) and isinstance(storage, Reduced)
+                start, likelihood = problem.start, problem.posterior.likelihood
+                jacobian = problem.posterior.linearise(start).jacobian
+                assert isinstance(jacobian, DenseJacobian)
                 _, curvature = regulariser_model(problem.stages[0], start.array_r.copy())
                 with Hessian(jacobian, curvature, np.zeros(start.local_size)) as hessian:
-                    matrix = (storage.factors[0].T @ storage.whitening.matrix).T @ hessian.gain().T
+                    matrix = (likelihood.factors[0].T @ likelihood.errors.whitening).T @ hessian.gain().T
                 curvature.destroy()
             if len(self._maps) >= _KEPT_MAPS:
                 self._maps.popitem()
@@ -144,5 +151,12 @@ class LinearDifference:
     def estimate(self, data: ArrayLike) -> Estimate:
         """The image of (P, M) data or of the mean of their repeats. It has no fit, since no model is solved."""
         values = Frame.of(data, self.inverse.model.protocol, "data").values
-        report = {"status": "converged", "objective": [], "background": self.background, "linear": True}
-        return Estimate(self(values), values, np.full_like(values, np.nan), report)
+        return Estimate(
+            conductivity=self(values),
+            surroundings=np.full(self.inverse.field.size, self.background),
+            background=self.background,
+            data=values,
+            fit=np.full_like(values, np.nan),
+            history=History(status=Status.CONVERGED),
+            body=self.inverse.model.body,
+        )

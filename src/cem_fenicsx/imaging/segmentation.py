@@ -10,10 +10,10 @@ from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.imaging.objects.outline import facet_normals
 from cem_fenicsx.imaging.objects.painting import coverage, nearby
 from cem_fenicsx.imaging.objects.regions import CUT, FOOT, LEAST_MASS, LEAST_PEAK, RIPPLE, objects_in
-from cem_fenicsx.imaging.objects.table import CONDUCTIVE, RESISTIVE
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.parallel import Array
 
+RESISTIVE, CONDUCTIVE = 1, 2
 PIXELS = 256
 # The contrast that an insulator or a metal reaches where the data resolve it.
 _SOLID = 0.8

@@ -24,3 +24,13 @@ class Settings:
         for name, kind in (("prior", Prior), ("noise", Noise), ("solver", Solver), ("calibration", Calibration)):
             value = getattr(self, name)
             require(isinstance(value, kind), f"{name} must be a {kind.__name__} object, not {value!r}.")
+
+    def without_effect(self, *, referenced: bool, is_complex: bool) -> list[str]:
+        """A sentence for each setting that was changed, but that these data give nothing to act on."""
+        calibration = self.calibration
+        idle = {
+            'correction = "ratio"': not referenced and calibration.correction == "ratio" and "there is no reference",
+            "phase": not is_complex and calibration.phase != "auto" and "the data are real",
+            "susceptivity": not is_complex and self.prior.susceptivity is not None and "the data are real",
+        }
+        return [f"The setting {name} has no effect, since {why}." for name, why in idle.items() if why]

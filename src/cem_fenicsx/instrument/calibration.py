@@ -10,16 +10,11 @@ import numpy as np
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.moving import MovingModel
-from cem_fenicsx.instrument.frames import Frame
-from cem_fenicsx.instrument.homogeneous import HomogeneousFit, fit_homogeneous
-from cem_fenicsx.instrument.redundancy import reciprocity_error
+from cem_fenicsx.instrument.background import BackgroundFit, fit_background
 from cem_fenicsx.inverse.robust import ratio
 from cem_fenicsx.parallel import Array
 
 logger = logging.getLogger(__name__)
-
-# A reference that the fixed electrodes explain to this share corrects the model well enough.
-_GOOD_FIT = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +22,16 @@ class Correction:
     """What makes the model comparable with one frame: gain · frame ≈ scale · (model + offset).
 
     Attributes:
-        fit: The homogeneous body of the reference or, without one, of the frame itself.
+        fit: The body that fits the reference or, without one, the frame itself.
         gain: (P, M) the factor for each measured value, or NaN where the reference has none.
         offset: (P, M) the error of the model and the instrument, as the reference shows it.
         scale: How much larger the frame's values are, on the whole, than the corrected model's.
         referenced: Whether `fit` comes from a reference.
     """
 
-    fit: HomogeneousFit
-    gain: Array
-    offset: Array
+    fit: BackgroundFit
+    gain: np.ndarray
+    offset: np.ndarray
     scale: float
     referenced: bool
 
@@ -49,7 +44,7 @@ class Calibration:
         contacts: `"joint"` fits a contact impedance for each electrode to the homogeneous body, and then
             with the image. `"homogeneous"` stops after the first. `"fixed"` keeps the model's.
         drift: Whether the background is fitted with the image, since water warms, and rises around objects.
-            It applies under `FewObjects` without given bounds. Under other priors the image takes up a drift.
+            Where the prior does not hold most of the body at the background, the pixels take up a drift instead.
         correction: How the reference corrects the model: by its `"difference"` from the homogeneous fit, by
             its `"ratio"` to it, which suits an uneven layer of paint, or `"none"`.
         electrodes: `"fitted"` lets the electrodes slide along the wall and change their size, first to fit the
@@ -58,6 +53,8 @@ class Calibration:
         phase: Whose the phase is that all complex values share, since no measurement can tell: the `"body"`'s, the
             `"instrument"`'s, or a number: the phase in rad that the instrument reads on a resistor. `"auto"` gives the
             background a phase from 0 to 0.3 rad, and the instrument any other.
+        background: With `"auto"`, a reference that no uniform body explains is imaged, and the objects stand in that
+            image. `"uniform"` takes the reference for a uniform body.
 
     Example:
         Trust the model's contact impedances, and divide the reference out:
@@ -71,10 +68,12 @@ class Calibration:
     correction: Literal["difference", "ratio", "none"] = "difference"
     electrodes: Literal["auto", "fitted", "fixed"] = "auto"
     phase: Literal["auto", "body", "instrument"] | float = "auto"
+    background: Literal["auto", "uniform"] = "auto"
 
     def __post_init__(self) -> None:
         require(self.contacts in ("joint", "homogeneous", "fixed"), f"contacts cannot be {self.contacts!r}.")
         require(self.correction in ("difference", "ratio", "none"), f"correction cannot be {self.correction!r}.")
+        require(self.background in ("auto", "uniform"), f"background cannot be {self.background!r}.")
         require(
             self.electrodes in ("auto", "fitted", "fixed"),
             f'electrodes must be "auto", "fitted" or "fixed", not {self.electrodes!r}.',
@@ -84,22 +83,9 @@ class Calibration:
             f'phase must be "auto", "body", "instrument" or an angle in rad, not {self.phase!r}.',
         )
 
-    def fit(self, model: ForwardModel, frame: Array) -> HomogeneousFit:
-        """Fit a homogeneous body to the (P, M) values of a frame. Collective."""
-        return fit_homogeneous(model, frame, fit_contacts=self.contacts != "fixed")
-
-    def fit_reference(self, model: ForwardModel, reference: Array) -> HomogeneousFit:
-        """Fit a homogeneous body to the (P, M) values of a reference, whose electrodes may move too. Collective."""
-        fixed = self.fit(model, reference)
-        rival = fixed if self.electrodes == "auto" else None
-        # No place of an electrode explains what breaks reciprocity.
-        if rival and (
-            fixed.residual < _GOOD_FIT or fixed.residual < 3 * (reciprocity_error(model.protocol, reference) or 0)
-        ):
-            return fixed
-        if (moving := self.moving_copy(model)) is None:
-            return fixed
-        return fit_homogeneous(moving, reference, fit_contacts=self.contacts != "fixed", rival=rival)
+    def fit(self, model: ForwardModel, values: Array, pattern: Array | float = 1.0) -> BackgroundFit:
+        """Fit a multiple of a pattern of conductivity, by default a uniform one, to (P, M) values. Collective."""
+        return fit_background(model, values, fit_contacts=self.contacts != "fixed", pattern=pattern)
 
     def moving_copy(self, model: ForwardModel) -> MovingModel | None:
         """A copy of the model whose electrodes can move, or None if they must stay. Collective."""
@@ -118,22 +104,18 @@ class Calibration:
             logger.warning("The electrodes stay where the setup has them, since corners of the body hold them all.")
         return moving if len(moving.amounts) else None
 
-    def correct(self, fit: HomogeneousFit, frame: Frame, rest: Frame | None) -> Correction:
-        """The correction for a frame, given the fit to the reference `rest` or, without one, to the frame."""
-        data = frame.values
-        offset, gain = np.zeros_like(data), np.ones_like(data)
-        if rest is not None and self.correction != "none":
-            reference = rest.values
+    def correct(self, fit: BackgroundFit, values: np.ndarray, *, referenced: bool) -> Correction:
+        """The correction for real or complex (P, M) values, given the fit to their reference or else to themselves."""
+        offset, gain, reference = np.zeros_like(values), np.ones_like(values), fit.values
+        if referenced and self.correction != "none":
             gain[~np.isfinite(reference)] = np.nan
             if self.correction == "ratio":
                 # Near a zero of the model a ratio means nothing, and the difference stands in.
-                steady = (reference * fit.data > 0) & (
-                    np.abs(reference - fit.data) < 0.8 * np.maximum(np.abs(reference), np.abs(fit.data))
-                )
+                steady = np.abs(reference - fit.data) < 0.8 * np.maximum(np.abs(reference), np.abs(fit.data))
                 gain[steady] = fit.data[steady] / reference[steady]
             offset = np.nan_to_num(gain * reference - fit.data)
-        scale = ratio(gain * data, fit.data + offset)
+        scale = ratio((gain * values).real, (fit.data + offset).real)
         require(
             scale > 0, "The data and the reference have no values in common, or opposite signs. Measure both alike."
         )
-        return Correction(fit, gain, offset, scale, rest is not None)
+        return Correction(fit, gain, offset, scale, referenced)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cem_fenicsx.forward.model import ForwardModel, Solution
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.instrument import contacts
+from cem_fenicsx.instrument.blocks import usual_lengths
 from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 
@@ -23,7 +23,7 @@ _FEW_SPIKES = 0.025
 def unit_solution(model: ForwardModel) -> Solution:
     """The solution for the body at 1 S/m with ordinary contacts, from which a homogeneous fit starts."""
     size = model.conductivity_space.dofmap.index_map.size_local
-    return model.solution(np.ones(size), contacts.lengths(model))
+    return model.solution(np.ones(size), usual_lengths(model))
 
 
 def misfits(data: Array, model: Array) -> Array:

@@ -1,7 +1,8 @@
 """The error of the data: given by the user or estimated, plus the error of the model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import scipy.linalg
@@ -11,6 +12,7 @@ from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.instrument.redundancy import Redundancy, channel_covariance, check_redundancy
+from cem_fenicsx.inverse.errors import Errors, Loss
 from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 
@@ -31,22 +33,41 @@ class Whitening:
         used: (P, M) whether a value is measured and no gross error.
         bias: (M,) what each channel adds to all its values.
         blind: Whether nothing told the level of the noise, so that W rests on the model error alone.
-        report: What the summary says of the noise.
+        estimated: Whether the noise was estimated, and not stated.
+        noise: Its root mean square in V or A.
+        level: That of the noise and the model's error together.
+        outliers: The number of gross errors.
     """
 
     used: np.ndarray
     matrix: sparse.csr_array | Array
     bias: Array | float
     blind: bool
-    report: dict[str, Any]
-
-    def after_gain(self, gain: Array) -> "Whitening":
-        """The whitening of the data after each value is multiplied by its (P, M) gain."""
-        return replace(self, matrix=self.matrix @ sparse.diags_array(1 / gain[self.used]))
+    estimated: bool
+    noise: float
+    level: float
+    outliers: int
 
     def scaled(self, factor: float) -> "Whitening":
         """The whitening of errors that are `factor` times as large."""
-        return replace(self, matrix=self.matrix / factor, report=self.report | {"level": factor * self.report["level"]})
+        return replace(self, matrix=self.matrix / factor, level=factor * self.level)
+
+    def misfit(self, difference: Array) -> float:
+        """The root mean square of a (P, M) difference from the data, in standard deviations."""
+        return float(np.sqrt(np.mean((self.matrix @ difference[self.used]) ** 2)))
+
+
+def errors_of(parts: Sequence[Whitening], gain: Array, loss: Loss) -> Errors:
+    """The errors of values with one or two real parts, after each value is multiplied by its (P, M) gain.
+
+    The rows of one part follow those of the other.
+    """
+    used, places = np.stack([part.used for part in parts], axis=2), np.arange(gain.size * len(parts))
+    matrices = [part.matrix @ sparse.diags_array(1 / np.abs(gain[part.used])) for part in parts]
+    if len(parts) == 1:
+        return Errors(used.ravel(), matrices[0], loss)
+    order = np.argsort(np.concatenate([places[k :: len(parts)][part.used.ravel()] for k, part in enumerate(parts)]))
+    return Errors(used.ravel(), sparse.csr_array(sparse.block_diag(matrices, format="csc")[:, order]), loss)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,19 +136,10 @@ class Noise:
         require(self.model_error or not blind, "These data do not show their noise. Give its level, or a model_error.")
         noise = np.sqrt(np.mean((variance + channels.diagonal())[used]))
         variance = variance + self.model_error**2 * _model_variance(rest, change, used, reference is not None)
-        report = {
-            "estimated": not self.given,
-            "noise": float(noise),
-            "level": float(np.sqrt(np.mean((variance + channels.diagonal())[used]))),
-            "outliers": int(np.isfinite(change).sum() - used.sum()),
-        }
-        if self.covariance is not None:
-            return Whitening(used, self._dense_root(variance, used), bias, blind, report)
-        require(
-            (variance + channels.diagonal())[used].min() > 0,
-            "Some noise levels are 0 or NaN. Give an absolute one.",
-        )
-        return Whitening(used, _block_root(variance, channels, used), bias, blind, report)
+        whole, outliers = (variance + channels.diagonal())[used], int(np.isfinite(change).sum() - used.sum())
+        require(self.covariance is not None or whole.min() > 0, "Some noise levels are 0 or NaN. Give an absolute one.")
+        root = _block_root(variance, channels, used) if self.covariance is None else self._dense_root(variance, used)
+        return Whitening(used, root, bias, blind, not self.given, float(noise), float(np.sqrt(whole.mean())), outliers)
 
     def _stated_variance(self, data: Array) -> Array:
         absolute = np.asarray(0.0 if self.absolute is None else self.absolute)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_fenicsx.forward.pairs import pair_map
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.instrument.reciprocity import pair_map, thin_factors
+from cem_fenicsx.inverse.likelihood import thin_factors
 from cem_fenicsx.inverse.robust import spread
 from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian
 from cem_fenicsx.optim.problem import Linearisation
@@ -99,15 +100,19 @@ def reciprocity_error(protocol: Protocol, values: Array) -> float | None:
     return float(np.linalg.norm(errors[checked]) / np.linalg.norm(values[checked])) if checked.any() else None
 
 
-def unexplained_level(model: Linearisation, volumes: Array, scalars: int) -> float:
+def unexplained_level(model: Linearisation, volumes: Array, priors: int) -> float:
     """The spread of the whitened residual in the third of all directions that the body can move least.
 
     Objects away from the wall leave next to nothing there, so it shows the noise of data without redundancy.
+    The last rows of the model are those of so many `priors`.
     """
-    assert isinstance(model.jacobian, DenseJacobian)
-    data = len(model.residual) - scalars
+    jacobian, data = model.jacobian, len(model.residual) - priors
     chosen = np.sort(np.random.default_rng(0).permutation(data)[:MANY_ROWS])
-    on_field, rows = DenseJacobian(model.jacobian.comm, model.jacobian.some_rows(chosen)[: len(volumes)]), len(chosen)
-    norms = np.maximum(on_field.column_norms(), np.finfo(float).tiny ** 0.25)
-    weakest = np.linalg.eigh(on_field.gram(volumes / norms**2))[1][:, : rows // 3]
-    return float(spread(model.residual[chosen] @ weakest)) if rows >= 30 else 0.0
+    if isinstance(jacobian, DenseJacobian):
+        jacobian, rows = DenseJacobian(jacobian.comm, jacobian.some_rows(chosen)), np.arange(len(chosen))
+    else:
+        rows = chosen
+    norms = np.maximum(jacobian.column_norms(), np.finfo(float).tiny ** 0.25)
+    gram = jacobian.gram(np.pad(volumes, (0, len(norms) - len(volumes))) / norms**2)
+    weakest = np.linalg.eigh(gram[np.ix_(rows, rows)])[1][:, : len(rows) // 3]
+    return float(spread(model.residual[chosen] @ weakest)) if len(rows) >= 30 else 0.0

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from cem_fenicsx.forward.named_protocols import touches_driven
+from cem_fenicsx.forward.pairs import pair_map
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.instrument.reciprocity import pair_map, thin_factors
+from cem_fenicsx.inverse.likelihood import thin_factors
 from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 

@@ -10,9 +10,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.pairs import pair_map
 from cem_fenicsx.instrument.diagnosis import misfit, unit_solution
-from cem_fenicsx.instrument.reciprocity import pair_map, thin_factors
 from cem_fenicsx.inverse.field import Field
+from cem_fenicsx.inverse.likelihood import thin_factors
 from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.parallel import Array
 

@@ -3,19 +3,24 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from petsc4py import PETSc
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from cem_fenicsx.errors import SolverError, require
+from cem_fenicsx.inverse.blocks import field_block
+from cem_fenicsx.inverse.errors import Errors
 from cem_fenicsx.inverse.field import Field, Parametrisation
+from cem_fenicsx.inverse.fit import fit_fields
+from cem_fenicsx.inverse.likelihood import Likelihood
 from cem_fenicsx.inverse.posing import pose
+from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors import Prior, TotalVariation
-from cem_fenicsx.optim.jacobians import DenseJacobian
+from cem_fenicsx.inverse.simulation import Inputs, MatrixReadout
 from cem_fenicsx.optim.outer import Solver, State, Status
-from cem_fenicsx.optim.problem import Linearisation
 from cem_fenicsx.optim.ripgn import RIPGN
 from cem_fenicsx.parallel import Array, single_threaded_blas
 from cem_fenicsx.pde.model import PDEModel
@@ -44,32 +49,29 @@ class PDEResult:
 
 
 @dataclass(frozen=True)
-class _Misfit:
-    """A(x) = (observations − data) / noise, at the data that are not NaN."""
+class _PDESimulation:
+    """A `PDEModel` as a `Simulation` with the one input "parameter", which holds this rank's dofs."""
 
     model: PDEModel
     space: Field
-    parametrisation: Parametrisation
-    data: Array
-    noise: Array
+    distributed = ("parameter",)
 
-    def parameter(self, x: PETSc.Vec) -> fem.Function:
-        return self.space.function(self.parametrisation.coefficient(x.array_r), self.model.parameter.name)
+    @property
+    def comm(self) -> MPI.Intracomm:
+        return self.model.comm
 
-    def residual(self, x: PETSc.Vec) -> Array:
+    def function(self, inputs: Inputs) -> fem.Function:
+        return self.space.function(inputs["parameter"], self.model.parameter.name)
+
+    def predict(self, inputs: Inputs) -> Array:
         try:
-            predicted = self.model.solve(self.parameter(x))
+            return self.model.solve(self.function(inputs)).ravel()
         except SolverError:
             # The line search then tries a shorter step.
-            predicted = np.full_like(self.data, np.inf)
-        return ((predicted - self.data) / self.noise)[np.isfinite(self.data)]
+            return np.full(np.prod(self.model.shape), np.inf)
 
-    def linearise(self, x: PETSc.Vec) -> Linearisation:
-        columns = self.model.jacobian_columns(self.parameter(x)) / self.noise.ravel()
-        columns = (
-            columns.compress(np.isfinite(self.data).ravel(), axis=1) * self.parametrisation.slope(x.array_r)[:, None]
-        )
-        return Linearisation(self.residual(x), DenseJacobian(self.model.comm, columns))
+    def derivative(self, inputs: Inputs, name: str) -> Array:
+        return self.model.jacobian_columns(self.function(inputs))
 
 
 def invert(
@@ -104,13 +106,14 @@ def invert(
     first = model.parameter.x.array.copy()
     require(all(model.comm.allgather((first > 0).all())), "Give model.parameter positive values to start from.")
     prior, solver, start = prior or TotalVariation(), solver or RIPGN(), first[: space.size]
-    parametrisation = Parametrisation(prior.unknown, space.mean(start))
-    misfit = _Misfit(model, space, parametrisation, values, levels)
+    simulation, readout = _PDESimulation(model, space), MatrixReadout(sparse.eye_array(values.size, format="csr"))
+    likelihood = Likelihood(simulation, readout, Errors.independent((levels + 0 * values).ravel()), values.ravel())
+    block = field_block("parameter", "parameter", space, prior, space.mean(start))
+    block = block.at(Parametrisation(prior.unknown, space.mean(start)).unknown(start))
     try:
         with single_threaded_blas():
-            stages, x, _ = pose(misfit, space, parametrisation, prior, start=parametrisation.unknown(start))
-            state = solver.solve(stages, x, progress)
-        found = misfit.parameter(state.x)
-        return PDEResult(found, model.solve(found), state.objective, state.status.value)
+            fit = fit_fields(pose(Posterior(likelihood, (block,))), solver, progress=progress)
+        found = simulation.function(fit.inputs)
+        return PDEResult(found, model.solve(found), fit.history.objective, fit.history.status.value)
     finally:
         model.parameter.x.array[:] = first

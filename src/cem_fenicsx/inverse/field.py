@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 from mpi4py import MPI
 
@@ -12,6 +12,7 @@ from dolfinx import fem, la
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from cem_fenicsx.geometry.arrays import gather_nodal
 from cem_fenicsx.optim.maps import MatrixMap, sparse_matrix
 from cem_fenicsx.parallel import Array, global_sum
 from cem_forms.regularisation import cell_gradients, nodal_areas, nodal_volumes
@@ -114,9 +115,20 @@ class Field:
         """The area or volume of the mesh."""
         return float(global_sum(self.comm, self.volumes.sum()))
 
-    def mean(self, values: Array) -> float:
+    def mean(self, values: np.ndarray) -> float:
         """Return the mean over the mesh of a function with this rank's dofs."""
         return float(global_sum(self.comm, self.volumes @ values)) / self.measure
+
+    def median(self, values: Array) -> float:
+        """Return the value that a function with this rank's dofs exceeds on half of the mesh."""
+        whole, volumes = (np.concatenate(self.comm.allgather(part)) for part in (values, self.volumes))
+        return float(np.quantile(whole, 0.5, weights=volumes, method="inverted_cdf"))
+
+    def gathered(self, values: np.ndarray) -> Any:
+        """Return real or complex dofs in the order of the mesh's input on rank 0, and None on the others."""
+        real = gather_nodal(self.function(values.real))
+        imaginary = gather_nodal(self.function(values.imag)) if np.iscomplexobj(values) else None
+        return real if real is None or imaginary is None else real + 1j * imaginary
 
     @cached_property
     def gradient(self) -> MatrixMap:

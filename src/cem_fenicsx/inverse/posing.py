@@ -1,87 +1,90 @@
-"""Joins an operator and a prior into the problems that a solver takes."""
+"""Turns a posterior with fields into the problems that the solvers of `optim` take."""
 
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from cem_fenicsx.inverse.field import Field, Parametrisation
-from cem_fenicsx.inverse.priors import Context, Prior, Regulariser
-from cem_fenicsx.optim.functionals import Box, Functional, SquaredDistance
-from cem_fenicsx.optim.leading import LeadingFunctional, LeadingMap
-from cem_fenicsx.optim.problem import Operator, Problem
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.inverse.posterior import Posterior
+from cem_fenicsx.inverse.priors import Context, Regulariser
+from cem_fenicsx.optim.functionals import AbsoluteDistance, Box, GroupNorm, SquaredDistance
+from cem_fenicsx.optim.parts import PartsFunctional, PartsMap
+from cem_fenicsx.optim.problem import Penalty, Problem
+from cem_fenicsx.parallel import global_sum
 
 
-@dataclass(frozen=True)
-class Scalars:
-    """Unknowns that follow the field on the last rank, with their start and their bounds."""
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """A posterior as problems for a solver.
 
-    start: Array = field(default_factory=lambda: np.empty(0))
-    lower: Array | float = -np.inf
-    upper: Array | float = np.inf
-
-
-def _joined(space: Field, scalars: Scalars, on_field: Array | float, on_scalars: Array | float) -> Array:
-    """This rank's entries of a vector of all unknowns."""
-    last = space.comm.rank == space.comm.size - 1
-    return np.concatenate([np.full(space.size, on_field), np.full(len(scalars.start), on_scalars) if last else []])
-
-
-def start_vector(
-    space: Field, parametrisation: Parametrisation, prior: Prior, start: Array | None, scalars: Scalars
-) -> tuple[PETSc.Vec, Box]:
-    """The feasible vector of all unknowns nearest to `start`, or to the background, and their bounds."""
-    box, joined = prior.bounds(parametrisation), partial(_joined, space, scalars)
-    bounds = Box(joined(box.lower, scalars.lower), joined(box.upper, scalars.upper))
-    values = bounds.prox(joined(parametrisation.centre if start is None else start, scalars.start))
-    return PETSc.Vec().createWithArray(values, comm=space.comm), bounds
-
-
-def pose(
-    operator: Operator,
-    space: Field,
-    parametrisation: Parametrisation,
-    prior: Prior,
-    *,
-    start: Array | None = None,
-    scalars: Scalars | None = None,
-    data_term: Functional | None = None,
-) -> tuple[list[Problem], PETSc.Vec, dict[str, Any]]:
-    """Linearise once at the `start` of the field, and let the prior weigh itself by the sensitivity there.
-
-    Returns the stages, which are problems to solve one after another, the vector to start them from,
-    and the values that the prior chose.
+    Attributes:
+        stages: The problems, of which each starts from the solution of the last.
+        start: The vector of the posterior's start.
+        chosen: The values that the first field's prior chose for itself.
     """
-    comm, size, scalars = space.comm, space.size, scalars or Scalars()
-    x, bounds = start_vector(space, parametrisation, prior, start, scalars)
-    count = x.local_size - size
-    norms = operator.linearise(x).jacobian.column_norms()
-    density = norms[:size] / space.volumes
-    context = Context(space, parametrisation, np.maximum(density, 1e-6 * space.mean(density)))
-    stages = prior.regularisers(context)
-    unit = parametrisation.unit
-    # A scalar moves the data as much as a twentieth of the field does, moving at random.
-    reach = np.sqrt(0.05 * global_sum(comm, np.sum((norms[:size] * stages[0].scale * unit) ** 2)))
-    scalar_scale = reach / norms[size:] if count else 1.0
 
-    def problem(terms: Regulariser) -> Problem:
-        penalties, pointwise, majorise = terms.penalties, terms.pointwise, terms.majorise
-        if len(scalars.start):
-            penalties = [replace(p, operator=LeadingMap(p.operator, size, size + count)) for p in penalties]
-            pointwise = pointwise and LeadingFunctional(pointwise, size)
-        return Problem(
-            operator,
-            penalties,
-            bounds,
-            pointwise,
-            data_term or SquaredDistance(),
-            _joined(space, scalars, unit * terms.scale, scalar_scale),
-            terms.offset,
-            None if majorise is None else lambda x: problem(majorise(x[:size])),
-        )
+    posterior: Posterior
+    stages: list[Problem]
+    start: PETSc.Vec
+    chosen: dict[str, Any]
 
-    return [problem(terms) for terms in stages], x, stages[-1].report
+
+def pose(posterior: Posterior) -> Posed:
+    """Linearise once at the start, and let each field's prior weigh itself by the sensitivity there. Collective."""
+    comm, x = posterior.comm, posterior.vector(posterior.start)
+    norms = posterior.linearise(x).jacobian.column_norms()
+    ends = np.cumsum([0, *(len(block.start) for block, _ in posterior.fields)]).tolist()
+    parts, contexts, stages = [slice(*pair) for pair in pairwise(ends)], [], []
+    for part, (_, (field, parametrisation, prior)) in zip(parts, posterior.fields, strict=True):
+        assert prior is not None
+        density = norms[part] / field.volumes
+        contexts.append(Context(field, parametrisation, np.maximum(density, 1e-6 * field.mean(density))))
+        stages.append(prior.regularisers(contexts[-1]))
+    units = [context.parametrisation.unit for context in contexts]
+    # A parameter moves the data as much as a twentieth of the first field does, moving at random.
+    reach = np.sqrt(0.05 * global_sum(comm, np.sum((norms[parts[0]] * stages[0][0].scale * units[0]) ** 2)))
+    bounds = Box(posterior.entries(lambda block: block.lower), posterior.entries(lambda block: block.upper))
+    data_term = AbsoluteDistance() if posterior.likelihood.errors.loss == "absolute" else SquaredDistance()
+    one_input = len({block.input for block, _ in posterior.fields}) == 1
+    shares = [context.typical_sensitivity / contexts[0].typical_sensitivity for context in contexts]
+
+    def problem(terms: Sequence[Regulariser]) -> Problem:
+        def majorise(x: np.ndarray) -> Problem:
+            return problem([own.majorise(x[part]) if own.majorise else own for part, own in placed])
+
+        placed, scale = list(zip(parts, terms, strict=True)), np.empty(x.local_size)
+        scale[ends[-1] :] = reach / norms[ends[-1] :]
+        for (part, own), unit in zip(placed, units, strict=True):
+            scale[part] = unit * own.scale
+        penalties = [(p, [(part, 1.0)]) for part, own in placed for p in own.penalties]
+        if len(terms) > 1 and one_input and all(_is_total_variation(own) for own in terms):
+            penalties = [(_joint(terms), list(zip(parts, shares, strict=True)))]
+        if len(posterior.blocks) == 1:
+            wrapped, pointwise = terms[0].penalties, terms[0].pointwise
+        else:
+            wrapped = [replace(p, operator=PartsMap(comm, p.operator, on, x.local_size)) for p, on in penalties]
+            functionals = [(part, own.pointwise) for part, own in placed if own.pointwise]
+            pointwise = PartsFunctional(functionals) if functionals else None
+        offset, concave = sum(own.offset for own in terms), any(own.majorise for own in terms)
+        return Problem(posterior, wrapped, bounds, pointwise, data_term, scale, offset, majorise if concave else None)
+
+    count = max(map(len, stages))
+    problems = [problem([own[min(k, len(own) - 1)] for own in stages]) for k in range(count)]
+    return Posed(posterior, problems, x, stages[0][-1].report)
+
+
+def _is_total_variation(terms: Regulariser) -> bool:
+    return len(terms.penalties) == 1 and type(terms.penalties[0].functional) is GroupNorm
+
+
+def _joint(terms: Sequence[Regulariser]) -> Penalty:
+    """The total variation ∫ α (Σ_k share_k² |∇x_k|²)^½ dx of the parts of one input, with the first one's α.
+
+    An edge of one part then costs less where another has one, and no more than alone elsewhere.
+    """
+    first: Any = terms[0].penalties[0]
+    return Penalty(replace(first.functional, components=len(terms) * first.functional.components), first.operator)

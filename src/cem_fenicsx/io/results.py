@@ -12,9 +12,9 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arrays import MeshArrays
-from cem_fenicsx.imaging.objects.table import label_of
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io.atomic import atomic_path
+from cem_fenicsx.io.objects import label_of
 from cem_fenicsx.io.text import decode, read_bytes
 from cem_fenicsx.io.vtu import read_vtu, write_vtp, write_vtu
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES

@@ -18,7 +18,7 @@ _TINY = np.finfo(float).tiny ** 0.5
 _NEGLIGIBLE_CURVATURE = 1e-3
 
 
-class Block(ABC):
+class DualBlock(ABC):
     """One term F(K x), with its dual variable.
 
     Attributes:
@@ -40,7 +40,7 @@ class Block(ABC):
         """prox_{S F*}(y + S K x), as a new array."""
 
 
-class DataBlock(Block):
+class DataBlock(DualBlock):
     """The linearised data term g(r + K (x − z)), with one step for all its rows."""
 
     def __init__(self, subproblem: Subproblem, squared_norm: float, dual: Array | None = None) -> None:
@@ -58,7 +58,7 @@ class DataBlock(Block):
         return self._functional.conjugate_prox(moved, steps)
 
 
-class SpectralDataBlock(Block):
+class SpectralDataBlock(DualBlock):
     """The least-squares term as slope·h + ½‖K h‖² for h = x − z, with a step for each row of the rotated K.
 
     Directions of negligible curvature leave K, but the slope is that of all of them. So z is stationary for
@@ -82,7 +82,7 @@ class SpectralDataBlock(Block):
         return (self.dual + steps * self.jacobian.apply(x - self._point)) / (1.0 + steps)
 
 
-class PenaltyBlock(Block):
+class PenaltyBlock(DualBlock):
     """A penalty, with one step for all its rows or, if `by_row`, one for each group of rows.
 
     Attributes:

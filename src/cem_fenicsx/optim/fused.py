@@ -14,12 +14,12 @@ from petsc4py import PETSc
 import numpy as np
 
 from cem_fenicsx.kernels import bind, load
-from cem_fenicsx.optim.blocks import Block, SpectralDataBlock
+from cem_fenicsx.optim.blocks import DualBlock, SpectralDataBlock
 from cem_fenicsx.optim.functionals import AbsoluteDistance, Functional, GroupNorm, Tilted
 from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.jacobians import DenseJacobian
-from cem_fenicsx.optim.leading import LeadingFunctional, LeadingMap
 from cem_fenicsx.optim.maps import MatrixMap
+from cem_fenicsx.optim.parts import PartsFunctional, PartsMap
 from cem_fenicsx.optim.problem import Penalty
 from cem_fenicsx.optim.subproblem import Subproblem
 from cem_fenicsx.parallel import Array
@@ -39,7 +39,7 @@ class FusedIteration:
     """
 
     @classmethod
-    def of(cls, subproblem: Subproblem, blocks: Sequence[Block], relaxation: float) -> Self | None:
+    def of(cls, subproblem: Subproblem, blocks: Sequence[DualBlock], relaxation: float) -> Self | None:
         """The compiled iteration, or None if the problem has terms that it does not know."""
         problem, data = subproblem.problem, blocks[0]
         if not (isinstance(data, SpectralDataBlock) and isinstance(data.jacobian, DenseJacobian) and len(blocks) == 2):
@@ -108,13 +108,13 @@ class FusedIteration:
 
 def _as_tilted_distance(term: Functional | None, size: int) -> Array | None:
     """The (3, size) rows a, w and c with term(x) = a·x + Σ w |x − c|, or None if it has another form."""
-    rows, inner = np.zeros((3, size)), term
-    if type(inner) is LeadingFunctional:
-        size, inner = inner.count, inner.inner
+    rows, inner, part = np.zeros((3, size)), term, slice(None)
+    if type(inner) is PartsFunctional and len(inner.terms) == 1:
+        part, inner = inner.terms[0]
     if type(inner) is Tilted:
-        rows[0, :size], inner = inner.slope, inner.inner
+        rows[0, part], inner = inner.slope, inner.inner
     if type(inner) is AbsoluteDistance:
-        rows[1, :size], rows[2, :size], inner = inner.weight, inner.centre, None
+        rows[1, part], rows[2, part], inner = inner.weight, inner.centre, None
     return rows if inner is None else None
 
 
@@ -124,7 +124,7 @@ def _cells(penalty: Penalty) -> Cells | None:
     Returns each cell's d + 1 global unknowns, the d (d + 1) factors that give its gradient from them, and its weight.
     """
     norm, operator = penalty.functional, penalty.operator
-    operator = operator.inner if type(operator) is LeadingMap else operator
+    operator = operator.inner if type(operator) is PartsMap and operator.leading else operator
     if type(norm) is not GroupNorm or type(operator) is not MatrixMap or "aij" not in operator.matrix.getType():
         return None
     (starts, columns, values), d = operator.matrix.getValuesCSR(), norm.components

@@ -71,8 +71,8 @@ class DenseJacobian:
         """`columns[:, chosen]`."""
         return self.columns[:, chosen]
 
-    def column_norms(self) -> Array:
-        """The Euclidean norm of each of this rank's columns."""
+    def column_norms(self, *, exact: bool = False) -> Array:
+        """The Euclidean norm of each of this rank's columns. Unless they are to be `exact`, an estimate may do."""
         return np.sqrt(np.vecdot(self.columns, self.columns))
 
     def gram(self, metric: Array, kind: type = np.float64) -> Array:
@@ -178,8 +178,9 @@ class FactoredJacobian(DenseJacobian):
     def some_rows(self, chosen: np.ndarray) -> Array:
         return np.concatenate([piece[:, chosen] for piece in self._pieces()])
 
-    def column_norms(self) -> Array:
-        squares = (np.einsum("nm,nm->n", piece, piece, dtype=float) for piece in self._pieces(np.float32))
+    def column_norms(self, *, exact: bool = False) -> Array:
+        pieces = self._pieces(np.float64 if exact else np.float32)
+        squares = (np.einsum("nm,nm->n", piece, piece, dtype=float) for piece in pieces)
         return np.sqrt(np.concatenate(list(squares)))
 
 
@@ -195,10 +196,14 @@ class FreeJacobian:
     def _probes(self, count: int) -> Array:
         return np.random.default_rng(0).choice(np.array([-1.0, 1.0]), (min(count, self.rows), self.rows))
 
-    def column_norms(self) -> Array:
-        """An estimate, to about 10 %, of the norm of each of this rank's columns."""
-        probes = self._probes(64)
+    def column_norms(self, *, exact: bool = False) -> Array:
+        """The norm of each of this rank's columns: to about 10 %, or `exact` at one product a row."""
+        probes = np.sqrt(self.rows) * np.eye(self.rows) if exact else self._probes(64)
         return np.sqrt(sum(self.adjoint(probe) ** 2 for probe in probes) / len(probes))
+
+    def gram(self, metric: Array) -> Array:
+        """K diag(metric) Kᵀ, at two products a row."""
+        return np.array([self._gram_times(unit, metric) for unit in np.eye(self.rows)])
 
     def _gram_times(self, vector: Array, metric: Array) -> Array:
         return self.apply(metric * self.adjoint(vector))

@@ -13,7 +13,7 @@ from cem_fenicsx.optim.functionals import Functional
 from cem_fenicsx.parallel import Array
 
 
-class Map(ABC):
+class PenaltyMap(ABC):
     """A differentiable map between distributed vectors. Its methods are collective."""
 
     @abstractmethod
@@ -41,7 +41,7 @@ class Map(ABC):
         return 0.0
 
 
-class MatrixMap(Map):
+class MatrixMap(PenaltyMap):
     """The linear map of a PETSc matrix, sparse or dense."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:

@@ -35,16 +35,41 @@ class Status(StrEnum):
     STALLED = "not converged, since no step lowered the objective: check the derivative with a Taylor test"
 
 
-@dataclass
-class State:
-    """A solve between two iterations. It holds all that is needed to go on.
+@dataclass(kw_only=True)
+class History:
+    """The course of a solve.
 
     Attributes:
-        x: The iterate.
         objective: J at each iterate, from the start.
         seconds: The time at which each was reached.
         relaxations: The w of each step.
-        inner_iterations: Of each step.
+        inner_iterations: Those of each step.
+    """
+
+    objective: list[float] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
+    relaxations: list[float] = field(default_factory=list)
+    inner_iterations: list[int] = field(default_factory=list)
+    status: Status = Status.RUNNING
+
+    def record(self, objective: float, seconds: float) -> None:
+        """Add an iterate."""
+        self.objective.append(objective)
+        self.seconds.append(seconds)
+
+    def limit(self, rule: Stopping) -> Status:
+        """The limit of the rule that the solve has passed, or `RUNNING`."""
+        if rule.seconds is not None and self.seconds[-1] > rule.seconds:
+            return Status.SECONDS
+        return Status.ITERATIONS if len(self.objective) > rule.iterations else Status.RUNNING
+
+
+@dataclass
+class State(History):
+    """A solve between two iterations: its history, and all that is needed to go on.
+
+    Attributes:
+        x: The iterate.
         stage: Which of a sequence of problems is being solved.
         first: The iterate at which that began.
         best: This rank's entries of the iterate with the least objective.
@@ -52,16 +77,11 @@ class State:
     """
 
     x: PETSc.Vec
-    objective: list[float] = field(default_factory=list)
-    seconds: list[float] = field(default_factory=list)
-    relaxations: list[float] = field(default_factory=list)
-    inner_iterations: list[int] = field(default_factory=list)
     stage: int = 0
     first: int = 0
     memory: Memory = field(default_factory=Memory)
     best: Array | None = None
     held: Array | None = None
-    status: Status = Status.RUNNING
 
 
 @dataclass(frozen=True)
@@ -106,8 +126,7 @@ class Solver(ABC):
         def record(objective: float) -> None:
             if objective <= min(state.objective, default=np.inf):
                 state.best = state.x.array_r.copy()
-            state.objective.append(objective)
-            state.seconds.append(state.x.comm.tompi4py().bcast(time.perf_counter() - origin))
+            state.record(objective, state.x.comm.tompi4py().bcast(time.perf_counter() - origin))
             logger.info("iterate %d: objective %.8g", len(state.objective) - 1, objective)
 
         if not state.objective:
@@ -152,6 +171,4 @@ def _verdict(rule: Stopping, state: State) -> Status:
             for history in (state.objective, state.seconds, state.relaxations, state.inner_iterations):
                 del history[-rule.look_ahead :]
         return Status.CONVERGED
-    if rule.seconds is not None and state.seconds[-1] > rule.seconds:
-        return Status.SECONDS
-    return Status.ITERATIONS if len(state.objective) > rule.iterations else Status.RUNNING
+    return state.limit(rule)

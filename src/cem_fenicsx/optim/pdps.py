@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from cem_fenicsx.errors import require
-from cem_fenicsx.optim.blocks import Block, DataBlock, PenaltyBlock, SpectralDataBlock
+from cem_fenicsx.optim.blocks import DataBlock, DualBlock, PenaltyBlock, SpectralDataBlock
 from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.fused import FusedIteration
 from cem_fenicsx.optim.subproblem import Subproblem
@@ -138,7 +138,7 @@ class Splitting:
         self.over_relaxation = _OVER_RELAXATION if step is None and not curvature else 1.0
         self._guess = step or self._first_guess(sum(block.energy for block in penalties))
         self.t = step or min(self._guess * memory.step_factor, self._longest)
-        data: Block
+        data: DualBlock
         if balance == "directions" and problem.is_least_squares:
             data = SpectralDataBlock(subproblem, self.metric, self.t)
         else:

@@ -12,7 +12,7 @@ import numpy as np
 from cem_fenicsx.optim.functionals import Box, Functional, SquaredDistance
 from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.jacobians import Jacobian
-from cem_fenicsx.optim.maps import Map
+from cem_fenicsx.optim.maps import PenaltyMap
 from cem_fenicsx.parallel import Array, global_sum
 
 
@@ -49,7 +49,7 @@ class Penalty:
     """
 
     functional: Functional
-    operator: Map
+    operator: PenaltyMap
     labels: np.ndarray | None = None
 
     def curvature(self, metric: Array) -> float:

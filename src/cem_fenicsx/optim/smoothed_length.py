@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from cem_fenicsx.optim.functionals import Functional
-from cem_fenicsx.optim.maps import Map, MatrixMap
+from cem_fenicsx.optim.maps import MatrixMap, PenaltyMap
 from cem_fenicsx.parallel import Array
 
 
-class SmoothedLength(Map):
+class SmoothedLength(PenaltyMap):
     """f_i(x) = (Σ_l (R_l x)_i² + γ)^½, where each rank holds its rows of R_1, …, R_d one after another."""
 
     def __init__(self, gradient: MatrixMap, components: int, smoothing: float) -> None:

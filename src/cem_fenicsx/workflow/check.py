@@ -11,12 +11,12 @@ import numpy as np
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.imaging.frame_problem import FrameProblem
-from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.placing import RIVAL_PRIOR, ROUGH_SOLVER
+from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.instrument.background import BackgroundFit, fit_background
 from cem_fenicsx.instrument.diagnosis import POOR_WITH_OBJECTS, misfit
 from cem_fenicsx.instrument.frames import Frame
-from cem_fenicsx.instrument.homogeneous import HomogeneousFit, fit_homogeneous
 from cem_fenicsx.instrument.redundancy import reciprocity_error
 from cem_fenicsx.inverse.robust import ratio
 from cem_fenicsx.io.atomic import atomic_path
@@ -26,7 +26,7 @@ from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
 from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.workflow.settings import model_of, settings_of
 from cem_fenicsx.workflow.summary import conductivity_unit
-from cem_fenicsx.workflow.verdict import Finding, Judge
+from cem_fenicsx.workflow.verdict import Diagnostics, Finding
 
 # Water leaves up to 11 % of its norm on the instruments that have been tried, and breaks reciprocity by as much.
 _FITS, _RECIPROCAL = 0.12, 0.2
@@ -53,20 +53,20 @@ def check_file(path: Path, setup: Setup, picture: Path | None, comm: MPI.Intraco
     picture = picture or on_root(comm, lambda: next(name for name in names if not name.exists()))
     with single_threaded_blas():
         model = model_of(setup, setup.build_body(comm), recording.protocol)
-        judge, repeats = Judge(model, settings.noise, setup), setup.data.frames == "repeats"
+        diagnostics, repeats = Diagnostics(model, settings.noise, setup), setup.data.frames == "repeats"
         usable = [k for k in range(len(recording.frames)) if k not in recording.problems]
-        spoilt = {usable[k]: why for k, why in judge.spoilt(recording.frames[usable], repeats=repeats).items()}
+        spoilt = {usable[k]: why for k, why in diagnostics.spoilt(recording.frames[usable], repeats=repeats).items()}
         sound = [k for k in usable if k not in spoilt]
-        admitted = judge.admit_reference(recording.frames[sound if repeats else sound[:1]], path)
-        data = Frame.of(admitted.frames, model.protocol, "data").values
-        nearest = judge.expected * ratio(np.abs(data), np.abs(judge.expected))
+        examined = diagnostics.examine_reference(recording.frames[sound if repeats else sound[:1]], path)
+        data = Frame.of(examined.frames, model.protocol, "data").values
+        nearest = diagnostics.expected * ratio(np.abs(data), np.abs(diagnostics.expected))
         near = misfit(data, nearest) < POOR_WITH_OBJECTS and ratio(data, nearest) > 0
-        fit = fit_homogeneous(model, data) if near else None
+        fit = fit_background(model, data) if near else None
         error = reciprocity_error(model.protocol, data)
-        sound_fit = fit is not None and all(f is judge.object_in_reference for f in admitted.findings)
-        misplaced = _misplaced(model, admitted.frames, settings) if sound_fit else None
+        sound_fit = fit is not None and all(f is diagnostics.object_in_reference for f in examined.findings)
+        misplaced = _misplaced(model, examined.frames, settings) if sound_fit else None
 
-    faults = [f.text for f in admitted.findings if f is not judge.object_in_reference]
+    faults = [f.text for f in examined.findings if f is not diagnostics.object_in_reference]
     if not faults and error is not None and error > _RECIPROCAL and not settings.noise.given:
         faults = ["Some values are gross errors, since they break reciprocity. Look for them in the plot."]
     unusable = sorted((recording.problems | spoilt).items())
@@ -82,14 +82,14 @@ def check_file(path: Path, setup: Setup, picture: Path | None, comm: MPI.Intraco
         *_fit_lines(model, fit),
         misplaced,
         f"Reciprocity error: {'not measurable with this protocol' if error is None else f'{100 * error:.2g} %'}",
-        *([f"FAULT: {fault}" for fault in faults] or [_without_fault(fit, judge.object_in_reference)]),
+        *([f"FAULT: {fault}" for fault in faults] or [_without_fault(fit, diagnostics.object_in_reference)]),
         _BLIND_SPOT,
         on_root(comm, lambda: _draw(data, fit.data if fit else nearest, model, picture, path.name)),
     ]
     return "\n".join(filter(None, lines))
 
 
-def _fit_lines(model: ForwardModel, fit: HomogeneousFit | None) -> list[str]:
+def _fit_lines(model: ForwardModel, fit: BackgroundFit | None) -> list[str]:
     if fit is None:
         return []
     impedance, unit = fit.contact_impedance, conductivity_unit(model)
@@ -106,11 +106,10 @@ def _misplaced(model: ForwardModel, frames: Array, settings: Settings) -> str | 
     rough = replace(
         settings, prior=RIVAL_PRIOR, solver=ROUGH_SOLVER, calibration=replace(settings.calibration, electrodes="auto")
     )
-    problem = FrameProblem(InverseModel(model, None, rough), frames)
-    if not isinstance(moved := problem.misfit.model, MovingModel):
+    problem = FrameProblem(calibrated_model(model, None, rough), frames)
+    if not isinstance(moved := problem.frame.model, MovingModel):
         return None
-    problem.misfit.predict(ROUGH_SOLVER.solve(problem.stages, problem.start).x)
-    distances, spacing = np.linalg.norm(moved.shifts, axis=1), np.median(moved.motions.spacings)
+    distances, spacing = np.linalg.norm(problem.solve().electrode_shifts, axis=1), np.median(moved.motions.spacings)
     if distances.max() < _NOTICEABLE * spacing:
         return None
     line = f"Electrode places: {1e3 * np.sqrt(np.mean(distances**2)):.2g} mm rms from the setup's, along the wall."
@@ -122,7 +121,7 @@ def _misplaced(model: ForwardModel, frames: Array, settings: Settings) -> str | 
     return line + " `reconstruct` fits the places."
 
 
-def _without_fault(fit: HomogeneousFit | None, found: Finding | None) -> str:
+def _without_fault(fit: BackgroundFit | None, found: Finding | None) -> str:
     """What can be said of a frame that shows no fault."""
     if found is not None:
         return f"No fault shows in the readings, but the body is not homogeneous. {found.text}"

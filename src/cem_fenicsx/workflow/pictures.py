@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cem_fenicsx.imaging.objects.table import conductivity_words
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
+from cem_fenicsx.io.objects import conductivity_words
 from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.viz.fields import FieldView
 from cem_fenicsx.viz.lettering import add_warnings

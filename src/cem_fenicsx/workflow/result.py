@@ -13,12 +13,12 @@ from dolfinx import fem
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import MeshArrays, distribute_mesh, gather_mesh, gather_nodal, scatter_nodal
-from cem_fenicsx.imaging.objects.table import label_of
 from cem_fenicsx.imaging.segmentation import fill, segment
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
+from cem_fenicsx.io.objects import label_of
 from cem_fenicsx.parallel import Array, collective_errors, on_root
 from cem_fenicsx.viz.offscreen import fallback_picture
 from cem_fenicsx.viz.studio import draw

@@ -1,6 +1,6 @@
 """The model and the settings that a setup describes."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
 from difflib import get_close_matches
 from typing import Any
@@ -49,7 +49,7 @@ def settings_of(setup: Setup) -> Settings:
         return f"{setup.source}: [{name}]"
 
     noise, solver, prior = dict(setup.noise), dict(setup.solver), dict(setup.prior)
-    if prior.keys() & {entry.name for entry in fields(FewObjects)}:
+    if prior.keys() & {"weight", "sparsity", "reweight", "unknown"}:
         # These keys tune the image of pixels, which outlines would replace.
         prior.setdefault("kind", "few-objects")
     if isinstance(noise.get("covariance"), str):
@@ -64,6 +64,13 @@ def settings_of(setup: Setup) -> Settings:
     if settings.calibration.contacts == "fixed" and setup.contact_impedance is None:
         raise InputError(f'{where("calibration")} contacts = "fixed" needs [electrodes] contact_impedance.')
     return settings
+
+
+def unused_settings(setup: Setup, method: str, used: Collection[str] = ()) -> list[str]:
+    """A warning if the setup has keys in its four tables that a method ignores. It uses the tables or keys `used`."""
+    keys = [(table, key) for table in _TABLES for key in getattr(setup, table) if not {table, key} & {*used}]
+    named = ", ".join(f"[{table}] {key}" for table, key in keys)
+    return [f"{method} does not use {named} of {setup.source}."] if keys else []
 
 
 def _one_of[T](classes: Mapping[str, type[T]], key: str, table: Mapping[str, Any], where: str) -> T:

@@ -1,4 +1,4 @@
-"""The parts of `summary.json` that tell how an image was made: settings, versions and times."""
+"""The parts of `summary.json`: what was found, and the settings, versions and times with which it was."""
 
 import platform
 import time
@@ -15,8 +15,11 @@ import scipy
 
 from cem_fenicsx import __version__
 from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.imaging.estimate import Estimate
 from cem_fenicsx.imaging.inverse_model import InverseModel
-from cem_fenicsx.optim.outer import State
+from cem_fenicsx.instrument.noise import Whitening
+from cem_fenicsx.io.objects import entry_of
+from cem_fenicsx.optim.outer import History
 
 
 class Clock:
@@ -38,15 +41,46 @@ class Clock:
         return self._stages | {"total": time.perf_counter() - self._began}
 
 
-def history(state: State) -> dict[str, Any]:
-    """The part of a summary that tells how the solver went."""
+def _history(history: History) -> dict[str, Any]:
     return {
-        "status": state.status.value,
-        "objective": state.objective,
-        "iterate_seconds": state.seconds,
-        "relaxations": state.relaxations,
-        "inner_iterations": state.inner_iterations,
+        "status": history.status.value,
+        "objective": history.objective,
+        "iterate_seconds": history.seconds,
+        "relaxations": history.relaxations,
+        "inner_iterations": history.inner_iterations,
     }
+
+
+def _noise(whitening: Whitening) -> dict[str, Any]:
+    return {name: getattr(whitening, name) for name in ("estimated", "noise", "level", "outliers")}
+
+
+def findings_of(estimate: Estimate) -> dict[str, Any]:
+    """The part of a summary that tells what was found, and how the solver went."""
+    found = _history(estimate.history) | {"background": float(estimate.background.real)}
+    objects = {"objects": [entry_of(inclusion) for inclusion in estimate.objects or ()]}
+    if estimate.solution is None:
+        return found | {"linear": True} | objects
+    found |= {
+        "contact_impedance": estimate.contact_impedance.real.tolist(),
+        "electrode_shifts": estimate.electrode_shifts.tolist(),
+        "prior": ({"kind": estimate.kind, "reason": estimate.reason} if estimate.kind else {}) | estimate.chosen,
+        "noise": _noise(estimate.whitenings[0]),
+        "relative_misfit": estimate.relative_misfit,
+        "misfit_over_noise": estimate.misfits_over_noise[0],
+    }
+    if estimate.pixels:
+        found["pixels"] = _history(estimate.pixels)
+    if phase := estimate.phase:
+        imaginary: dict[str, Any] = {"above_noise": phase.above_noise, "evidence": phase.evidence}
+        imaginary |= {"misfit_over_noise": estimate.misfits_over_noise[1], "noise": _noise(estimate.whitenings[1])}
+        found |= {
+            "background_susceptivity": float(estimate.background.imag),
+            "instrument_phase": phase.instrument,
+            "contact_reactance": estimate.contact_impedance.imag.tolist(),
+            "imaginary": imaginary,
+        }
+    return found | objects
 
 
 def conductivity_unit(model: ForwardModel) -> str:

@@ -1,26 +1,25 @@
-"""The default's choice among outlined objects, a piecewise constant body and a smooth one."""
+"""The choice among outlined objects, a piecewise constant body and a smooth one."""
 
 import logging
 from dataclasses import replace
+from numbers import Real
 from typing import Any
-
-from petsc4py import PETSc
 
 import numpy as np
 
-from cem_fenicsx.geometry.arrays import gather_mesh, gather_nodal
-from cem_fenicsx.imaging.frame_problem import Estimate, FrameProblem
-from cem_fenicsx.imaging.inverse_model import InverseModel
-from cem_fenicsx.imaging.objects.comparison import Comparison
-from cem_fenicsx.imaging.objects.fit import Fit, fit_scene
+from cem_fenicsx.geometry.arrays import gather_mesh
+from cem_fenicsx.imaging.calibrated import CalibratedFrame
+from cem_fenicsx.imaging.estimate import Estimate
+from cem_fenicsx.imaging.objects.description import describe_outlines
+from cem_fenicsx.imaging.objects.model import ObjectFit, ObjectModel
 from cem_fenicsx.imaging.objects.outline import Outline
-from cem_fenicsx.imaging.objects.regions import objects_in, regions
-from cem_fenicsx.imaging.objects.scene import Scene, Stage
-from cem_fenicsx.imaging.objects.search import score, search, softened
+from cem_fenicsx.imaging.objects.regions import regions
+from cem_fenicsx.imaging.objects.search import search, softened
 from cem_fenicsx.imaging.objects.strength import moderated, with_solids
-from cem_fenicsx.imaging.objects.table import describe_outlines, describe_regions
-from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.inverse.field import Field
+from cem_fenicsx.inverse.posterior import Posterior
+from cem_fenicsx.inverse.simulation import Inputs
+from cem_fenicsx.optim.outer import Status
 from cem_fenicsx.parallel import Array, on_root
 
 logger = logging.getLogger(__name__)
@@ -33,108 +32,150 @@ _BUMP_ODDS = 4.0
 _FAR = 100.0
 # A background must vary by this much in log σ to be shown as uneven.
 _VISIBLE = 0.05
-# A scene explains the data if it leaves no more than so many times the misfit of the pixels, or the noise.
+# Outlines explain the data if they leave no more than so many times the misfit of the pixels, or the noise.
 _WORSE = 2.5
-# Pixels are kept if what a scene leaves unexplained takes a field of this root mean square in log σ.
+# Pixels are kept if what outlines leave unexplained takes a field of this root mean square in log σ.
 _STRAY = 0.15
-# The comparison holds a few dense matrices of this many numbers.
-_MOST_ENTRIES = 6e7
 
 
-def choose(inverse: InverseModel, problem: FrameProblem, x: PETSc.Vec, *, converged: bool) -> Estimate:
-    """The image of the kind that suits the data, given the pixel image x of their problem. Collective."""
-    pixels, field = problem.estimate(x), inverse.field
-    if obstacle := _obstacle(inverse, converged):
-        return _chosen(pixels, "piecewise-constant", f"No outlines were fitted, since {obstacle}.")
-    comparison = Comparison(problem.misfit, field, problem.parametrisation, x)
-    stage = Stage(comparison, np.log(pixels.surroundings / pixels.report["background"]))
-    allowed = _WORSE * max(pixels.report["misfit_over_noise"], 1.0)
+def choose(frame: CalibratedFrame, pixels: Estimate) -> Estimate:
+    """The image of the kind that suits the data, given their image of pixels. Collective."""
+    assert pixels.solution is not None
+    field, start = frame.inverse.field, pixels.solution.posterior
+    if pixels.history.status is not Status.CONVERGED:
+        return as_pixels(pixels, "No outlines were fitted, since the first image did not converge.")
+    if not ObjectModel.suits(frame):
+        return as_pixels(pixels, "No outlines were fitted, since there are too many electrodes and values.", warn=True)
+    image = np.log(pixels.conductivity / pixels.surroundings)
+    if "background" in frame.posterior and "background" not in start:
+        # The pixels have taken up the drift of the background, which outlines cannot.
+        drift, start = field.median(image), start.holding("conductivity")
+        start = replace(start, fixed={**start.fixed, "ratio": start.fixed["ratio"] / np.exp(drift)})
+        start, image = start.having(frame.posterior["background"].at(drift)), image - drift
+    low, high = frame.ratios(start)
+    if not low <= 1 <= high:
+        return as_pixels(pixels, "No outlines were fitted, since the bounds exclude the background.", warn=True)
+    model = ObjectModel(frame, start, pixels.history.seconds[-1])
+    if found := outlined(search(model, model.with_outlines(model.uniform, _seeds(field, image))), pixels):
+        return found
+    # This puts the electrodes back where the pixels had them.
+    frame.likelihood.predict(pixels.solution.inputs)
+    return as_pixels(pixels, "Neither outlines nor a smooth body explain the data.")
 
-    def estimate(image: Array, scene: Scene) -> Estimate:
-        return problem.estimate(comparison.vector(image, scene.sides))
 
-    def misfit(scene: Scene) -> float:
-        return estimate(stage.image(scene), scene).report["misfit_over_noise"]
+def as_pixels(pixels: Estimate, reason: str, *, warn: bool = False) -> Estimate:
+    """An image of pixels as the kind that was chosen, for a reason that may also be a warning."""
+    return replace(pixels, kind="piecewise-constant", reason=reason, notes=(*pixels.notes, *[reason] * warn))
 
-    start = Scene(_outlines(field, comparison.first_image), comparison.sides)
-    free = search(stage, start)
-    free, margin = _among_smooth(free, start, explained=misfit(free.scene) < allowed)
-    fit = with_solids(free) if margin is None else free
-    shown = moderated(free, fit) if margin is None else free.scene
-    image, stray = stage.image(shown), np.zeros(field.size)
-    if misfit(shown) > allowed:
-        stray = comparison.remainder(image, shown.sides, 0.7 * allowed)
-    found = estimate(image + stray, shown)
-    level = 1.0
-    if shown.texture and inverse.settings.calibration.drift:
-        # The waves can raise the whole body while the background falls, so that only both together mean anything.
-        level = float(np.exp(field.mean(stage.background(shown))))
-        found = replace(found, report=found.report | {"background": level * found.report["background"]})
-    left, usual = found.report["misfit_over_noise"], pixels.report["misfit_over_noise"]
-    logger.debug("A stray field of %.2g leaves %.2g times the noise.", np.sqrt(field.mean(stray**2)), left)
-    if field.mean(stray**2) > _STRAY**2 or left > 1.5 * allowed:
-        # Asking again puts the electrodes back where the pixels had them.
-        return _chosen(
-            problem.estimate(x), "piecewise-constant", "Neither outlines nor a smooth body explain the data."
-        )
-    if margin is not None:
-        reason = f"A smooth body has more evidence than objects with edges, by {margin:.0f} in its logarithm."
-        spread = _spread(free, found.conductivity / found.surroundings) * found.surroundings
-        return _chosen(replace(found, surroundings=level * found.surroundings, spread=spread), "smooth", reason)
 
-    mesh, surroundings = gather_mesh(field.space.mesh), found.surroundings * np.exp(stage.background(shown) + stray)
-    around: tuple[Any, Any] = mesh, gather_nodal(field.function(surroundings))
-    objects = list(zip(fit.scene.outlines, *free.contrasts, strict=True))
-    table, surfaces = on_root(field.comm, lambda: describe_outlines(*around, objects, stage.cell, moderate=True))
+def outlined(objects: ObjectFit, before: Estimate, *, rivals: bool = True) -> Estimate | None:
+    """The image of some fitted objects or of their smooth `rivals`, if one explains the data. Collective.
+
+    That is measured against the misfit of the real part of an image that came `before`.
+    """
+    model, field, frame = objects.model, objects.model.field, objects.model.frame
+    allowed = _WORSE * max(before.misfits_over_noise[0], 1.0)
+
+    def misfit(inputs: Inputs) -> float:
+        return max(frame.estimate(objects.fit, inputs).misfits_over_noise)
+
+    explained = misfit(objects.fit.inputs) < allowed
+    free, lead = _among_smooth(objects, explained=explained) if rivals or not explained else (objects, None)
+    if free.history.status is Status.ITERATIONS:
+        free = model.fit(free.fit.posterior, final=True)
+    smooth = all(outline.soft for outline in free.outlines) and bool(free.outlines or "waves" in free.fit.posterior)
+    held = free if smooth else with_solids(free)
+    shown = free.fit.posterior if smooth else moderated(free, held)
+    inputs, stray = shown.inputs(shown.start), np.zeros(field.size)
+    if misfit(inputs) > allowed:
+        stray = model.clutter.least(inputs, (0.7 * allowed) ** 2 * frame.likelihood.errors.used.sum())
+    image = _bounded(inputs["log_ratio"] + stray, frame, shown)
+    found = frame.estimate(free.fit, {**inputs, "log_ratio": image})
+    left, strayed = max(found.misfits_over_noise), np.sqrt(field.mean(np.abs(stray) ** 2))
+    logger.debug("A stray field of %.2g leaves %.2g times the noise.", strayed, left)
+    if strayed > _STRAY or left > 1.5 * allowed:
+        return None
+    # The waves can raise the whole body while the background falls, so that only both together mean anything.
+    level = float(np.exp(field.mean(free.waves.real))) if "background" in shown else 1.0
+    found = replace(found, background=level * found.background, history=model.history(free), chosen=before.chosen)
+    found = replace(found, kind="smooth" if smooth else "objects", pixels=before.pixels or before.history)
+    if found.kind == before.kind:
+        reason = before.reason
+    elif smooth:
+        reason = f"A smooth body has more evidence than objects with edges, by {lead or 0:.0f} in its logarithm."
+    else:
+        usual = before.misfits_over_noise[0]
+        reason = f"Outlines explain the data: they leave {left:.2g} times the noise, and pixels {usual:.2g}."
+    found = replace(
+        found, reason=reason, surroundings=found.surroundings * (level if smooth else np.exp(free.waves + stray))
+    )
+    if not smooth:
+        found = _with_objects(found, free, held)
+    sizes = np.abs(found.surroundings)
+    return replace(found, spread=sizes * _spread(free, np.abs(found.conductivity) / sizes))
+
+
+def _with_objects(found: Estimate, free: ObjectFit, held: ObjectFit) -> Estimate:
+    """The estimate with the objects of a free fit, in the shapes that they have in the fit `with_solids`."""
+    field, prior = free.model.field, free.model.frame.inverse.settings.prior
+    mesh: Any = gather_mesh(field.space.mesh)
+    around, rows = (
+        field.gathered(found.surroundings),
+        zip(held.outlines, *free.contrasts, free.angle_spreads, strict=True),
+    )
+    found = replace(
+        found, objects=on_root(field.comm, lambda: describe_outlines(mesh, around, list(rows), free.model.cell))
+    )
+    if np.iscomplexobj(found.conductivity):
+        return found
     # The nodes keep the values that were fitted, so that the image gives its data again.
-    conductivity = np.clip(found.conductivity, *inverse.settings.prior.limits(found.report["background"]))
-    found = replace(found, conductivity=conductivity, surroundings=surroundings, surfaces=surfaces)
-    spread = _spread(free, conductivity / surroundings) * surroundings
-    reason = f"Outlines explain the data: they leave {left:.2g} times the noise, and pixels {usual:.2g}."
-    return _chosen(replace(found, report=found.report | {"objects": table}, spread=spread), "objects", reason)
+    found = replace(found, conductivity=np.clip(found.conductivity, *prior.limits(found.background)))
+    return found.within((prior.lower or 0.0, prior.upper if isinstance(prior.upper, Real) else np.inf, 0.0, 0.0))
 
 
-def _chosen(estimate: Estimate, kind: str, reason: str) -> Estimate:
-    prior = {"kind": kind, "reason": reason} | estimate.report["prior"]
-    return replace(estimate, report=estimate.report | {"prior": prior})
+def _bounded(image: np.ndarray, frame: CalibratedFrame, posterior: Posterior) -> np.ndarray:
+    """log(σ/σ₀) with its real part within the bounds of the user."""
+    with np.errstate(divide="ignore"):
+        low, high = np.log(frame.ratios(posterior))
+    ceiling = high + np.log(frame.correction.fit.pattern) * (frame.inverse.settings.prior.upper == "background")
+    return image + (np.clip(image.real, low, ceiling) - image.real)
 
 
-def _among_smooth(fit: Fit, start: Scene, *, explained: bool) -> tuple[Fit, float | None]:
+def _among_smooth(fit: ObjectFit, *, explained: bool) -> tuple[ObjectFit, float | None]:
     """The best of a fit and of its smooth rivals and, if one of those wins, its lead in the logarithm of the evidence.
 
     Unless the fit has `explained` the data, objects in an uneven background are among the rivals.
     """
-    stage, field, (estimates, spreads) = fit.stage, fit.stage.comparison.field, fit.contrasts
+    model, field, (estimates, spreads) = fit.model, fit.model.field, fit.contrasts
     if explained and (estimates - 2 * spreads > np.log(_SHARP)).any():
         return fit, None
-    rivals = [(score(bumps := softened(fit)) + _BUMP_ODDS, bumps)] if fit.scene.outlines else []
-    best = min([score(fit), *(cost for cost, _ in rivals)])
-    smooth = fit_scene(stage, stage.uneven(start.having([])), best + _FAR * (not explained))
-    image = stage.image(smooth.scene)
-    heights = np.concatenate(field.comm.allgather(image))
-    logger.debug("Objects have the score %.1f, and a smooth body %.1f.", score(fit), score(smooth))
-    if np.ptp(heights) > _VISIBLE:
-        rivals.append((score(smooth), smooth))
-        if score(smooth) < score(fit) + _FAR * (not explained) and best >= min(score(fit), score(smooth)):
-            hills = _outlines(field, image - field.mean(image), whatever_height=True)
-            for outlines in (fit.scene.outlines, hills):
-                if outlines and (other := search(stage, stage.uneven(start.having(outlines)))).scene.outlines:
-                    logger.debug("Objects in an uneven background have the score %.1f.", score(other))
-                    fit = min(fit, other, key=score)
-                if score(fit) < score(smooth):
+    rivals = [((bumps := softened(fit)).score + _BUMP_ODDS, bumps)] if fit.outlines else []
+    best, uneven = min([fit.score, *(cost for cost, _ in rivals)]), model.with_waves(model.uniform)
+    smooth = model.fit(uneven, best + _FAR * (not explained))
+    logger.debug("Objects have the score %.1f, and a smooth body %.1f.", fit.score, smooth.score)
+    heights = np.concatenate(field.comm.allgather(smooth.waves))
+    if max(np.ptp(heights.real), np.ptp(heights.imag)) > _VISIBLE:
+        rivals.append((smooth.score, smooth))
+        if smooth.score < fit.score + _FAR * (not explained) and best >= min(fit.score, smooth.score):
+            hills = _seeds(field, smooth.waves.real - field.mean(smooth.waves.real), whatever_height=True)
+            for outlines in (fit.outlines, hills):
+                if outlines and (other := search(model, model.with_outlines(uneven, outlines))).outlines:
+                    logger.debug("Objects in an uneven background have the score %.1f.", other.score)
+                    fit = min(fit, other, key=lambda each: each.score)
+                if fit.score < smooth.score:
                     break
     cost, rival = min(rivals, key=lambda entry: entry[0], default=(np.inf, fit))
-    return (rival, score(fit) - cost) if cost < score(fit) else (fit, None)
+    return (rival, fit.score - cost) if cost < fit.score else (fit, None)
 
 
-def _outlines(field: Field, image: Array, *, whatever_height: bool = False) -> tuple[Outline, ...]:
+def _seeds(field: Field, image: Array, *, whatever_height: bool = False) -> tuple[Outline, ...]:
     """Ellipsoids in place of the regions that stand out in log(σ/σ₀). Collective."""
-    mesh, heights = gather_mesh(field.space.mesh), gather_nodal(field.function(image))
+    mesh, heights = gather_mesh(field.space.mesh), field.gathered(image)
 
     def ellipsoids() -> tuple[Outline, ...]:
-        assert mesh is not None and heights is not None
+        assert mesh is not None
         contrast = np.tanh(heights / 2)
-        gain = 0.4 / np.abs(contrast).max() if whatever_height else 1.0
+        gain = 0.4 / np.abs(contrast).max(initial=1e-9) if whatever_height else 1.0
         found = regions(mesh, gain * contrast)
         return tuple(
             Outline.ellipsoid(np.clip(r.contrast / gain, -0.8, 0.8), r.size, r.centre, r.moments) for r in found
@@ -143,38 +184,14 @@ def _outlines(field: Field, image: Array, *, whatever_height: bool = False) -> t
     return on_root(field.comm, ellipsoids)
 
 
-def with_regions(field: Field, estimate: Estimate) -> Estimate:
-    """An image of pixels with the table and the surfaces of the regions that stand out in it. Collective."""
-    background, mesh = estimate.report["background"], gather_mesh(field.space.mesh)
-    ratios = gather_nodal(
-        field.function(estimate.conductivity / (background if estimate.surroundings is None else estimate.surroundings))
-    )
-
-    def describe() -> tuple[list[dict[str, Any]], Surfaces]:
-        assert mesh is not None and ratios is not None
-        found = objects_in(mesh, 1 - 2 / (1 + ratios), rings=estimate.report.get("linear", False))
-        return describe_regions(mesh, found, background)
-
-    table, surfaces = on_root(field.comm, describe)
-    return replace(estimate, report=estimate.report | {"objects": table}, surfaces=surfaces)
-
-
-def _obstacle(inverse: InverseModel, converged: bool) -> str:
-    prior, model = inverse.settings.prior, inverse.model
-    if prior.lower is not None or prior.upper is not None:
-        return "the prior has bounds"
-    if inverse.reference is not None and inverse.settings.calibration.correction == "ratio":
-        return "the ratio to a reference leaves errors that they would take for objects"
-    if not inverse.dense or model.body.electrode_count**2 / 2 * np.prod(model.protocol.shape) > _MOST_ENTRIES:
-        return "the Jacobian is too large, or is not stored"
-    return "" if converged else "the first image did not converge"
-
-
-def _spread(fit: Fit, ratios: Array) -> Array:
+def _spread(fit: ObjectFit, ratios: Array) -> Array:
     """Half the range of σ/σ₀ at this rank's dofs over one standard deviation of the parameters and of the clutter."""
-    directions = fit.stage.directions(fit.scene)
-    variance = np.sum((fit.root[:, : len(directions)] @ directions) ** 2, axis=0)
+    laplace = fit.laplace
+    blocks = [block for block in laplace.posterior.blocks if block.input == "log_ratio"]
+    levels: Any = laplace.posterior.levels
+    changes = sum(laplace.root[:, laplace.parts[b.name]] @ b.map.derivative(b.start).real for b in blocks)
+    image = sum(block.map(block.start).real for block in blocks)
     # The contrast is the more linear in the parameters. The clutter is taken over a hundredth of the body.
-    spread = np.sqrt(variance + 100 * fit.levels.clutter**2) / 2 / np.cosh(fit.stage.image(fit.scene) / 2) ** 2
+    spread = np.sqrt(np.sum(changes**2, axis=0) + 100 * levels.strength**2) / 2 / np.cosh(image / 2) ** 2
     low, high = (np.clip(1 - 2 / (1 + ratios) + side * spread, -0.99, 0.99) for side in (-1, 1))
     return 1 / (1 - high) - 1 / (1 - low)

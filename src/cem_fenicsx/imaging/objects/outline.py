@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import combinations_with_replacement
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
@@ -113,7 +113,9 @@ class Outline:
         parameters: log |c|; the log of the radius in m of a ball as large; the centre in m; and the amplitudes
             of `Sphere.modes`. The data fix the product of c and the size first, which these make a straight line.
         roughness: For the elongation and for the other modes: the spread of their amplitudes, over the usual one.
-        solid: Whether the contrast is held at that of an insulator or a metal.
+        solid: Whether the contrast is held at its `strongest`, as for an insulator or a metal.
+        angle: For complex data, the angle in rad by which the contrast is turned.
+        limit: The greatest |c| that the bounds on the conductivity allow.
         soft: Whether it is a bump of log σ without an edge, which has fallen to 1/e at the outline.
     """
 
@@ -123,6 +125,8 @@ class Outline:
     roughness: tuple[float, float] = (1.0, 1.0)
     solid: bool = False
     soft: bool = False
+    angle: float = 0.0
+    limit: float = 1.0
 
     @classmethod
     def ellipsoid(cls, contrast: float, size: float, centre: Array, moments: Array | None = None) -> Self:
@@ -138,13 +142,18 @@ class Outline:
 
     @property
     def contrast(self) -> float:
-        """The contrast c, between −1 and 1."""
+        """The contrast c without its angle, between −1 and 1."""
         return self.sign * float(np.exp(self.parameters[CONTRAST]))
+
+    @property
+    def direction(self) -> Any:
+        """c/|c|, which is `sign` but for an angle."""
+        return self.sign * np.exp(1j * self.angle) if self.angle else float(self.sign)
 
     @property
     def strongest(self) -> float:
         """The upper bound on log |c|."""
-        return float(np.log(SOLID if self.sign > 0 else _INSULATOR))
+        return float(np.log(min(SOLID if self.sign > 0 else _INSULATOR, self.limit)))
 
     @property
     def radius(self) -> float:

@@ -66,12 +66,13 @@ def _bump(points: Array, outline: Outline) -> tuple[Array, Array]:
     squeeze = np.eye(outline.dimension) - np.tensordot(outline.amplitudes[:count], strains, 1)
     arms = (points - outline.centre) / outline.radius
     squeezed = arms @ squeeze
-    squares, peak = np.vecdot(squeezed, squeezed), 2 * np.arctanh(outline.contrast)
+    contrast = outline.direction * abs(outline.contrast)
+    squares, peak = np.vecdot(squeezed, squeezed), 2 * np.arctanh(contrast)
     squares, power = np.maximum(squares, 1e-12), np.exp(_STEEPNESS * outline.parameters[-1])
     fall = squares**power
-    rows = np.zeros((len(outline.parameters), len(points)))
+    rows = np.zeros((len(outline.parameters), len(points)), type(peak))
     by_place = np.vstack([squares, squeeze @ squeezed.T / outline.radius, np.vecdot(arms @ strains, squeezed)])
-    rows[CONTRAST] = 2 * outline.contrast / (1 - outline.contrast**2) / peak
+    rows[CONTRAST] = 2 * contrast / (1 - contrast**2) / peak
     rows[RADIUS : RADIUS + len(by_place)] = 2 * power * fall / squares * by_place
     rows[-1] = -_STEEPNESS * power * fall * np.log(squares)
     bump = peak * np.exp(-fall)
@@ -131,7 +132,8 @@ class Painter:
         return self._layers(outlines, slopes=True)[1]
 
     def _layers(self, outlines: Sequence[Outline], *, slopes: bool) -> tuple[Array, Array]:
-        image, rows = np.zeros(len(self.points)), [np.empty((0, len(self.points)))]
+        kind = complex if any(outline.angle for outline in outlines) else float
+        image, rows = np.zeros(len(self.points), kind), [np.empty((0, len(self.points)))]
         for outline in outlines:
             if outline.soft:
                 bump, by_parameters = _bump(self.points, outline)
@@ -142,12 +144,12 @@ class Painter:
             near = nearby(self.points, surface, self.reach)
             table = coverage(self.points[near], surface, normals, self.reach, outline.sweeps() if slopes else None)
             # Current runs along an insulator's edge and across a metal's, so σ is averaged there and 1/σ here.
-            contrast, shares = abs(outline.contrast), table[:, 0]
+            contrast, shares = outline.direction * outline.contrast, table[:, 0]
             depth = 2 * contrast / (1 + contrast)
             left = 1 - depth * shares
             image[near] -= outline.sign * np.log(left)
             if slopes:
-                table[:, 0] /= 1 + contrast
-                rows.append(np.zeros((table.shape[1], len(self.points))))
+                rows.append(np.zeros((table.shape[1], len(self.points)), kind))
                 rows[-1][:, near] = outline.sign * depth / left * table.T
+                rows[-1][CONTRAST] /= 1 + contrast
         return image, np.concatenate(rows)

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -89,12 +89,14 @@ class Prior(ABC):
         unknown: What is solved for and regularised: the coefficient itself, its logarithm, or its contrast.
         susceptivity: The least and the greatest ωε in S/m, for complex data. By default it lies below a hundred
             times the background, and above 0 if the body's own phase is known.
+        outlines: Whether outlines are then fitted to the objects of an EIT image, as under `Auto`.
     """
 
     lower: float | None = None
     upper: float | Literal["background"] | None = None
     unknown: Unknown = "log"
     susceptivity: tuple[float, float] | None = None
+    outlines: bool = False
 
     def __post_init__(self) -> None:
         require(self.unknown in ("linear", "log", "contrast"), f"There is no unknown {self.unknown!r}.")
@@ -118,6 +120,10 @@ class Prior(ABC):
     def holds_background(self) -> bool:
         """Whether the prior keeps most of the body at the background, whose value can then be fitted too."""
         return False
+
+    def of_imaginary_part(self) -> Self:
+        """The prior for the susceptivity of complex data, whose unknown has the centre and the unit of the real one."""
+        return self
 
     def limits(self, background: float) -> tuple[float, float]:
         """The lower and the upper bound on the coefficient, for a given background."""
@@ -147,6 +153,9 @@ class BarrierPrior(Prior):
         lower, upper = self.limits(parametrisation.background)
         margin = DEFAULT_RANGE if self.barrier else 1.0
         return Box(*map(float, parametrisation.unknown([lower / margin, upper * margin])))
+
+    def of_imaginary_part(self) -> Self:
+        return replace(self, barrier=0.0)
 
     def barriers(self, parametrisation: Parametrisation) -> Barrier | None:
         """The soft bounds on x, if any."""

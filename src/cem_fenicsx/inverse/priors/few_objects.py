@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -43,6 +44,10 @@ class FewObjects(Prior):
         # A background that moves would take bounds in S/m along.
         return self.lower is None and self.upper in (None, "background")
 
+    def of_imaginary_part(self) -> Self:
+        # The susceptivity has no solids to be drawn to.
+        return replace(self, unknown="log")
+
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
         field, centre, unit = context.field, context.parametrisation.centre, context.parametrisation.unit
         weight = self.weight or context.automatic_weight
@@ -73,5 +78,7 @@ class Auto(FewObjects):
 
     The image of `FewObjects` comes first, and the attributes are those of that prior. Outlines and values are then
     fitted to the objects that it shows. `Result.summary["prior"]` tells the `kind` that was chosen, and the `reason`.
-    With given bounds, and under `invert`, the first image is the result.
+    Under `invert`, the first image is the result.
     """
+
+    outlines: bool = True

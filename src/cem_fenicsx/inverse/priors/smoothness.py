@@ -2,8 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import gamma, pi
+from typing import Self
 
 from petsc4py import PETSc
 
@@ -43,6 +44,9 @@ class RandomField(BarrierPrior):
     @abstractmethod
     def _root(self, context: Context, length: float) -> tuple[MatrixMap, np.ndarray]:
         """A matrix R with (RᵀR)⁻¹ = Γ for a deviation of 1, and the labels of its rows."""
+
+    def of_imaginary_part(self) -> Self:
+        return replace(super().of_imaginary_part(), mean=None)
 
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
         parametrisation = context.parametrisation

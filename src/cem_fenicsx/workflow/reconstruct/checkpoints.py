@@ -8,13 +8,14 @@ import numpy as np
 from cem_fenicsx.geometry.arrays import input_indices
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
-from cem_fenicsx.io.checkpoint import Checkpoint
+from cem_fenicsx.io.checkpoint import Checkpoint, stored_choices
 from cem_fenicsx.io.results import CHECKPOINT
 from cem_fenicsx.optim.outer import State
+from cem_fenicsx.parallel import on_root
 from cem_fenicsx.workflow.reconstruct.one_frame import Progress, solve_frame
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.summary import Clock
-from cem_fenicsx.workflow.verdict import Admitted
+from cem_fenicsx.workflow.verdict import Diagnosis
 
 
 class Checkpoints:
@@ -26,7 +27,7 @@ class Checkpoints:
     def solve(
         self,
         inverse: InverseModel,
-        data: Admitted,
+        data: Diagnosis,
         *,
         uncertainty: bool,
         progress: Progress,
@@ -39,9 +40,14 @@ class Checkpoints:
             nodes = input_indices(inverse.field.space)
             labels = np.concatenate([nodes, -1 - np.arange(problem.start.local_size - len(nodes))])
             duals = [penalty.labels for penalty in problem.stages[0].penalties]
-            choices = {"electrodes": str(inverse.settings.calibration.electrodes)}
+            choices = {name: getattr(inverse.settings.calibration, name) for name in ("electrodes", "background")}
             self._file = Checkpoint(self._path, inverse.model.comm, self._fingerprint, labels, duals, choices)
-            return (self._file.load(problem.start) if self._resume else None) or resume(problem)
+            if not self._resume or (state := self._file.load(problem.start)) is None:
+                return resume(problem)
+            if "background" not in on_root(inverse.model.comm, lambda: stored_choices(self._path)):
+                # Earlier releases calibrated a little differently, which must not count as a rise or a fall.
+                state.objective[-1] = problem.stages[state.stage].convex_at(state.x).objective(state.x)
+            return state
 
         def after_iteration(state: State) -> None:
             self._file.save(state)

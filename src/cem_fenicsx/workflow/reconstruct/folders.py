@@ -11,7 +11,10 @@ from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.linear import LinearDifference
+from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.instrument.noise import Noise
+from cem_fenicsx.inverse.priors import Auto
 from cem_fenicsx.inverse.priors.smoothness import RandomField
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.checkpoint import stored_choices
@@ -24,9 +27,9 @@ from cem_fenicsx.workflow.reconstruct.one_frame import Progress, result_of
 from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage
 from cem_fenicsx.workflow.reconstruct.warm_start import run_of, warm_start
 from cem_fenicsx.workflow.result import Result
-from cem_fenicsx.workflow.settings import model_of
+from cem_fenicsx.workflow.settings import model_of, unused_settings
 from cem_fenicsx.workflow.summary import Clock
-from cem_fenicsx.workflow.verdict import Admitted, Finding, Judge
+from cem_fenicsx.workflow.verdict import Diagnosis, Diagnostics, Finding
 
 # The time and the memory of the uncertainty grow faster than the mesh, so on larger ones it has to be asked for.
 _MOST_NODES_FOR_UNCERTAINTY = 6000
@@ -51,22 +54,27 @@ class FolderWriter:
         with self._clock.stage("model"):
             model = model_of(self._setup, self._body, file.protocol)
         with self._clock.stage("calibration"):
-            self._judge, reference = Judge(model, self._settings.noise, self._setup), None
+            self._diagnostics, reference = Diagnostics(model, self._settings.noise, self._setup), None
             with naming(reference_path):
                 if file.reference is not None:
-                    reference = self._judge.admit_reference(file.reference, reference_path).log().frames
-            self._inverse, self._reference = InverseModel(model, reference, self._settings), reference
-            with naming(reference_path):
-                _ = self._inverse.reference_fit
+                    reference = self._diagnostics.examine_reference(file.reference, reference_path).log().frames
+                self._inverse, self._reference = calibrated_model(model, reference, self._settings), reference
             if self._options.linear and reference is not None:
-                prior = self._settings.prior if isinstance(self._settings.prior, RandomField) else None
-                self._linear = LinearDifference(model, reference, prior=prior, noise=self._settings.noise)
+                named, noise = self._settings.prior, self._settings.noise
+                prior = replace(named, outlines=False) if isinstance(named, RandomField) else None
+                noise = replace(noise, loss="squares") if noise.given else Noise()
+                self._linear = LinearDifference(model, reference, prior=prior, noise=noise)
+                used = ["absolute", "relative", "covariance", "model_error"] * noise.given
+                used += ["kind", "mean", "deviation", "length", "weight", "nugget", "lower", "upper", "unknown"] * bool(
+                    prior
+                )
+                self._unused = unused_settings(self._setup, "--linear", used)
         self._key = file.key
 
     def _spoilt(self, file: DataFile) -> dict[Path, str]:
         """Why some frames of a series are left out, by their folders."""
         if file.folder not in self._left_out:
-            found = self._judge.spoilt(np.concatenate([image.frames for image in file.images]))
+            found = self._diagnostics.spoilt(np.concatenate([image.frames for image in file.images]))
             self._left_out = {file.folder: {file.images[k].folder: why for k, why in found.items()}}
         return self._left_out[file.folder]
 
@@ -76,12 +84,12 @@ class FolderWriter:
         with self._clock.stage("calibration"):
             if file.is_series and (why := self._spoilt(file).get(image.folder)):
                 return FAILED + why
-            data = self._judge.admit(image.frames, file.path).log()
+            data = self._diagnostics.examine(image.frames, file.path).log()
             data = replace(data, findings=(*map(Finding, file.warnings), *data.findings))
         on_root(comm, lambda: files.make_folder(image.folder))
         if self._linear is not None:
             with self._clock.stage("solver"):
-                estimate = self._linear.estimate(data.frames)
+                estimate = replace(self._linear.estimate(data.frames), notes=tuple(self._unused))
             result = result_of(self._linear.inverse, data, estimate, self._clock)
         else:
             with naming(file.path):
@@ -99,14 +107,20 @@ class FolderWriter:
     def _as_begun(self, checkpoint: Path) -> InverseModel:
         """The inverse model with the choices that the run in this checkpoint, if there is one, began with."""
         choices: Any = on_root(self._body.comm, lambda: checkpoint.exists() and stored_choices(checkpoint))
-        settings = self._settings
-        if choices and choices["electrodes"] != settings.calibration.electrodes:
-            settings = replace(settings, calibration=replace(settings.calibration, electrodes=choices["electrodes"]))
-        if settings is self._settings:
+        settings, calibration = self._settings, self._settings.calibration
+        if choices and "background" not in choices:
+            # Up to version 0.2.0, only the default prior moved electrodes to fit a reference, or imaged an uneven one.
+            named = not isinstance(settings.prior, Auto) or (self._setup.prior and "kind" not in self._setup.prior)
+            plain = not named and settings.prior == Auto() and calibration.correction == "difference"
+            choices["background"] = "auto" if plain and choices["electrodes"] != "fitted" else "uniform"
+            if named and self._reference is not None and choices["electrodes"] == "auto":
+                choices["electrodes"] = "fixed"
+        if not choices or replace(calibration, **choices) == calibration:
             return self._inverse
-        return InverseModel(self._inverse.model, self._reference, settings)
+        settings = replace(settings, calibration=replace(calibration, **choices))
+        return calibrated_model(self._inverse.model, self._reference, settings)
 
-    def _solve(self, file: DataFile, image: PlannedImage, data: Admitted, progress: Progress) -> Result:
+    def _solve(self, file: DataFile, image: PlannedImage, data: Diagnosis, progress: Progress) -> Result:
         path, options, run = image.folder / files.CHECKPOINT, self._options, run_of(file, image)
         inverse = self._as_begun(path) if options.resume else self._inverse
 

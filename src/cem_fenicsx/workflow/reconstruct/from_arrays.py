@@ -5,7 +5,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.calibration import Calibration
 from cem_fenicsx.instrument.noise import Noise
@@ -15,7 +15,7 @@ from cem_fenicsx.optim.outer import Solver
 from cem_fenicsx.workflow.reconstruct.one_frame import Progress, solve_frame
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.settings import settings_of
-from cem_fenicsx.workflow.verdict import Judge
+from cem_fenicsx.workflow.verdict import Diagnostics
 
 
 class Reconstructor:
@@ -46,10 +46,10 @@ class Reconstructor:
         given: dict[str, Any] = {"prior": prior, "noise": noise, "solver": solver, "calibration": calibration}
         given = {name: value for name, value in given.items() if value is not None}
         settings = Settings(dense_jacobian=dense_jacobian, **given)
-        self._judge = Judge(model, settings.noise)
+        self._diagnostics = Diagnostics(model, settings.noise)
         if reference is not None:
-            reference = self._judge.admit_reference(reference).frames
-        self._inverse = InverseModel(model, reference, settings)
+            reference = self._diagnostics.examine_reference(reference).frames
+        self._inverse = calibrated_model(model, reference, settings)
 
     @classmethod
     def from_setup(cls, setup: Setup, model: ForwardModel, reference: ArrayLike | None = None) -> Self:
@@ -58,7 +58,9 @@ class Reconstructor:
 
     def __call__(self, data: ArrayLike, *, uncertainty: bool = False, progress: Progress | None = None) -> Result:
         """Reconstruct one frame. The arguments and the result are those of `reconstruct`. Collective."""
-        return solve_frame(self._inverse, self._judge.admit(data).log(), uncertainty=uncertainty, progress=progress)
+        return solve_frame(
+            self._inverse, self._diagnostics.examine(data).log(), uncertainty=uncertainty, progress=progress
+        )
 
 
 def reconstruct(

@@ -5,25 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import gather_electrodes
-from cem_fenicsx.imaging.admittivity.estimate import AdmittivityProblem, ComplexEstimate
-from cem_fenicsx.imaging.frame_problem import Estimate, FrameProblem
+from cem_fenicsx.imaging.admittivity import AdmittivityProblem
+from cem_fenicsx.imaging.estimate import Estimate
+from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
-from cem_fenicsx.imaging.objects.backdrop import backdrop_of
-from cem_fenicsx.imaging.objects.choice import choose, with_regions
-from cem_fenicsx.inverse.priors import Auto
-from cem_fenicsx.optim.outer import State, Status
-from cem_fenicsx.parallel import Array, single_threaded_blas
+from cem_fenicsx.imaging.objects.choice import choose
+from cem_fenicsx.imaging.objects.description import with_regions
+from cem_fenicsx.imaging.surfaces import Surfaces
+from cem_fenicsx.optim.outer import State
+from cem_fenicsx.parallel import single_threaded_blas
 from cem_fenicsx.workflow.result import Result
-from cem_fenicsx.workflow.summary import Clock, description, history
-from cem_fenicsx.workflow.verdict import Admitted
+from cem_fenicsx.workflow.summary import Clock, description, findings_of
+from cem_fenicsx.workflow.verdict import Diagnosis
 
 type Progress = Callable[[State], None]
 
 
 def solve_frame(
     inverse: InverseModel,
-    data: Admitted,
+    data: Diagnosis,
     *,
     uncertainty: bool,
     progress: Progress | None,
@@ -31,45 +33,49 @@ def solve_frame(
     clock: Clock | None = None,
 ) -> Result:
     """Reconstruct one frame, going on from the state that `resume` finds for its problem, if any. Collective."""
-    clock, spread = clock or Clock(), None
+    clock, settings, is_complex = clock or Clock(), inverse.settings, data.phasors is not None
+    require(inverse.dense or not uncertainty, "The uncertainty needs the dense Jacobian. Set dense_jacobian = true.")
+    require(
+        inverse.model.homogeneous or not is_complex,
+        "Under this form the phase that all values share cannot be told from the image's. Image their real part.",
+    )
     with single_threaded_blas():
         with clock.stage("calibration"):
-            problem = FrameProblem(inverse, data.frames, backdrop_of(inverse))
+            problem = FrameProblem(inverse, data.frames)
         with clock.stage("solver"):
-            state = inverse.settings.solver.solve(
-                problem.stages, (resume and resume(problem)) or problem.start, progress
-            )
-        if isinstance(inverse.settings.prior, Auto):
+            estimate = pixels = problem.solve(resume and resume(problem), progress)
+        if settings.prior.outlines:
             with clock.stage("objects"):
-                estimate = choose(inverse, problem, state.x, converged=state.status is Status.CONVERGED)
-        else:
-            estimate = problem.estimate(state.x)
-        if uncertainty:
+                estimate = choose(problem.frame, pixels)
+        if uncertainty and estimate.spread is None:
             with clock.stage("uncertainty"):
-                spread = problem.standard_deviation(state.x) if estimate.spread is None else estimate.spread
+                estimate = replace(estimate, spread=problem.standard_deviation(pixels))
         if data.phasors is not None:
             with clock.stage("admittivity"):
-                model = problem.misfit.model
-                estimate = AdmittivityProblem(inverse, model, estimate, data.phasors, data.at_rest).estimate()
-    return result_of(inverse, data, replace(estimate, report=history(state) | estimate.report), clock, spread)
+                estimate = AdmittivityProblem(problem.frame, estimate, data.phasors, data.at_rest).estimate()
+    idle = settings.without_effect(referenced=inverse.reference is not None, is_complex=is_complex)
+    estimate = replace(estimate, spread=estimate.spread if uncertainty else None, notes=(*estimate.notes, *idle))
+    return result_of(inverse, data, estimate, clock)
 
 
-def result_of(
-    inverse: InverseModel, data: Admitted, estimate: Estimate, clock: Clock, spread: Array | None = None
-) -> Result:
-    """Judge an estimate, and wrap it and its conductivity's standard deviation `spread` as a result. Collective."""
-    estimate = estimate if estimate.surfaces else with_regions(inverse.field, estimate)
-    conductivity = inverse.field.function(estimate.conductivity, "conductivity")
-    deviation = None if spread is None else inverse.field.function(spread, "standard_deviation")
-    summary = estimate.report | data.verdict(estimate) | description(inverse) | {"seconds": clock.seconds()}
-    electrodes, uneven = gather_electrodes(estimate.body or inverse.model.body), None
-    around = estimate.surroundings
-    if around is not None and inverse.model.comm.allreduce(bool(np.any(around != estimate.report["background"]))):
-        uneven = inverse.field.function(around, "surroundings")
-    imaginary = None
-    if isinstance(estimate, ComplexEstimate):
-        imaginary = inverse.field.function(estimate.susceptivity, "susceptivity")
-    arrays = estimate.data, estimate.fit
+def result_of(inverse: InverseModel, data: Diagnosis, estimate: Estimate, clock: Clock) -> Result:
+    """Diagnostics an estimate, and wrap it as a result. Collective."""
+    field, outlined = inverse.field, estimate.objects is not None
+    estimate = estimate if outlined else with_regions(field, estimate)
+    objects = estimate.objects or ()
+    values = [inclusion.value.real for inclusion in objects if outlined]
+    surfaces = Surfaces.joined([(inclusion.points, inclusion.facets) for inclusion in objects], field.dimension, values)
+    summary = findings_of(estimate) | data.verdict(estimate) | description(inverse) | {"seconds": clock.seconds()}
+    image, around = estimate.conductivity, estimate.surroundings.real
+    uneven = field.comm.allreduce(not np.allclose(around, estimate.background.real, rtol=1e-12, atol=0.0))
     return Result(
-        conductivity, summary, *arrays, deviation, electrodes, estimate.surfaces, uneven, susceptivity=imaginary
+        field.function(image.real, "conductivity"),
+        summary,
+        estimate.data,
+        estimate.fit,
+        None if estimate.spread is None else field.function(estimate.spread, "standard_deviation"),
+        gather_electrodes(estimate.body),
+        surfaces,
+        field.function(around, "surroundings") if uneven else None,
+        susceptivity=field.function(image.imag, "susceptivity") if np.iscomplexobj(image) else None,
     )

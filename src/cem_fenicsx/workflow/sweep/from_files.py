@@ -17,7 +17,7 @@ from cem_fenicsx.workflow.output import Output, writing
 from cem_fenicsx.workflow.reconstruct.checkpoints import Checkpoints
 from cem_fenicsx.workflow.result import Result, load_result
 from cem_fenicsx.workflow.settings import model_of, settings_of
-from cem_fenicsx.workflow.sweep.plan import Request, Step, plan
+from cem_fenicsx.workflow.sweep.plan import PlannedFrequency, Request, plan
 from cem_fenicsx.workflow.sweep.result import sweep_of, write_spectra
 from cem_fenicsx.workflow.sweep.solver import SweepSolver
 
@@ -76,13 +76,13 @@ def sweep_files(
     return [result.status for result in results.values()]
 
 
-def _keys(step: Step) -> tuple[str, str]:
+def _keys(step: PlannedFrequency) -> tuple[str, str]:
     """Hashes of a step's protocol and of its reference."""
     protocol = step.recording.protocol
     return digest(protocol.drive, protocol.patterns, protocol.measurements), digest(step.reference)
 
 
-def _output(request: Request, setup: Setup, steps: Sequence[Step]) -> Output:
+def _output(request: Request, setup: Setup, steps: Sequence[PlannedFrequency]) -> Output:
     folder, suffix = request.folder, files_suffix(setup)
     settings = json.dumps(setup.as_dict() | {"source": request.reference_frequency}, sort_keys=True)
     images = {folder / step.name: digest(settings, *_keys(step), step.recording.frames) + suffix for step in steps}

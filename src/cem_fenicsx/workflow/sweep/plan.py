@@ -45,7 +45,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class PlannedFrequency:
     """One image: its `frequency` in Hz, the `recording`, and the frames and the file of its reference, if any."""
 
     frequency: float
@@ -74,7 +74,7 @@ def frequencies_in(path: Path, setup: Setup) -> tuple[float, ...]:
     return ()
 
 
-def plan(request: Request, setup: Setup) -> list[Step]:
+def plan(request: Request, setup: Setup) -> list[PlannedFrequency]:
     """Read all files, and give the images to make from the lowest frequency up."""
     require(
         not (request.reference and request.reference_frequency), "Pass --reference or --reference-frequency, not both."
@@ -98,7 +98,9 @@ def plan(request: Request, setup: Setup) -> list[Step]:
             'Set [data] frames = "repeats" to average them, or [data] frequency to image them as a series.',
         )
         rest = references.get(frequency)
-        steps.append(Step(frequency, *aligned(recording, rest), None if rest is None else Path(rest.source)))
+        steps.append(
+            PlannedFrequency(frequency, *aligned(recording, rest), None if rest is None else Path(rest.source))
+        )
     return steps
 
 

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from cem_fenicsx.errors import naming
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.frame_problem import FrameProblem
-from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State, Status
 from cem_fenicsx.workflow.reconstruct.one_frame import Progress, solve_frame
 from cem_fenicsx.workflow.result import Result
-from cem_fenicsx.workflow.verdict import Finding, Judge
+from cem_fenicsx.workflow.verdict import Diagnostics, Finding
 
 
 class SweepSolver:
@@ -33,11 +33,10 @@ class SweepSolver:
 
     def calibrate(self, model: ForwardModel, reference: ArrayLike | None, source: Path | None = None) -> None:
         """Use this model and reference, which came from the file `source` if there is one, from now on."""
-        self._judge = Judge(model, self._settings.noise, self._setup)
+        self._diagnostics = Diagnostics(model, self._settings.noise, self._setup)
         with naming(source or "reference"):
-            frames = None if reference is None else self._judge.admit_reference(reference, source).frames
-            self._inverse = InverseModel(model, frames, self._settings)
-            _ = self._inverse.reference_fit
+            frames = None if reference is None else self._diagnostics.examine_reference(reference, source).frames
+            self._inverse = calibrated_model(model, frames, self._settings)
 
     def image(
         self,
@@ -49,8 +48,10 @@ class SweepSolver:
     ) -> Result:
         """The result at a frequency in Hz. `warnings` are those of the reader of `source`."""
         with naming(f"{source or 'data'} at {frequency:g} Hz"):
-            data = self._judge.admit(frames, source)
-            findings = (f for f in data.findings if not (self._differential and f is self._judge.object_in_reference))
+            data = self._diagnostics.examine(frames, source)
+            findings = (
+                f for f in data.findings if not (self._differential and f is self._diagnostics.object_in_reference)
+            )
             data = replace(data, findings=(*map(Finding, warnings), *findings)).log()
             result = solve(self._inverse, data, uncertainty=False, progress=self._remember, resume=self._start)
         result.summary.update(frequency=frequency)
@@ -64,13 +65,13 @@ class SweepSolver:
     def _start(self, problem: FrameProblem) -> State | None:
         """The image of the neighbouring frequency, if it fits better than the homogeneous body does.
 
-        The side unknowns start afresh, since the background and the contacts change with the frequency. All stages run.
+        The background and the contacts start afresh, since they change with the frequency. All stages run.
         """
         last = self._last
         if last is None or last.status is not Status.CONVERGED or problem.parametrisation.kind == "linear":
             return None
         first, x = problem.stages[0], problem.start.copy()
-        count = problem.misfit.model.conductivity_space.dofmap.index_map.size_local
+        count = problem.frame.inverse.field.size
         x.array[:count] = last.x.array_r[:count]
         first.bounds.prox(x.array)
         return State(x) if first.objective(problem.start) > first.objective(x) else None

@@ -1,6 +1,6 @@
 """The verdict on data and on their image: what is wrong, what is doubtful, and the line of the setup that mends it."""
 
-from cem_fenicsx.workflow.verdict.findings import UNTRUSTED, Admitted, Finding
-from cem_fenicsx.workflow.verdict.judge import Judge
+from cem_fenicsx.workflow.verdict.diagnostics import Diagnostics
+from cem_fenicsx.workflow.verdict.findings import UNTRUSTED, Diagnosis, Finding
 
-__all__ = ["UNTRUSTED", "Admitted", "Finding", "Judge"]
+__all__ = ["UNTRUSTED", "Diagnosis", "Diagnostics", "Finding"]

@@ -2,15 +2,14 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Any, Self
 
 import numpy as np
 
-from cem_fenicsx.imaging.admittivity.estimate import ComplexEstimate
-from cem_fenicsx.imaging.frame_problem import Estimate
+from cem_fenicsx.imaging.estimate import Estimate, Inclusion
 from cem_fenicsx.instrument.phase import Phasors
 from cem_fenicsx.instrument.screening import distance
 from cem_fenicsx.optim.outer import Status
@@ -47,16 +46,16 @@ class Finding:
         return f"{self.subject} {self.text}".lstrip()
 
 
-def doubtful_objects(objects: list[dict[str, Any]]) -> Iterator[Finding]:
+def doubtful_objects(objects: Sequence[Inclusion]) -> Iterator[Finding]:
     """Name each small object in a 3D table that touches a large one of the opposite kind.
 
     A model that is too coarse for an object makes up for its error with such a pair.
     """
-    solids = [(k, entry) for k, entry in enumerate(objects, start=1) if len(entry["centre"]) == 3]
+    solids = [(k, entry) for k, entry in enumerate(objects, start=1) if len(entry.centre) == 3]
     for (number, small), (other, large) in permutations(solids, 2):
-        reach = np.cbrt(3 / (4 * np.pi) * np.array([small["size"], large["size"]])).sum()
-        touching = math.dist(small["centre"], large["centre"]) < 1.2 * reach
-        if touching and small["kind"] != large["kind"] and 3 * small["size"] < large["size"]:
+        reach = np.cbrt(3 / (4 * np.pi) * np.array([small.size, large.size])).sum()
+        touching = math.dist(small.centre, large.centre) < 1.2 * reach
+        if touching and small.conductive != large.conductive and 3 * small.size < large.size:
             yield Finding(
                 f"Object {number} touches the larger object {other} of the opposite kind, and so may be false. "
                 "The size and the value of that one are then wrong too. See whether it stays on a finer [mesh]."
@@ -64,7 +63,7 @@ def doubtful_objects(objects: list[dict[str, Any]]) -> Iterator[Finding]:
 
 
 @dataclass(frozen=True, eq=False)
-class Admitted:
+class Diagnosis:
     """A frame that has been examined, with all that the verdict on its image needs.
 
     Attributes:
@@ -93,29 +92,25 @@ class Admitted:
 
     def verdict(self, estimate: Estimate) -> dict[str, Any]:
         """The `status` and the `warnings` of the frame's image. A fault comes first, since it is the cause."""
-        findings, status = list(self.findings), estimate.report["status"]
-        if self.phasors is not None:
-            notes = estimate.notes if isinstance(estimate, ComplexEstimate) else [_IN_PHASE]
-            findings += [Finding(note, subject=self.label and f"{self.label}:") for note in notes]
-            for finding in findings[len(self.findings) :]:
-                logger.warning("%s", finding)
-            if isinstance(estimate, ComplexEstimate):
-                turn = np.exp(-1j * self.phasors.phase)
-                estimate = replace(estimate, data=(turn * estimate.data).real, fit=(turn * estimate.fit).real)
-        if "relative_misfit" in estimate.report and not any(finding.fault for finding in findings):
-            for finding in (*self._unexplained(estimate), *doubtful_objects(estimate.report.get("objects", []))):
-                findings.append(replace(finding, subject=self.label and f"{self.label}:"))
-                logger.warning("%s", findings[-1])
+        linear, notes = estimate.solution is None, list(estimate.notes)
+        notes += [_IN_PHASE] if linear and self.phasors is not None else []
+        own = [Finding(note) for note in notes]
+        if not linear and not any(finding.fault for finding in self.findings):
+            own += [*self._unexplained(estimate), *doubtful_objects(estimate.objects or ())]
+        own = [replace(finding, subject=self.label and f"{self.label}:") for finding in own]
+        for finding in own:
+            logger.warning("%s", finding)
+        findings, status = [*self.findings, *own], estimate.history.status.value
         status = _STALLED if status == Status.STALLED else status
         status = next((f"{UNTRUSTED}{finding}" for finding in findings if finding.fault), status)
         return {"status": status, "warnings": list(dict.fromkeys(map(str, findings)))}
 
     def _unexplained(self, estimate: Estimate) -> Iterator[Finding]:
-        report, error = estimate.report, self.reference_error
-        relative, over_noise = report["relative_misfit"], report["misfit_over_noise"]
+        relative, over_noise, error = estimate.relative_misfit, estimate.misfits_over_noise[0], self.reference_error
+        turn = np.exp(-1j * self.phasors.phase) if self.phasors else 1.0
         limit = _UNEXPLAINED if error is None else np.clip(3 * error, _UNEXPLAINED_CHANGE, _NEVER_EXPLAINED)
         # The norm overlooks the small values, and those that were left out as gross errors.
-        each = float(distance(estimate.data, estimate.fit))
+        each = float(distance((turn * estimate.data).real, (turn * estimate.fit).real))
         unexplained = not relative <= limit or (each > _UNEXPLAINED + limit / 2 and relative > limit / 2)
         if unexplained and not (self.noise_stated and over_noise < 2):
             text = f"The image leaves {100 * max(relative, each):.0f} % of the data unexplained. {_REMEDY}"
@@ -125,6 +120,6 @@ class Admitted:
                 f"The image leaves a misfit of {over_noise:.0f} times the noise, so the data may not fit the setup. "
                 + _REMEDY
             )
-        gross, count = report["noise"]["outliers"], np.isfinite(estimate.data).sum()
+        gross, count = estimate.whitenings[0].outliers, np.isfinite(estimate.data).sum()
         if gross > _MOST_GROSS_ERRORS * count:
             yield Finding(f"{gross} of the {count} values are gross errors, and were left out. {_REMEDY}")

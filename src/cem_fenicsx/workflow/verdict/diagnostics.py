@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.imaging.admittivity.comparison import require_room
+from cem_fenicsx.forward.simulation import drive_exponent
 from cem_fenicsx.instrument import diagnosis
 from cem_fenicsx.instrument.diagnosis import POOR, POOR_WITH_OBJECTS, misfit
 from cem_fenicsx.instrument.frames import Frame, checked_frames
-from cem_fenicsx.instrument.homogeneous import drive_exponent
 from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.instrument.phase import Phasors, changed_contacts, in_phase
 from cem_fenicsx.instrument.screening import Screen, distance
@@ -23,7 +22,7 @@ from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
 from cem_fenicsx.workflow.summary import conductivity_unit
 from cem_fenicsx.workflow.verdict import setup_faults
-from cem_fenicsx.workflow.verdict.findings import Admitted, Finding
+from cem_fenicsx.workflow.verdict.findings import Diagnosis, Finding
 
 # Two frames of one reference differ by less than this share of each value.
 _SAME_SCENE = 0.04
@@ -35,7 +34,7 @@ _OTHER_CONTACTS = (
 )
 
 
-class Judge:
+class Diagnostics:
     """Gives the verdicts of one experiment. Its methods are collective.
 
     Args:
@@ -45,14 +44,14 @@ class Judge:
 
     Attributes:
         expected: The (P, M) values of the homogeneous body at 1 S/m.
-        reference: The reference, once `admit_reference` has seen it.
+        reference: The reference, once `examine_reference` has seen it.
         object_in_reference: That of its findings which tells of an object, if any.
     """
 
     def __init__(self, model: ForwardModel, noise: Noise, setup: Setup | None = None) -> None:
         require(isinstance(model, ForwardModel), f"The model must be a ForwardModel, not {type(model).__name__}.")
         self._model, self._noise, self._setup = model, noise, setup
-        self.reference: Admitted | None = None
+        self.reference: Diagnosis | None = None
         self.object_in_reference: Finding | None = None
         self._rest: Array | None = None
         self._rest_error: float | None = None
@@ -70,15 +69,15 @@ class Judge:
         ends = model.comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
         self._width = float((np.max(ends, axis=0)[1] - np.min(ends, axis=0)[0]).max())
 
-    def admit_reference(self, frames: ArrayLike, path: Path | None = None) -> Admitted:
+    def examine_reference(self, frames: ArrayLike, path: Path | None = None) -> Diagnosis:
         """Examine (n, P, M) frames of the body at rest before they are averaged, and judge by them from now on."""
         with single_threaded_blas():
             body = Sensitivities.of(self._model)
-        admitted = self._admit(frames, path, "reference")
-        self._rest = rest = Frame.of(admitted.frames, self._model.protocol, "reference").values
+        examined = self._examine(frames, path, "reference")
+        self._rest = rest = Frame.of(examined.frames, self._model.protocol, "reference").values
 
         def find_object() -> list[Finding]:
-            if body is None or any(finding.fault for finding in admitted.findings):
+            if body is None or any(finding.fault for finding in examined.findings):
                 return []
             self._unevenness = Unevenness(self._model, body, np.isfinite(rest))
             if (point := self._unevenness.object_in(rest)) is None:
@@ -95,12 +94,12 @@ class Judge:
             self._rest_error = on_root(self._model.comm, lambda: self._screen.breach(rest).norm)
         self._sound = set()
         self.object_in_reference = found[0] if found else None
-        self.reference = replace(admitted, findings=(*admitted.findings, *found))
+        self.reference = replace(examined, findings=(*examined.findings, *found))
         return self.reference
 
-    def admit(self, frames: ArrayLike, path: Path | None = None) -> Admitted:
+    def examine(self, frames: ArrayLike, path: Path | None = None) -> Diagnosis:
         """Examine a (P, M) frame or (n, P, M) repeats of it, which came from the file `path` if there is one."""
-        return self._admit(frames, path, "data")
+        return self._examine(frames, path, "data")
 
     def spoilt(self, frames: Array, *, repeats: bool = False) -> dict[int, str]:
         """Why some (n, P, M) frames of a series, or `repeats`, are to be left out. If all share a fault, none is."""
@@ -113,16 +112,15 @@ class Judge:
             return in_phase(frames, self._model.protocol, self.expected)
         return np.copysign(frames, self.expected) if self._setup and self._setup.data.magnitudes else frames
 
-    def _admit(self, given: ArrayLike, path: Path | None, role: str) -> Admitted:
+    def _examine(self, given: ArrayLike, path: Path | None, role: str) -> Diagnosis:
         protocol = self._model.protocol
         given = checked_frames(given, protocol, role, real=False)
         name, inherited = str(path or f"The {role}"), self.reference.findings if self.reference else ()
         at_rest = self.reference.phasors if self.reference else None
-        if np.iscomplexobj(given) and role == "data":
-            require_room(self._model)
-            if at_rest and (driven := changed_contacts(given, at_rest, protocol)) is not None:
-                given[:, driven] = np.nan
-                inherited += (Finding(_OTHER_CONTACTS, subject=f"{path}:" if path else ""),)
+        comparable = np.iscomplexobj(given) and role == "data"
+        if comparable and at_rest and (driven := changed_contacts(given, at_rest, protocol)) is not None:
+            given[:, driven] = np.nan
+            inherited += (Finding(_OTHER_CONTACTS, subject=f"{path}:" if path else ""),)
         frames = self._signed(given)
         Frame.of(frames, protocol, role)
 
@@ -145,11 +143,13 @@ class Judge:
 
         with single_threaded_blas():
             kept, findings = on_root(self._model.comm, examine)
-        admitted = Admitted(frames[kept], (*inherited, *findings), str(path or ""), self._noise.given, self._rest_error)
+        examined = Diagnosis(
+            frames[kept], (*inherited, *findings), str(path or ""), self._noise.given, self._rest_error
+        )
         if role == "data" and not np.iscomplexobj(given):
-            return admitted
+            return examined
         phasors = Phasors.of((given if np.iscomplexobj(given) else frames)[kept], protocol, self.expected)
-        return replace(admitted, phasors=phasors, at_rest=at_rest)
+        return replace(examined, phasors=phasors, at_rest=at_rest)
 
     def _spoilt(self, frames: Array, *, repeats: bool) -> dict[int, str]:
         if len(frames) == 1:

@@ -1,0 +1,129 @@
+"""An image and its objects as typed records."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.instrument.noise import Whitening
+from cem_fenicsx.inverse.fit import Fit
+from cem_fenicsx.optim.outer import History
+from cem_fenicsx.parallel import Array
+
+# It stands for the open end of a range. Infinity would not survive a complex factor.
+UNBOUNDED = 1e200
+
+type Kind = Literal["objects", "smooth", "piecewise-constant"]
+# The least and the greatest conductivity, and then the same for the susceptivity, in S/m.
+type Limits = tuple[float, float, float, float]
+
+
+def clipped(values: Any, limits: Limits) -> Any:
+    """Real or complex values within their limits."""
+    real = np.clip(np.real(values), *limits[:2])
+    return real + 1j * np.clip(np.imag(values), *limits[2:]) if np.iscomplexobj(values) else real
+
+
+@dataclass(frozen=True, eq=False)
+class Inclusion:
+    """One object. Its values are in S/m, and complex for complex data.
+
+    Attributes:
+        centre: Its centre of mass in m.
+        size: Its area in m² or its volume in m³.
+        points: (n, d) its outline or surface in m.
+        facets: (f, d) indices into `points`.
+        extremes: Values that span its 95 % range.
+        value: The value with which it is drawn, or None for a region of pixels.
+        measured: Whether the data give that value, and not just a bound.
+        has_phase: Whether they give its phase.
+    """
+
+    conductive: bool
+    centre: Array
+    size: float
+    points: Array
+    facets: np.ndarray
+    extremes: np.ndarray
+    value: Any = None
+    measured: bool = False
+    has_phase: bool = False
+
+
+@dataclass(frozen=True)
+class Phase:
+    """What the imaginary part of a frame shows.
+
+    Attributes:
+        instrument: The phase in rad that is put down to the instrument.
+        evidence: The logarithm of the odds for a phase that varies within the body.
+        above_noise: Whether those suffice to image it.
+    """
+
+    instrument: float
+    evidence: float
+    above_noise: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """An image as plain arrays, which are complex for complex data.
+
+    Attributes:
+        conductivity: The values in S/m at this rank's dofs.
+        surroundings: The same without the objects.
+        background: The typical value of those.
+        data: The (P, M) measured values.
+        fit: The (P, M) values that the image predicts.
+        history: The course of the solve that gave this image.
+        solution: The posterior at its values. A linear image has none, and nothing that follows from one.
+        whitenings: The errors of the data's real part and, if there is one, of their imaginary part.
+        contact_impedance: (L,) in Ω·m².
+        electrode_shifts: (L, d) the vector in m by which each electrode was moved.
+        body: The body with the electrodes where they were found.
+        chosen: The values that the prior chose for itself.
+        kind: Where the data chose among kinds of image, the one that they chose, and the `reason`.
+        pixels: The course of the solve for the pixels that came before outlines.
+        objects: The objects, largest first, if they have been described.
+        spread: The conductivity's standard deviation, if it is known.
+        notes: Sentences on what the data or the settings leave open.
+    """
+
+    conductivity: np.ndarray
+    surroundings: np.ndarray
+    background: Any
+    data: np.ndarray
+    fit: np.ndarray
+    history: History
+    body: Body
+    solution: Fit | None = None
+    whitenings: tuple[Whitening, ...] = ()
+    contact_impedance: np.ndarray = field(default_factory=lambda: np.empty(0))
+    electrode_shifts: Array = field(default_factory=lambda: np.empty(0))
+    chosen: dict[str, Any] = field(default_factory=dict)
+    kind: Kind | None = None
+    reason: str = ""
+    pixels: History | None = None
+    objects: tuple[Inclusion, ...] | None = None
+    spread: Array | None = None
+    phase: Phase | None = None
+    notes: tuple[str, ...] = ()
+    relative_misfit: float = np.nan
+    misfits_over_noise: tuple[float, ...] = ()
+
+    def scaled(self, factor: Any) -> Self:
+        """The estimate with every conductivity multiplied by a factor, such as one that turns its phase."""
+        objects = self.objects and tuple(
+            replace(o, extremes=factor * o.extremes, value=o.value and factor * o.value) for o in self.objects
+        )
+        values = {name: factor * getattr(self, name) for name in ("conductivity", "surroundings", "background")}
+        return replace(self, **values, contact_impedance=self.contact_impedance / factor, objects=objects)
+
+    def within(self, limits: Limits) -> Self:
+        """The estimate with its image and its objects' values clipped."""
+        objects = self.objects and tuple(
+            replace(o, extremes=clipped(o.extremes, limits), value=o.value and clipped(o.value, limits))
+            for o in self.objects
+        )
+        return replace(self, conductivity=clipped(self.conductivity, limits), objects=objects)

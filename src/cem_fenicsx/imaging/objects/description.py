@@ -1,0 +1,108 @@
+"""What is reported of the objects: their kind, centre, size and conductivity, and their surfaces."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from cem_fenicsx.geometry.arrays import MeshArrays, gather_mesh
+from cem_fenicsx.geometry.facets import boundary
+from cem_fenicsx.imaging.estimate import UNBOUNDED, Estimate, Inclusion
+from cem_fenicsx.imaging.objects.outline import SOLID, Outline, facet_normals, sphere
+from cem_fenicsx.imaging.objects.painting import enclosed
+from cem_fenicsx.imaging.objects.regions import Region, objects_in
+from cem_fenicsx.imaging.objects.strength import WIDTH, Strength
+from cem_fenicsx.inverse.field import Field
+from cem_fenicsx.parallel import on_root
+
+# Interpolation between nodes moves an edge by so many cells: a resistive one inwards, and a conductive one
+# outwards for each factor e of its conductivity. That was measured on discs with a conforming mesh.
+_INWARDS, _OUTWARDS = 0.12, 0.085
+# A fit bends an outline by up to so many cells, in the root mean square, only to make up for the mesh.
+_RIPPLE = 0.12
+
+
+def _ratio(contrast: Any) -> Any:
+    return (1 + contrast) / (1 - contrast + 2 / UNBOUNDED)
+
+
+def _resolved(outline: Outline, cell: float) -> Outline:
+    """The outline without as much of its elongation, and of its other modes, as the mesh gives to a ball."""
+    groups = sphere(outline.dimension).groups
+    squares = np.bincount(groups, (outline.radius * outline.amplitudes) ** 2)
+    kept = 1 - (_RIPPLE * cell) ** 2 / np.maximum(squares, (_RIPPLE * cell) ** 2)
+    parameters = outline.parameters.copy()
+    parameters[-len(groups) :] *= kept[groups]
+    return replace(outline, parameters=parameters)
+
+
+def describe_outlines(
+    mesh: MeshArrays, surroundings: np.ndarray, found: Sequence[tuple[Outline, float, float, float]], cell: float
+) -> tuple[Inclusion, ...]:
+    """The objects that fitted outlines stand for, largest first. Serial.
+
+    Args:
+        mesh: The mesh of the image.
+        surroundings: The conductivity at its nodes without the objects.
+        found: Each outline, the estimate of its log |contrast|, and the standard deviations of that and of its angle.
+        cell: The size of the mesh's cells in m.
+    """
+    d, facets, nodes = mesh.dimension, sphere(mesh.dimension).facets, KDTree(mesh.points)
+    wall, outwards = boundary(mesh.points, mesh.cells)
+    middles = mesh.points[wall].mean(axis=1)
+    objects, tree, found = [], KDTree(middles), sorted(found, key=lambda entry: -entry[0].radius)
+    for index, (outline, estimate, spread, angle_spread) in enumerate(found):
+        weakest, strongest, growth, shrink = strength = Strength.of(outline, estimate, spread, cell)
+        points, normals, _ = _resolved(outline, cell).surface
+        outwards_shift = _OUTWARDS * np.log(np.abs(_ratio(outline.direction * abs(outline.contrast) / shrink)))
+        inwards_shift = min(_INWARDS, 0.2 * outline.radius / cell) * abs(outline.direction.real)
+        points = outline.centre + growth ** (1 / d) * (points - outline.centre)
+        shift = cell * (outwards_shift if outline.direction.real > 0 else -inwards_shift)
+        points += shift * normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        nearest = tree.query(points)[1]
+        points -= np.maximum(np.vecdot(points - middles[nearest], outwards[nearest]), 0)[:, None] * outwards[nearest]
+        arms = points[facets] - outline.centre
+        cones = np.vecdot(arms[:, 0], facet_normals(arms)) / d
+        if cones.sum() < 0.05 * outline.size:
+            continue
+        centre = outline.centre + cones @ arms.sum(axis=1) / ((d + 1) * cones.sum())
+        outer = [other for other, *_ in found[:index] if enclosed(outline, other) > 0.8]
+        around = surroundings[nodes.query(centre)[1]] * np.prod([_ratio(o.direction * abs(o.contrast)) for o in outer])
+        measured, direction = bool(np.isfinite(strongest)), outline.direction
+        # The phase of an insulator or a metal changes no current, so one that is nearly real is taken as real.
+        has_phase = bool(angle_spread) and (measured or abs(direction.imag) > abs(direction.real))
+        direction = direction if has_phase else np.sign(direction.real)
+        turns = np.exp(1j * WIDTH * angle_spread * np.linspace(-1, 1, 9)) if has_phase else np.ones(1)
+        sizes = np.array([min(weakest / shrink, SOLID), min(strongest / shrink, 1)])
+        extremes = around * _ratio(direction * np.outer(sizes, turns).ravel())
+        value = around * _ratio(direction * min(np.exp(estimate), SOLID, strength.ceiling) / shrink)
+        size, conductive = float(cones.sum()), bool(direction.real > 0)
+        objects.append(Inclusion(conductive, centre, size, points, facets, extremes, value, measured, has_phase))
+    return tuple(objects)
+
+
+def with_regions(field: Field, estimate: Estimate) -> Estimate:
+    """An image of pixels with the regions that stand out in either part of its contrast as its objects. Collective."""
+    mesh: Any = gather_mesh(field.space.mesh)
+    contrast = field.gathered(1 - 2 / (1 + estimate.conductivity / estimate.surroundings))
+
+    def describe() -> tuple[Inclusion, ...]:
+        real = objects_in(mesh, contrast.real, rings=estimate.solution is None)
+        taken = np.concatenate([[], *(region.nodes for region in real)])
+        others = objects_in(mesh, contrast.imag) if np.iscomplexobj(contrast) else []
+        # The prior decides too much of a region's value, so its range only tells its side of the background.
+        ends = [(region, [1.0, UNBOUNDED * (region.contrast > 0)]) for region in real]
+        ends += [(region, [0.0, UNBOUNDED]) for region in others if not np.isin(region.nodes, taken).any()]
+        return tuple(_region(mesh, region, estimate.background * np.array(ratios)) for region, ratios in ends)
+
+    return replace(estimate, objects=on_root(field.comm, describe))
+
+
+def _region(mesh: MeshArrays, region: Region, extremes: np.ndarray) -> Inclusion:
+    corners = np.isin(mesh.cells, region.nodes).sum(axis=1)
+    facets = boundary(mesh.points, mesh.cells[corners >= min(mesh.dimension, int(corners.max()))])[0]
+    used, facets = np.unique(facets, return_inverse=True)
+    surface = mesh.points[used], facets.reshape(-1, mesh.dimension)
+    return Inclusion(region.contrast > 0, region.centre, region.size, *surface, extremes)

@@ -1,0 +1,106 @@
+"""Blocks of unknowns, and the priors of those that are a few parameters."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from cem_fenicsx.inverse.field import Field, Parametrisation
+from cem_fenicsx.inverse.maps import Map, Pointwise
+from cem_fenicsx.inverse.priors import Prior
+from cem_fenicsx.optim.functionals.base import Coefficient
+from cem_fenicsx.parallel import Array
+
+
+class Marginal(Protocol):
+    """What a Gaussian posterior tells of the k parameters of one block, while the other blocks adapt."""
+
+    def estimates(self) -> tuple[Array, Array]:
+        """Their values after the next step, and their variances."""
+
+    def likelihood(self) -> tuple[Array, Array]:
+        """H and b, with which everything but the block's own prior is ½ xᵀ H x − b·x."""
+
+
+class ParameterPrior(ABC):
+    """The prior ½‖r(x)‖² of k parameters that every rank holds."""
+
+    @abstractmethod
+    def linearise(self, x: Array) -> tuple[Array, Array]:
+        """j residuals and their (k, j) derivatives, whose squares have the slope of the prior at x."""
+
+    def residual(self, x: Array) -> Array:
+        """The vector r(x)."""
+        return self.linearise(x)[0]
+
+    def log_volume(self, x: Array) -> float:
+        """The logarithm of the density's normalising factor: that of the Gaussian which touches the prior at x."""
+        root = self.linearise(x)[1]
+        return -float(np.linalg.slogdet(root @ root.T)[1]) / 2
+
+    def renewed(self, marginal: Marginal) -> Self:
+        """The prior with its likeliest hyperparameters."""
+        return self
+
+    def about(self, x: Array) -> "ParameterPrior":
+        """The prior for a later fit that goes on from the result x."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(ParameterPrior):
+    """Gaussian parameters, for which the entries of (x − mean) · mixing are independent and have these `spreads`."""
+
+    mean: Array
+    spreads: Coefficient
+    mixing: Array | None = None
+
+    def linearise(self, x: Array) -> tuple[Array, Array]:
+        root = (np.eye(len(x)) if self.mixing is None else self.mixing) / self.spreads
+        return (x - self.mean) @ root, root
+
+    def log_volume(self, x: Array) -> float:
+        return float(np.log(self.spreads + 0 * x).sum()) if self.mixing is None else super().log_volume(x)
+
+
+class FieldPrior(NamedTuple):
+    """The prior of a field's dofs, and what it needs to build its terms. Without one the dofs are only linearised."""
+
+    field: Field
+    parametrisation: Parametrisation
+    prior: Prior | None
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some unknowns, and the way in which they enter a simulation.
+
+    Attributes:
+        name: Its key among the values of a posterior.
+        input: The simulation's input to which `map` adds.
+        prior: Under a `FieldPrior` each rank holds its own dofs, and otherwise every rank holds all unknowns.
+        start: The values from which a fit starts.
+        stride: About the longest step of a parameter over which the data are linear in it.
+    """
+
+    name: str
+    input: str
+    map: Map
+    prior: ParameterPrior | FieldPrior
+    start: Array
+    lower: Coefficient = -np.inf
+    upper: Coefficient = np.inf
+    stride: Coefficient = 1.0
+
+    def at(self, start: Coefficient) -> Self:
+        """The block with another start, which is moved within the bounds."""
+        return replace(self, start=np.clip(start + np.zeros_like(self.start), self.lower, self.upper))
+
+
+def field_block(name: str, target: str, field: Field, prior: Prior, background: float, unit: complex = 1.0) -> Block:
+    """A positive coefficient at the nodes, which adds to the input `target` in this unit. It starts uniform."""
+    unknown = Parametrisation(prior.unknown, background)
+    nodal, box = Pointwise(unknown.coefficient, unknown.slope, unit), prior.bounds(unknown)
+    block = Block(name, target, nodal, FieldPrior(field, unknown, prior), np.zeros(field.size), box.lower, box.upper)
+    return block.at(unknown.centre)
