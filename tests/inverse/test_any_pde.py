@@ -82,3 +82,32 @@ def test_bad_input_is_named():
     residual = model.parameter * model.state * ufl.TestFunction(model.state.function_space) * ufl.dx
     with pytest.raises(cem.InputError, match="outside the mesh"):
         cem.PDEModel(residual, model.state, model.parameter, observations=[(2.0, 0.5)])
+
+
+def test_solve_follows_every_input_of_the_forms():
+    """(u − old)/dt + m u = 0 without a flux, and then a wall's value alone."""
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 3, 3)
+    space = fem.functionspace(domain, ("Lagrange", 1))
+    (u, old, m), v, dt = (fem.Function(space) for _ in range(3)), ufl.TestFunction(space), fem.Constant(domain, 1.0)
+    old.x.array[:], m.x.array[:], expected = 1.0, 2.0, 1.0
+    model = cem.PDEModel(((u - old) / dt + m * u) * v * ufl.dx, u, m, observations=[(0.4, 0.5)])
+    for dt.value in (0.1, 0.1, 0.5):
+        expected /= 1 + 2 * dt.value
+        assert model.solve(m)[0, 0] == pytest.approx(expected)
+        old.x.array[:] = u.x.array
+    wall = fem.dirichletbc(dt, fem.locate_dofs_geometrical(space, lambda x: x[0] < 1e-9), space)
+    model = cem.PDEModel(m * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, u, m, observations=[u * ufl.dx], bcs=[wall])
+    for dt.value in (1.0, 3.0):
+        assert model.solve(m)[0, 0] == pytest.approx(dt.value)
+    domain.geometry.x[:] *= 2
+    assert model.solve(m)[0, 0] == pytest.approx(12.0)
+
+
+def test_a_fit_that_leaves_the_data_unexplained_is_not_converged():
+    model = heat(4)
+    data = model.solve(model.parameter)
+    sound = cem.invert(model, data + np.random.default_rng(0).normal(0, 1e-3, data.shape), noise=1e-3)
+    assert sound.converged and not sound.warnings
+    result = cem.invert(model, data, noise=1e-3, prior=cem.TotalVariation(lower=2.0))
+    assert not result.converged and result.status.startswith("not to be trusted")
+    assert f"{np.sqrt(np.mean((result.fit - data) ** 2)) / 1e-3:.1f} times the noise" in result.warnings[0]

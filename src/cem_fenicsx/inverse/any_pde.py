@@ -20,6 +20,7 @@ from cem_fenicsx.inverse.posing import pose
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors import Prior, TotalVariation
 from cem_fenicsx.inverse.simulation import Inputs, MatrixReadout
+from cem_fenicsx.inverse.verdict import verdict
 from cem_fenicsx.optim.outer import Solver, State, Status
 from cem_fenicsx.optim.ripgn import RIPGN
 from cem_fenicsx.parallel import Array, single_threaded_blas
@@ -34,17 +35,20 @@ class PDEResult:
         parameter: The recovered coefficient, as a function in the space of the model's parameter.
         fit: The [source, observation] values that the model gives for it.
         objective: The value of the objective at each iterate.
-        status: `"converged"`, or why the solver stopped and what to do about it.
+        status: `"converged"`, or why the solver stopped and what to do about it. It starts with
+            `"not to be trusted"` if the parameter does not explain the data.
+        warnings: What is wrong or doubtful, in whole sentences.
     """
 
     parameter: fem.Function
     fit: Array = field(repr=False)
     objective: list[float] = field(repr=False)
     status: str
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def converged(self) -> bool:
-        """Whether the solver converged. If not, `parameter` is its best iterate."""
+        """Whether the solver converged, to a parameter that explains the data. If not, `status` says why."""
         return self.status == Status.CONVERGED
 
 
@@ -114,6 +118,8 @@ def invert(
         with single_threaded_blas():
             fit = fit_fields(pose(Posterior(likelihood, (block,))), solver, progress=progress)
         found = simulation.function(fit.inputs)
-        return PDEResult(found, model.solve(found), fit.history.objective, fit.history.status.value)
+        fitted = model.solve(found)
+        status, warnings = verdict(fit.history.status, likelihood.errors, fitted.ravel(), values.ravel())
+        return PDEResult(found, fitted, fit.history.objective, status, warnings)
     finally:
         model.parameter.x.array[:] = first

@@ -85,11 +85,7 @@ class PDEModel:
             self._observed = Functionals(observations, state, parameter)
         else:
             self._observed = Points(observations, state)  # type: ignore[arg-type]
-        for bc in bcs:
-            bc.set(state.x.array)
-        state.x.scatter_forward()
-        self._states = [state.x.array.copy() for _ in forms]
-        self._solved_for: Array | None = None
+        self._bcs, self._states = list(bcs), [state.x.array.copy() for _ in forms]
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -138,16 +134,15 @@ class PDEModel:
         collect_garbage(self.comm)
         self.parameter.x.array[:] = parameter.x.array
         self.parameter.x.scatter_forward()
-        if all(self.comm.allgather(np.array_equal(self._solved_for, self.parameter.x.array))):  # type: ignore[arg-type]
-            return
-        self._solved_for = None
         if self._linear:
             self._tangent.assemble()
         for values, residual in zip(self._states, self._residuals, strict=True):
             self.state.x.array[:] = values
+            for bc in self._bcs:
+                bc.set(self.state.x.array)
+            self.state.x.scatter_forward()
             self._newton(residual)
             values[:] = self.state.x.array
-        self._solved_for = self.parameter.x.array.copy()
 
     def _newton(self, residual: fem.Form) -> None:
         """Steps are halved until the correction that the same tangent would give next is smaller."""

@@ -12,18 +12,17 @@ import numpy as np
 from cem_fenicsx.imaging.estimate import Estimate, Inclusion
 from cem_fenicsx.instrument.phase import Phasors
 from cem_fenicsx.instrument.screening import distance
+from cem_fenicsx.inverse.verdict import MOST_GROSS_ERRORS, POOR_FIT, UNTRUSTED
 from cem_fenicsx.optim.outer import Status
 from cem_fenicsx.parallel import Array
 
 logger = logging.getLogger(__name__)
 
-UNTRUSTED = "not to be trusted: "
 _STALLED = "not converged, since no step improved the fit: run `cem-fenicsx check` on the data and the reference"
 # Sound frames leave a few per cent of their norm, and up to 11 % without a reference. Spoilt ones leave 40 % and more.
 _UNEXPLAINED, _UNEXPLAINED_CHANGE, _NEVER_EXPLAINED = 0.2, 0.1, 0.35
-# A misfit of more standard deviations than this is worth a warning, if it is also this share of the data.
-_POOR_FIT, _NOTICEABLE = 4.0, 0.01
-_MOST_GROSS_ERRORS = 0.03
+# A poor fit is worth a warning if it leaves this share of the data.
+_NOTICEABLE = 0.01
 _IN_PHASE = "A linear image shows only the part of complex values along their common phase, and so no susceptivity."
 _REMEDY = "Run `cem-fenicsx check` on the data and on the reference."
 
@@ -115,11 +114,11 @@ class Diagnosis:
         if unexplained and not (self.noise_stated and over_noise < 2):
             text = f"The image leaves {100 * max(relative, each):.0f} % of the data unexplained. {_REMEDY}"
             yield Finding(text, fault=True)
-        elif over_noise > _POOR_FIT and relative > _NOTICEABLE:
+        elif over_noise > POOR_FIT and relative > _NOTICEABLE:
             yield Finding(
                 f"The image leaves a misfit of {over_noise:.0f} times the noise, so the data may not fit the setup. "
                 + _REMEDY
             )
         gross, count = estimate.whitenings[0].outliers, np.isfinite(estimate.data).sum()
-        if gross > _MOST_GROSS_ERRORS * count:
+        if gross > MOST_GROSS_ERRORS * count:
             yield Finding(f"{gross} of the {count} values are gross errors, and were left out. {_REMEDY}")
