@@ -15,6 +15,8 @@ from .instrument.calibration import Calibration as Calibration
 from .instrument.noise import Noise as Noise
 from .inverse.any_pde import PDEResult as PDEResult
 from .inverse.any_pde import invert as invert
+from .inverse.few_parameters import Parametrised as Parametrised
+from .inverse.few_parameters import Regions as Regions
 from .inverse.field import Field as Field
 from .inverse.priors import Auto as Auto
 from .inverse.priors import Context as Context

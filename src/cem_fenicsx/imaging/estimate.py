@@ -87,6 +87,7 @@ class Estimate:
         pixels: The course of the solve for the pixels that came before outlines.
         objects: The objects, largest first, if they have been described.
         spread: The conductivity's standard deviation, if it is known.
+        parameters: Those of a parametrisation, if one gave the image, with their `parameter_covariance`.
         notes: Sentences on what the data or the settings leave open.
     """
 
@@ -107,6 +108,8 @@ class Estimate:
     pixels: History | None = None
     objects: tuple[Inclusion, ...] | None = None
     spread: Array | None = None
+    parameters: Array | None = None
+    parameter_covariance: Array | None = None
     phase: Phase | None = None
     notes: tuple[str, ...] = ()
     relative_misfit: float = np.nan

@@ -46,14 +46,19 @@ def fit_fields(
     return Fit(posed.posterior.starting_at(posed.posterior.values(state.x)), state)
 
 
-def fit_parameters(start: Posterior | Laplace, solver: LevenbergMarquardt, rival: float = np.inf) -> ParameterFit:
+def fit_parameters(
+    start: Posterior | Laplace,
+    solver: LevenbergMarquardt,
+    rival: float = np.inf,
+    progress: Callable[[History], None] | None = None,
+) -> ParameterFit:
     """Minimise a posterior without fields, but give up once its `Laplace.cost` cannot beat a rival's. Collective."""
 
     def hopeless(model: Laplace, iteration: int) -> bool:
         # The first two models are far from the minimum, and promise less than they gain.
         return model.cost - 1.5 * model.quadratic.newton[1] - 10 * (iteration < 2) > rival
 
-    model, history = solver.solve(start if isinstance(start, Laplace) else Laplace.of(start), hopeless)
+    model, history = solver.solve(start if isinstance(start, Laplace) else Laplace.of(start), hopeless, progress)
     if model.quadratic.newton[1] > 2:
         # The levels have counted on a step that is not taken.
         model = min(model, model.renewed(1e12), key=lambda each: each.cost)

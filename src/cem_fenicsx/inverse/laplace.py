@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
+from cem_fenicsx.inverse.maps import RangeError
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.optim.levenberg_marquardt import Quadratic
 from cem_fenicsx.parallel import Array
@@ -99,7 +100,11 @@ class Laplace:
         """The model after a step, with the derivatives from before it. Collective."""
         start = self.posterior.start
         posterior = self.posterior.starting_at({name: start[name] + step[part] for name, part in self.parts.items()})
-        return type(self)(posterior, posterior.likelihood.misfit(posterior.inputs(posterior.start)), self.jacobian)
+        try:
+            inputs = posterior.inputs(posterior.start)
+        except RangeError:
+            return self.moved(step / 2)
+        return type(self)(posterior, posterior.likelihood.misfit(inputs), self.jacobian)
 
     def linearised(self, damping: float) -> Self:
         """The model with the derivatives at its point, and `renewed`. Collective."""

@@ -6,7 +6,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from cem_fenicsx.errors import InputError
 from cem_fenicsx.parallel import Array
+
+
+class RangeError(InputError):
+    """A map's entries are not allowed for these unknowns. A fit that steps there takes a shorter step."""
 
 
 class Map(Protocol):

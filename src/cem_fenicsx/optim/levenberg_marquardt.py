@@ -91,7 +91,12 @@ class LevenbergMarquardt:
 
     stopping: Stopping = field(default_factory=Stopping)
 
-    def solve[M: LocalModel](self, model: M, hopeless: Callable[[M, int], bool] | None = None) -> tuple[M, History]:
+    def solve[M: LocalModel](
+        self,
+        model: M,
+        hopeless: Callable[[M, int], bool] | None = None,
+        progress: Callable[[History], None] | None = None,
+    ) -> tuple[M, History]:
         """Minimise from a model, and give up once it and the number of its iteration are `hopeless`. Collective."""
         history, damping, began = History(), _FIRST_DAMPING, time.perf_counter()
         while history.status is Status.RUNNING:
@@ -115,6 +120,8 @@ class LevenbergMarquardt:
             history.status = (
                 Status.CONVERGED if iteration and achieved < threshold / 2 else history.limit(self.stopping)
             )
+            if progress:
+                progress(history)
         return model, history
 
 

@@ -85,6 +85,16 @@ class Result:
         return self.summary.get("objects", [])
 
     @property
+    def parameters(self) -> Array | None:
+        """The (k,) fitted parameters, if a `parametrisation` gave the image."""
+        return np.array(self.summary["parameters"]) if "parameters" in self.summary else None
+
+    @property
+    def parameter_covariance(self) -> Array | None:
+        """Their (k, k) covariance, by Laplace's approximation."""
+        return np.array(self.summary["parameter_covariance"]) if "parameters" in self.summary else None
+
+    @property
     def _comm(self) -> MPI.Intracomm:
         return self.conductivity.function_space.mesh.comm
 

@@ -69,6 +69,8 @@ def findings_of(estimate: Estimate) -> dict[str, Any]:
         "relative_misfit": estimate.relative_misfit,
         "misfit_over_noise": estimate.misfits_over_noise[0],
     }
+    if estimate.parameters is not None:
+        found |= {name: getattr(estimate, name).tolist() for name in ("parameters", "parameter_covariance")}
     if estimate.pixels:
         found["pixels"] = _history(estimate.pixels)
     if phase := estimate.phase:
@@ -90,11 +92,12 @@ def conductivity_unit(model: ForwardModel) -> str:
 
 def description(inverse: InverseModel) -> dict[str, Any]:
     """The part of a summary that all frames share."""
-    model = inverse.model
+    model, settings = inverse.model, _as_json(inverse.settings)
+    del settings["prior" if inverse.settings.parametrisation else "parametrisation"]
     return {
         "data_unit": "V" if model.protocol.drive == "current" else "A",
         "conductivity_unit": conductivity_unit(model),
-        "settings": _as_json(inverse.settings) | {"dense_jacobian": inverse.dense},
+        "settings": settings | {"dense_jacobian": inverse.dense},
         "model": {
             "electrodes": model.body.electrode_count,
             "drive": model.protocol.drive,
@@ -117,9 +120,9 @@ def description(inverse: InverseModel) -> dict[str, Any]:
 
 
 def _as_json(value: Any) -> Any:
-    """Turn settings into JSON values, in which a large array is named by its shape."""
+    """Turn settings into JSON values, in which a function has its name, and a large array its shape."""
     if is_dataclass(value):
         return {"class": type(value).__name__} | {f.name: _as_json(getattr(value, f.name)) for f in fields(value)}
     if isinstance(value, np.ndarray):
         return value.tolist() if value.size <= 10_000 else f"an array of shape {value.shape}"
-    return value
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else value

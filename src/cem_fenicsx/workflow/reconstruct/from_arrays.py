@@ -4,11 +4,13 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.calibration import Calibration
 from cem_fenicsx.instrument.noise import Noise
+from cem_fenicsx.inverse.few_parameters import FewParameters
 from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import Solver
@@ -42,10 +44,15 @@ class Reconstructor:
         solver: Solver | None = None,
         calibration: Calibration | None = None,
         dense_jacobian: bool | None = None,
+        parametrisation: FewParameters | None = None,
     ) -> None:
+        require(
+            prior is None or parametrisation is None,
+            "A prior is for an image of nodal values, and a parametrisation has its own. Give only one of the two.",
+        )
         given: dict[str, Any] = {"prior": prior, "noise": noise, "solver": solver, "calibration": calibration}
         given = {name: value for name, value in given.items() if value is not None}
-        settings = Settings(dense_jacobian=dense_jacobian, **given)
+        settings = Settings(dense_jacobian=dense_jacobian, parametrisation=parametrisation, **given)
         self._diagnostics = Diagnostics(model, settings.noise)
         if reference is not None:
             reference = self._diagnostics.examine_reference(reference).frames
@@ -73,6 +80,7 @@ def reconstruct(
     solver: Solver | None = None,
     calibration: Calibration | None = None,
     dense_jacobian: bool | None = None,
+    parametrisation: FewParameters | None = None,
     uncertainty: bool = False,
     progress: Progress | None = None,
 ) -> Result:
@@ -88,6 +96,7 @@ def reconstruct(
         solver: The optimisation method; `RIPGN()` by default.
         calibration: What is fitted beside the image; by default the contacts and the background.
         dense_jacobian: Whether to store the Jacobian; by default wherever it fits in memory.
+        parametrisation: `Regions` or `Parametrised`, in place of a prior, for an image of a few parameters.
         uncertainty: Whether to compute `Result.standard_deviation`.
         progress: Is called on every rank with the solver's state after each iteration.
 
@@ -106,5 +115,7 @@ def reconstruct(
         ('converged', 1.0)
     """
     settings: dict[str, Any] = {"prior": prior, "noise": noise, "solver": solver, "calibration": calibration}
-    reconstructor = Reconstructor(model, reference, dense_jacobian=dense_jacobian, **settings)
+    reconstructor = Reconstructor(
+        model, reference, dense_jacobian=dense_jacobian, parametrisation=parametrisation, **settings
+    )
     return reconstructor(data, uncertainty=uncertainty, progress=progress)

@@ -13,6 +13,7 @@ from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.objects.choice import choose
 from cem_fenicsx.imaging.objects.description import with_regions
+from cem_fenicsx.imaging.parametrised import fit_parametrised
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import single_threaded_blas
@@ -34,17 +35,25 @@ def solve_frame(
 ) -> Result:
     """Reconstruct one frame, going on from the state that `resume` finds for its problem, if any. Collective."""
     clock, settings, is_complex = clock or Clock(), inverse.settings, data.phasors is not None
-    require(inverse.dense or not uncertainty, "The uncertainty needs the dense Jacobian. Set dense_jacobian = true.")
+    given = settings.parametrisation
+    require(
+        inverse.dense or given or not uncertainty,
+        "The uncertainty needs the dense Jacobian. Set dense_jacobian = true.",
+    )
     require(
         inverse.model.homogeneous or not is_complex,
         "Under this form the phase that all values share cannot be told from the image's. Image their real part.",
     )
+    require(not (given and is_complex), "A parametrisation gives a real conductivity. Pass the data's real part.")
     with single_threaded_blas():
         with clock.stage("calibration"):
             problem = FrameProblem(inverse, data.frames)
         with clock.stage("solver"):
-            estimate = pixels = problem.solve(resume and resume(problem), progress)
-        if settings.prior.outlines:
+            if given:
+                estimate = pixels = fit_parametrised(problem, given, progress)
+            else:
+                estimate = pixels = problem.solve(resume and resume(problem), progress)
+        if settings.prior.outlines and not given:
             with clock.stage("objects"):
                 estimate = choose(problem.frame, pixels)
         if uncertainty and estimate.spread is None:
