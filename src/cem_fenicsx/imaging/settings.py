@@ -36,6 +36,7 @@ class Settings:
                 "stopping rule. Leave out the solver, or use `pose` for one of your own.",
             )
             require(self.noise.loss != "absolute", 'A parametrisation needs the loss "huber" or "squares".')
+        require(not self.prior.signed, f"For a conductivity, lower must be positive, not {self.prior.lower}.")
 
     def without_effect(self, *, referenced: bool, is_complex: bool) -> list[str]:
         """A sentence for each setting that was changed, but that these data give nothing to act on."""

@@ -1,4 +1,4 @@
-"""The unknown field x on a mesh, and the positive coefficient σ(x) that it stands for."""
+"""The unknown field x on a mesh, and the coefficient σ(x) that it stands for."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,10 +12,12 @@ from dolfinx import fem, la
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from cem_fenicsx.geometry.arrays import gather_nodal
+from cem_fenicsx.geometry.arrays import gather_nodal, input_indices
+from cem_fenicsx.geometry.transfer import is_piecewise_linear
+from cem_fenicsx.inverse.gradients import gradient_rows
 from cem_fenicsx.optim.maps import MatrixMap, sparse_matrix
 from cem_fenicsx.parallel import Array, global_sum
-from cem_forms.regularisation import cell_gradients, nodal_areas, nodal_volumes
+from cem_forms.regularisation import nodal_areas, nodal_squares, nodal_volumes
 
 type Unknown = Literal["linear", "log", "contrast"]
 
@@ -27,10 +29,12 @@ class Parametrisation:
     The kinds are σ = x (`"linear"`), σ = σ₀ eˣ (`"log"`) and σ = σ₀ (1 + x)/(1 − x) (`"contrast"`).
     The contrast x = (σ − σ₀)/(σ + σ₀) is −1 for an insulator and 1 for a metal. The response of a small
     object is proportional to it in 2D, so the problem is nearly linear in it.
+    Under `"linear"`, σ may have either sign, and `change` is then the size of its typical change.
     """
 
     kind: Unknown
     background: float
+    change: float = 0.0
 
     def coefficient(self, x: Array) -> Array:
         """The coefficient σ that the unknown x stands for."""
@@ -59,14 +63,14 @@ class Parametrisation:
     @property
     def unit(self) -> float:
         """The x that an insulator has less than the background, to first order."""
-        return {"linear": 2 * abs(self.background), "log": 2.0, "contrast": 1.0}[self.kind]
+        return {"linear": 2 * (self.change or abs(self.background)), "log": 2.0, "contrast": 1.0}[self.kind]
 
 
 class Field:
-    """The piecewise linear functions on a simplex mesh, with the operators that priors are made of.
+    """The scalar functions of a Lagrange or DG space, with the operators that priors are made of.
 
     Attributes:
-        space: The `("Lagrange", 1)` space that holds the functions.
+        space: The space that holds the functions.
         size: The number of dofs that this rank owns.
 
     Example:
@@ -84,6 +88,7 @@ class Field:
         self.size: int = space.dofmap.index_map.size_local
         self.dimension: int = space.mesh.topology.dim
         self._cells = space.mesh.topology.index_map(self.dimension).size_local
+        self._is_linear = is_piecewise_linear(space) and space.mesh.ufl_cell().is_simplex
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -93,22 +98,31 @@ class Field:
     @cached_property
     def points(self) -> Array:
         """The coordinates in m of this rank's dofs, with shape (size, dimension)."""
-        return self.space.tabulate_dof_coordinates()[: self.size, : self.dimension]
+        return self.space.tabulate_dof_coordinates()[: self.size, : self.space.mesh.geometry.dim]
 
     @cached_property
     def volumes(self) -> Array:
-        """The area or volume ∫ φ_i dx that belongs to each of this rank's dofs."""
-        return self._assemble(nodal_volumes(self.space))
+        """The area or volume ∫ φ_i dx that belongs to each of this rank's dofs.
+
+        Above degree 1 those can vanish, so the shares are in proportion to ∫ φ_i² dx.
+        """
+        return self._shares(nodal_volumes(self.space), ufl.dx)
 
     @cached_property
     def areas(self) -> Array:
         """The share ∫ φ_i ds of the boundary that belongs to each of this rank's dofs."""
-        return self._assemble(nodal_areas(self.space))
+        return self._shares(nodal_areas(self.space), ufl.ds)
 
-    def _assemble(self, form: ufl.Form) -> Array:
+    def _shares(self, form: ufl.Form, measure: ufl.Measure) -> Array:
         vector = fem.assemble_vector(fem.form(form))
         vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[: self.size].copy()
+        shares = vector.array[: self.size].copy()
+        if self.space.ufl_element().degree <= 1:
+            return shares
+        matrix = fem.assemble_matrix(fem.form(nodal_squares(self.space, measure)))
+        matrix.scatter_reverse()
+        squares = matrix.to_scipy().diagonal()
+        return squares * global_sum(self.comm, shares.sum()) / global_sum(self.comm, squares.sum())
 
     @cached_property
     def measure(self) -> float:
@@ -131,31 +145,60 @@ class Field:
         return real if real is None or imaginary is None else real + 1j * imaginary
 
     @cached_property
+    def labels(self) -> np.ndarray:
+        """A number for each of this rank's dofs. In a piecewise linear space it does not depend on the partition."""
+        return input_indices(self.space) if self._is_linear else np.arange(*self.space.dofmap.index_map.local_range)
+
+    @cached_property
+    def _gradient(self) -> tuple[MatrixMap, int]:
+        members = gradient_rows(self.space)
+        return MatrixMap(sparse_matrix(self.comm, sparse.vstack(members, format="csr"), self.size)), len(members)
+
+    @property
     def gradient(self) -> MatrixMap:
         """The matrix R that integrates the gradient over each cell: (R x)_li = ∫_{cell i} ∂x/∂χ_l dx.
 
-        Each rank holds the rows of its own cells, first for l = 1, then for l = 2, and so on.
+        Each rank holds the rows of its own cells, first for l = 1, then for l = 2, and so on. Unless the space is
+        piecewise linear, i counts quadrature points and the facets with a jump, in `cell_means` and `cell_labels` too.
         """
-        mesh, dofs = self.space.mesh, self.space.dofmap.index_map
-        cellwise, direction = fem.functionspace(mesh, ("DG", 0)), fem.Constant(mesh, np.zeros(self.dimension))
-        form, blocks = fem.form(cell_gradients(self.space, cellwise, direction)), []
-        for axis in np.eye(self.dimension):
-            direction.value = axis
-            local = sparse.csr_array(fem.assemble_matrix(form).to_scipy(ghosted=True))
-            blocks.append(local[cellwise.dofmap.list[: self._cells, 0]])
-        rows = sparse.vstack(blocks, format="csr")
-        columns = dofs.local_to_global(rows.indices.astype(np.int32))
-        rows = sparse.csr_array((rows.data, columns, rows.indptr), shape=(rows.shape[0], dofs.size_global))
-        return MatrixMap(sparse_matrix(self.comm, rows, self.size))
+        return self._gradient[0]
+
+    @property
+    def components(self) -> int:
+        """The number of rows of `gradient` for each i: the dimension, unless the space is discontinuous."""
+        return self._gradient[1]
 
     def cell_labels(self, components: int) -> np.ndarray:
-        """Number the rows of an operator like `gradient` in a way that does not depend on the partition."""
+        """Number the rows of an operator like `gradient`, in the manner of `labels`."""
         cells = np.asarray(self.space.mesh.topology.original_cell_index[: self._cells])
+        if not self._is_linear:
+            cells = np.arange(*self.gradient.matrix.getOwnershipRange())[:: self.components] // self.components
         return (components * cells + np.arange(components)[:, None]).ravel()
 
     def cell_means(self, values: Array) -> Array:
         """Return the mean over each of this rank's cells of a function with this rank's dofs."""
-        return self.function(values).x.array[self.space.dofmap.list[: self._cells]].mean(axis=1)
+        if self._is_linear:
+            return self._by_cell(values).mean(axis=1)
+        starts, columns, entries = self.gradient.matrix.getValuesCSR()
+        sizes = sparse.csr_array((np.abs(entries), columns, starts), (len(starts) - 1, self.gradient.matrix.size[1]))
+        sizes = MatrixMap(sparse_matrix(self.comm, sizes, self.size))
+        total, weight = (sizes.apply(x).reshape(self.components, -1).sum(axis=0) for x in (values, np.ones(self.size)))
+        return total / weight
+
+    def density(self, shares: Array) -> Array:
+        """Return the function with about these integrals |∫ f φ_i dx|, of which some vanish at a higher degree."""
+        if self.space.ufl_element().degree <= 1:
+            return shares / self.volumes
+        ratios, sums = self._by_cell(shares).sum(axis=1) / self._by_cell(self.volumes).sum(axis=1), []
+        for weights in (ratios, np.ones_like(ratios)):
+            vector = fem.Function(self.space).x
+            np.add.at(vector.array, self.space.dofmap.list[: self._cells], weights[:, None])
+            vector.scatter_reverse(la.InsertMode.add)
+            sums.append(vector.array[: self.size].copy())
+        return sums[0] / sums[1]
+
+    def _by_cell(self, values: Array) -> Array:
+        return self.function(values).x.array[self.space.dofmap.list[: self._cells]]
 
     def function(self, values: Array | float, name: str = "f") -> fem.Function:
         """Make the DOLFINx function that has these values at this rank's dofs. Collective."""

@@ -41,7 +41,7 @@ def pose(posterior: Posterior) -> Posed:
     parts, contexts, stages = [slice(*pair) for pair in pairwise(ends)], [], []
     for part, (_, (field, parametrisation, prior)) in zip(parts, posterior.fields, strict=True):
         assert prior is not None
-        density = norms[part] / field.volumes
+        density = field.density(norms[part])
         contexts.append(Context(field, parametrisation, np.maximum(density, 1e-6 * field.mean(density))))
         stages.append(prior.regularisers(contexts[-1]))
     units = [context.parametrisation.unit for context in contexts]

@@ -55,7 +55,7 @@ class Context:
     def total_variation(self, weight: Coefficient) -> Penalty:
         """The penalty ∫ weight |∇x| dx, with one weight, or one for each of this rank's cells."""
         mesh = self.field
-        return Penalty(GroupNorm(mesh.dimension, weight), mesh.gradient, mesh.cell_labels(mesh.dimension))
+        return Penalty(GroupNorm(mesh.components, weight), mesh.gradient, mesh.cell_labels(mesh.components))
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,8 @@ class Prior(ABC):
 
     Attributes:
         lower: The least value of the coefficient, in S/m for EIT; a hundredth of the background by default.
+            With 0 or less, a PDE's parameter may have either sign: it is then the unknown itself, and has no other
+            bound unless `upper` is given.
         upper: Its greatest value; a hundred times the background by default. `"background"` allows no increase.
         unknown: What is solved for and regularised: the coefficient itself, its logarithm, or its contrast.
         susceptivity: The least and the greatest ωε in S/m, for complex data. By default it lies below a hundred
@@ -104,7 +106,9 @@ class Prior(ABC):
         require(known, f'upper must be a number or "background", not {self.upper!r}.')
         for name in (entry.name for entry in fields(self)):
             value = getattr(self, name)
-            if isinstance(value, Real) and not isinstance(value, bool):
+            if self.signed and name in ("lower", "upper", "mean"):
+                require(not (isinstance(value, Real) and np.isnan(float(value))), f"{name} must be a number, not NaN.")
+            elif isinstance(value, Real) and not isinstance(value, bool):
                 zero = name in ("sparsity", "barrier")
                 require(0 < float(value) < np.inf or (zero and value == 0), f"{name} must be positive, not {value}.")
         if (ends := self.susceptivity) is not None:
@@ -115,6 +119,11 @@ class Prior(ABC):
     @abstractmethod
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
         """Build the prior's terms: one regulariser, or several to solve with one after another. Collective."""
+
+    @property
+    def signed(self) -> bool:
+        """Whether the coefficient need not be positive."""
+        return isinstance(self.lower, Real) and float(self.lower) <= 0
 
     @property
     def holds_background(self) -> bool:
@@ -128,8 +137,11 @@ class Prior(ABC):
     def limits(self, background: float) -> tuple[float, float]:
         """The lower and the upper bound on the coefficient, for a given background."""
         upper = background if self.upper == "background" else self.upper
-        lower = self.lower or min(background, upper or background) / DEFAULT_RANGE
-        upper = upper or max(background, lower) * DEFAULT_RANGE
+        if self.lower is not None and self.signed:
+            lower, upper = self.lower, np.inf if upper is None else upper
+        else:
+            lower = self.lower or min(background, upper or background) / DEFAULT_RANGE
+            upper = upper or max(background, lower) * DEFAULT_RANGE
         require(lower < upper, f"The bounds cross: lower is {lower:g} and the background {upper:g}.")
         return lower, upper
 
@@ -150,6 +162,8 @@ class BarrierPrior(Prior):
     barrier: float = 0.0
 
     def bounds(self, parametrisation: Parametrisation) -> Box:
+        if self.signed and self.barrier:
+            return Box()
         lower, upper = self.limits(parametrisation.background)
         margin = DEFAULT_RANGE if self.barrier else 1.0
         return Box(*map(float, parametrisation.unknown([lower / margin, upper * margin])))

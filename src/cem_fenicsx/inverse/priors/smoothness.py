@@ -15,7 +15,6 @@ from dolfinx.fem import petsc as fem_petsc
 from scipy.spatial.distance import cdist
 
 from cem_fenicsx.errors import require
-from cem_fenicsx.geometry.arrays import input_indices
 from cem_fenicsx.inverse.priors.base import BarrierPrior, Context, Regulariser
 from cem_fenicsx.limits import MAX_DENSE_PRIOR_NODES
 from cem_fenicsx.optim.functionals import SquaredDistance
@@ -52,7 +51,8 @@ class RandomField(BarrierPrior):
         parametrisation = context.parametrisation
         deviation, length = self.deviation or parametrisation.unit / 4, self.length or context.length / 6
         root, labels = self._root(context, length)
-        mean = np.full(context.field.size, parametrisation.unknown(self.mean or parametrisation.background))
+        centre = parametrisation.background if self.mean is None else self.mean
+        mean = np.full(context.field.size, parametrisation.unknown(centre))
         penalty = Penalty(SquaredDistance(self.weight / deviation**2, root.apply(mean).copy()), root, labels)
         report = {"deviation": deviation, "length": length}
         return [Regulariser([penalty], self.barriers(parametrisation), report=report)]
@@ -81,7 +81,7 @@ class Gaussian(RandomField):
             f"{dofs.size_global}. Use the Matérn prior, or a larger conductivity_size.",
         )
         points = np.concatenate(comm.allgather(field.points))
-        order = np.argsort(np.concatenate(comm.allgather(input_indices(field.space))))
+        order = np.argsort(np.concatenate(comm.allgather(field.labels)))
         # Orthogonal rows let each have its own dual step. Input order makes them the same on any ranks.
         values, vectors = on_root(comm, lambda: scipy.linalg.eigh(self.correlation(points[order], length)))
         mine = np.arange(*dofs.local_range)
@@ -103,4 +103,4 @@ class Matern(RandomField):
         scaling = matrix.createVecLeft()
         scaling.array[:] = np.sqrt(variance / field.volumes)
         matrix.diagonalScale(scaling)
-        return MatrixMap(matrix), input_indices(field.space)
+        return MatrixMap(matrix), field.labels

@@ -46,7 +46,7 @@ class SmoothedTotalVariation(BarrierPrior):
         field, weight = context.field, self.weight or context.automatic_weight
         cell = field.measure / field.space.mesh.topology.index_map(field.dimension).size_global
         smoothing = self.smoothing or (0.1 * context.parametrisation.unit * cell ** (1 - 1 / field.dimension)) ** 2
-        lengths = SmoothedLength(field.gradient, field.dimension, smoothing)
+        lengths = SmoothedLength(field.gradient, field.components, smoothing)
         penalty = Penalty(AbsoluteDistance(weight), lengths, field.cell_labels(1))
         report = {"weight": weight, "smoothing": smoothing}
         return [Regulariser([penalty], self.barriers(context.parametrisation), report=report)]
