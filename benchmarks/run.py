@@ -16,12 +16,14 @@ import psutil
 from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
 from changes import cost, merit, recordings, simulated
-from speed import commands, forms, forward, large, peers, solver, tables
+from speed import arrays, commands, forms, forward, large, peers, solver, tables
 
 # Each takes the folder of the measurements, and yields rows of work, figure and target.
 BENCHMARKS = {
     "pyeit": peers.forward_and_jacobian,
     "pyeit-whole": peers.whole_reconstruction,
+    "products": arrays.products,
+    "training-pairs": arrays.training_pairs,
     "kernel": forward.kernel,
     "crossover": forward.crossover,
     "forms": forms.paths,

@@ -10,6 +10,7 @@ from .geometry import cylinder as cylinder
 from .geometry import disc as disc
 from .geometry import plate as plate
 from .geometry import polygon as polygon
+from .geometry.grid import Grid as Grid
 from .imaging.linear import LinearDifference as LinearDifference
 from .instrument.calibration import Calibration as Calibration
 from .instrument.noise import Noise as Noise

@@ -3,7 +3,9 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
+from matplotlib.figure import Figure
 from PIL import Image
+from scenes import METAL, frame, tank
 
 import cem_fenicsx as cem
 
@@ -38,3 +40,44 @@ def test_function_without_a_picture_is_refused(tmp_path, cell, shape, dtype, cau
     domain = mesh.create_unit_square(COMM, 3, 3, mesh.CellType[cell])
     with pytest.raises(cem.InputError, match=cause):
         cem.plot(fem.Function(fem.functionspace(domain, ("Lagrange", 1, shape)), dtype=dtype), tmp_path / "no.png")
+
+
+@pytest.fixture(scope="module")
+def imaged():
+    model = tank()
+    return model, cem.reconstruct(model, frame(METAL), frame(seed=1))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("ending", "start"), [("pdf", b"%PDF"), ("svg", b"<?xml")])
+def test_bodies_results_and_values_are_saved_for_a_paper(imaged, tmp_path, ending, start):
+    model, result = imaged
+    for k, (thing, options) in enumerate([(model.body, {}), (result, {}), (model.points[:, 0], {"model": model})]):
+        path = COMM.bcast(tmp_path) / f"{k}.{ending}"
+        cem.plot(thing, path, **options)
+        assert path.read_bytes().startswith(start)
+
+
+def test_a_result_in_the_users_axes_has_its_object_in_place(imaged):
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    cem.plot(imaged[1], ax=right, title="Mine")
+    assert repr(imaged[1]).startswith("Result: converged") and "conductive" in repr(imaged[1])
+    if COMM.rank == 0:
+        outline = right.patches[0]
+        red, _, blue, _ = outline.get_facecolor()
+        assert outline.contains_point(right.transData.transform(METAL[0])) and red > blue
+        assert right.get_title() == "Mine" and not left.has_data() and len(figure.axes) == 3
+
+
+def test_what_cannot_be_drawn_is_refused(imaged, tmp_path):
+    model, result = imaged
+    for thing, options, words in [
+        (model.points[:, 0], {}, "model=model"),
+        (model.points, {"model": model}, "one value for each node"),
+        (result, {"background": 1.0}, "takes no label"),
+        (result, {"ax": "left"}, "ax must be"),
+        (model, {"path": tmp_path / "body.jpg"}, ".pdf or .svg"),
+    ]:
+        with pytest.raises(cem.InputError, match=words):
+            cem.plot(thing, **options)

@@ -1,8 +1,11 @@
 """The forward model: from conductivity to data, and its derivatives."""
 
+import pickle
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Complex, Real
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -11,23 +14,28 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from cem_fenicsx.errors import InputError, SolverError
+from cem_fenicsx.errors import InputError, SolverError, require
 from cem_fenicsx.forward.conductivity_map import ConductivityMap
 from cem_fenicsx.forward.linear_solver import given_options
 from cem_fenicsx.forward.matrix import Discretisation
 from cem_fenicsx.forward.memory import choose_direct
+from cem_fenicsx.forward.pairs import measure_pairs, pair_adjoint
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.sensitivity import Contraction
 from cem_fenicsx.forward.system import ElectrodeSystem
 from cem_fenicsx.forward.transfer_operator import StiffnessMap, TransferOperator
 from cem_fenicsx.forward.weak_form import WeakForm
 from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.geometry.nodal import checked_nodal
+from cem_fenicsx.geometry.pickling import PackedBody, UnpicklableError, require_one_rank, same_nodes
 from cem_fenicsx.geometry.transfer import evaluate, is_piecewise_linear
 from cem_fenicsx.parallel import Array, dense_matrix, single_threaded_blas
 from cem_fenicsx.petsc import collect_garbage
 from cem_forms.electrode_model import Conduction, kirchhoff_basis
 
 _DEFAULT_IMPEDANCE = 1e-5
+
+type Conductivity = fem.Function | ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +65,9 @@ class ForwardModel:
     One solve for each of the L electrodes gives the data of every pattern and the whole Jacobian. The
     conductivity may be a complex admittivity γ = σ + iωε, and the contact impedances may be complex too.
     The data are then complex amplitudes. All methods are collective.
+
+    A conductivity in S/m is a number, a `fem.Function`, or this rank's nodal values in the order of `points`. A model
+    on one rank can be pickled, if its `form` is a module's function that makes all it needs from its arguments.
 
     Args:
         body: It holds the mesh and its electrodes.
@@ -128,6 +139,56 @@ class ForwardModel:
         self._map = ConductivityMap(self.conductivity_space, vertex_space)
         self._last: Solution | None = None
 
+    def __repr__(self) -> str:
+        (patterns, measurements), nodes = self.protocol.shape, self.conductivity_space.dofmap.index_map.size_global
+        return (
+            f"<ForwardModel of a {self.body.mesh.topology.dim}D body with {self.protocol.electrode_count} electrodes: "
+            f"{patterns} {self.protocol.drive} patterns × {measurements} measurements, {nodes} nodes of the "
+            f"conductivity, potential of degree {self.degree}{', own form' * (self.weak_form.own is not None)}>"
+        )
+
+    def __copy__(self) -> "ForwardModel":
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self))
+        return copy
+
+    def __getstate__(self) -> dict[str, Any]:
+        require_one_rank(self.comm, "A ForwardModel")
+        state = {"body": PackedBody.of(self.body), "protocol": self.protocol, "degree": self.degree}
+        state |= {"contact_impedance": self.contact_impedance, "options_prefix": self._options_prefix}
+        body = state["body"].unpacked()  # type: ignore[attr-defined]
+        if not same_nodes(self.conductivity_space, body):
+            raise UnpicklableError("A copy of this mesh numbers its nodes otherwise. Make the model in each process.")
+        if self.weak_form.own is not None:
+            self._require_portable_form(body)
+        return {"arguments": state | {"form": self.weak_form.own}, "options": self._options}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        ForwardModel.__init__(self, **state["arguments"] | {"body": state["arguments"]["body"].unpacked()})
+        self._options = state["options"]
+
+    def _require_portable_form(self, body: Body) -> None:
+        """Refuse a form that does not give this model's data on a copy of the body."""
+        try:
+            form = pickle.loads(pickle.dumps(self.weak_form.own))
+            copy = ForwardModel(body, self.protocol, self.contact_impedance, degree=self.degree, form=form)
+            values = self._last.conductivity if self._last else np.linspace(1, 2, len(self.points))
+            own = self.solve(values)
+            require(np.abs(copy.solve(values) - own).max() < 1e-6 * np.abs(own).max(), "A copy gives other data.")
+        except (pickle.PicklingError, AttributeError, TypeError, ValueError) as error:
+            raise UnpicklableError(
+                "The model's form cannot be pickled. Define it with `def` at the top of a module, and let it take the "
+                "mesh from its arguments, as in `ufl.SpatialCoordinate(u.ufl_function_space().mesh)`."
+            ) from error
+
+    @cached_property
+    def points(self) -> Array:
+        """The (n, d) coordinates in m of this rank's nodes of the conductivity. Nodal values have their order."""
+        space = self.conductivity_space
+        points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, : space.mesh.topology.dim].copy()
+        points.flags.writeable = False
+        return points
+
     @property
     def comm(self) -> MPI.Intracomm:
         """The body is distributed over this communicator."""
@@ -148,22 +209,78 @@ class ForwardModel:
         """The meshed electrodes have these (L,) areas in m²."""
         return self._discretisation.contacts.areas * self.body.depth
 
-    def solve(self, conductivity: fem.Function | complex) -> Array:
+    def solve(self, conductivity: Conductivity, *, contact_impedance: ArrayLike | None = None) -> Array:
         """Compute the [pattern, measurement] data for a conductivity in S/m. They are the same on every rank.
 
-        A complex admittivity is a complex number, or a `fem.Function(model.conductivity_space, dtype=complex)`.
+        [sample, node] gives [sample, pattern, measurement]. An admittivity has complex values. A `contact_impedance`
+        replaces the model's for this call, here and in the derivatives.
         """
-        with single_threaded_blas():
-            return self.protocol.measure(self.solution(self.nodal_values(conductivity)).transfer)
+        return self._for_each(lambda state: self.protocol.measure(state.transfer), conductivity, contact_impedance)
 
-    def potential(self, conductivity: fem.Function | complex, pattern: int) -> fem.Function:
+    def jvp(self, values: Conductivity, direction: ArrayLike, *, contact_impedance: ArrayLike | None = None) -> Array:
+        """Compute J v as [pattern, measurement], for the Jacobian J at a conductivity and a nodal `direction` v.
+
+        J is not stored. Either argument may be a batch. After `solve` of the same values, nothing is solved again.
+        """
+
+        def product(solution: Solution, along: Array) -> Array:
+            return measure_pairs(self.protocol, self.transfer_operator(solution).apply(along)[:, None])[..., 0]
+
+        directions = checked_nodal(direction, self.conductivity_space, "direction", batch=True)
+        return self._for_each(product, values, contact_impedance, ("direction", directions, 1))
+
+    def vjp(self, values: Conductivity, weights: ArrayLike, *, contact_impedance: ArrayLike | None = None) -> Array:
+        """Compute Jᵀw as nodal values: the gradient of Σ weights · data, for [pattern, measurement] `weights`.
+
+        It is otherwise as `jvp`. Nothing complex is conjugated.
+        """
+
+        def product(solution: Solution, each: Array) -> Array:
+            return self.transfer_operator(solution).adjoint(pair_adjoint(self.protocol, each[..., None])[:, 0])
+
+        given, shape = np.asarray(weights), self.protocol.shape
+        fits = given.dtype.kind in "biufc" and shape in (given.shape, given.shape[1:])
+        require(fits, f"weights must be numbers of the shape {shape}, or a batch of such, not of {given.shape}.")
+        require(np.isfinite(given).all(), "weights must be finite. Give 0 to a value that is missing.")
+        given = given.astype(np.result_type(given, float))
+        return self._for_each(product, values, contact_impedance, ("weights", given, 2))
+
+    def contact_jacobian(self, values: Conductivity, *, contact_impedance: ArrayLike | None = None) -> Array:
+        """Compute the data's derivatives by the contact impedances, as [pattern, measurement, electrode]."""
+
+        def derivative(solution: Solution) -> Array:
+            return measure_pairs(self.protocol, self.contact_derivative(solution).T / solution.contact_impedance)
+
+        return self._for_each(derivative, values, contact_impedance)
+
+    def _for_each(
+        self,
+        work: Callable[..., Array],
+        conductivity: Conductivity,
+        impedance: ArrayLike | None,
+        other: tuple[str, np.ndarray, int] | None = None,
+    ) -> Array:
+        """`work` on the solution for each sample. `other` is its next argument: name, array, a sample's rank."""
+        contacts = None if impedance is None else _checked_impedance(impedance, self.body.electrode_count)
+        arrays = [("conductivity", self.nodal_values(conductivity, batch=True), 1), *[other] * bool(other)]
+        counts = {name: len(array) for name, array, rank in filter(None, arrays) if array.ndim > rank}
+        require(len({*counts.values()}) < 2, f"The batches must be equally long, but their samples are {counts}.")
+        require(all(counts.values()), f"The batch {' and '.join(counts)} has no sample.")
+        results = []
+        with single_threaded_blas():
+            for k in range(max(counts.values(), default=1)):
+                values, *rest = (array[k] if name in counts else array for name, array, _ in filter(None, arrays))
+                results.append(work(self.solution(values, contacts), *rest))
+        return np.array(results) if counts else results[0]
+
+    def potential(self, conductivity: Conductivity, pattern: int) -> fem.Function:
         """Compute the potential in V inside the body under `protocol.patterns[pattern]`."""
         solution = self.solution(self.nodal_values(conductivity))
         potential = fem.Function(self.potential_space, name="potential", dtype=solution.fields.dtype)
         potential.x.array[:] = solution.fields @ (solution.voltages @ self.protocol.patterns[pattern])
         return potential
 
-    def jacobian(self, conductivity: fem.Function | complex) -> PETSc.Mat:
+    def jacobian(self, conductivity: Conductivity) -> PETSc.Mat:
         """Compute the dense matrix ∂ data.ravel() / ∂ conductivity dofs. It costs no solve beyond those of `solve`.
 
         The matrix is real. A complex datum takes two rows and a complex dof two columns, with the real part
@@ -177,21 +294,24 @@ class ForwardModel:
         collect_garbage(self.comm)
         return dense_matrix(self.comm, columns.view(float))
 
-    def nodal_values(self, conductivity: fem.Function | complex) -> Array:
-        """Give this rank's dofs of a conductivity that is a number or a function, and check that they are positive."""
+    def nodal_values(self, conductivity: Conductivity, name: str = "The conductivity", *, batch: bool = False) -> Array:
+        """Give this rank's dofs of a conductivity, or of a `batch` of them, and check that they are positive."""
+        conductivity = conductivity[()] if isinstance(conductivity, np.ndarray) else conductivity
         owned = self.conductivity_space.dofmap.index_map.size_local
         if isinstance(conductivity, Complex):
             values = np.full(owned, conductivity, dtype=float if isinstance(conductivity, Real) else complex)
-        elif not isinstance(conductivity, fem.Function) or not is_piecewise_linear(conductivity.function_space):
-            raise InputError("The conductivity must be a number, or a Function on model.conductivity_space.")
+        elif not isinstance(conductivity, fem.Function):
+            values = checked_nodal(conductivity, self.conductivity_space, name, batch=batch)
+        elif not is_piecewise_linear(conductivity.function_space):
+            raise InputError(f"{name} must be a number, nodal values, or a Function on model.conductivity_space.")
         elif conductivity.function_space.mesh is self.conductivity_space.mesh:
             values = conductivity.x.array[:owned].copy()
         else:
             values = _evaluated(conductivity, self.conductivity_space.tabulate_dof_coordinates()[:owned])
         bad = self.comm.allreduce(int(np.count_nonzero(~(np.isfinite(values) & (values.real > 0)))))
         if bad:
-            what = "real part of the admittivity" if np.iscomplexobj(values) else "conductivity"
-            raise InputError(f"The {what} must be positive and finite, but at {bad} nodes it is not.")
+            what = "The real part of the admittivity" if np.iscomplexobj(values) else name
+            raise InputError(f"{what} must be positive and finite, but at {bad} nodes it is not.")
         return values
 
     def solution(self, conductivity: Array, contact_impedance: Array | None = None) -> Solution:

@@ -19,12 +19,13 @@ class WeakForm:
     """The terms of a model. Models on the same cells share them, wherever their nodes lie. Collective.
 
     Attributes:
+        own: The user's conduction term, if there is one.
         contact: The integrals that hold the contact admittance.
         conduction: All the others.
     """
 
     def __init__(self, body: Body, spaces: tuple[fem.FunctionSpace, fem.FunctionSpace], own: Conduction | None) -> None:
-        mesh, degree = body.mesh, spaces[0].element.basix_element.degree
+        self.own, mesh, degree = own, body.mesh, spaces[0].element.basix_element.degree
         require(own is None or callable(own), f"The form must be a function such as `{_EXAMPLE}`.")
         require(
             own is None or body.anisotropy is None,

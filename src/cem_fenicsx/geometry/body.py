@@ -43,6 +43,17 @@ class Body:
         if self.anisotropy is not None:
             object.__setattr__(self, "anisotropy", anisotropy_matrix(self.anisotropy, self.mesh.topology.dim))
 
+    def __repr__(self) -> str:
+        # Nothing here communicates, since one rank alone may print.
+        d, cells = self.mesh.topology.dim, self.mesh.topology.index_map(self.mesh.topology.dim).size_global
+        nodes = (self.conductivity_mesh or self.mesh).topology.index_map(0).size_global
+        words = [f"{cells} {'triangles' if d == 2 else 'tetrahedra'}", f"{nodes} nodes of the conductivity"]
+        if self.comm.size == 1:
+            words.insert(0, " × ".join(f"{side:.3g}" for side in np.ptp(self.mesh.geometry.x, axis=0)[:d]) + " m")
+        words += [f"depth {self.depth:g} m"] * (d == 2) + ["anisotropic"] * (self.anisotropy is not None)
+        counted = self.comm.size == 1 or "electrode_count" in vars(self)
+        return f"<Body in {d}D{f' with {self.electrode_count} electrodes' if counted else ''}: {', '.join(words)}>"
+
     @property
     def comm(self) -> MPI.Intracomm:
         """The body is distributed over this communicator."""

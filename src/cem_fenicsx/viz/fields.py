@@ -1,8 +1,10 @@
 """Pictures of a nodal field, through PyVista. Serial."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -37,14 +39,38 @@ class FieldView:
     limits: tuple[float, float] | None = None
     shapes: Shapes | None = None
 
-    def plot(self, values: Array, path: str | Path | None = None, title: str | None = None) -> None:
-        """Draw one value a point into a PNG file, which needs no display, or without a path onto the screen."""
-        if path is None:
+    def plot(self, values: Array, path: str | Path | None = None, title: str | None = None, ax: Any = None) -> None:
+        """Draw one value a point into a file, which needs no display, or into axes, or else onto the screen."""
+        if by_matplotlib(path, ax):
+            self._plot_in_axes(values, path, title, ax)
+        elif path is None:
+            self._show(values, title)
+        else:
+            Image.fromarray(self.render(values, title)).save(path, format="PNG", compress_level=3, dpi=(200, 200))
+
+    def _show(self, values: Array, title: str | None) -> None:
+        with warnings.catch_warnings():
+            # PyVista imports a progress bar that it does not show here, and which misses a notebook's widgets.
+            warnings.filterwarnings("ignore", "IProgress not found")
             with self.scene(values[None], interactive=True) as scene:
-                self._update(scene, values, title).show()
-            return
-        require(Path(path).suffix.lower() == ".png", f"{path}: A field is drawn as a PNG file. End the name in .png.")
-        Image.fromarray(self.render(values, title)).save(path, format="PNG", compress_level=3, dpi=(200, 200))
+                # It also warns if it has to fall back on a still picture.
+                still = scene.canvas.plotter.notebook and not find_spec("trame")
+                self._update(scene, values, title).show(jupyter_backend="static" if still else None)
+
+    def _plot_in_axes(self, values: Array, path: str | Path | None, title: str | None, given: Any) -> None:
+        from cem_fenicsx.viz.axes import axes_for, draw_field, draw_wall
+        from cem_fenicsx.viz.colours import ColourScale
+
+        with axes_for(path, given) as ax:
+            if self.mesh.dimension == 2:
+                scale = ColourScale.of(values, self.background, self.limits)
+                draw_field(ax, self.mesh, values, scale, self.label, self.shapes)
+                draw_wall(ax, self.mesh, self.electrodes or self.mesh)
+            else:
+                ax.imshow(self.render(values))
+                ax.set_axis_off()
+            if title:
+                ax.set_title(title)
 
     def render(self, values: Array, title: str | None = None) -> NDArray[np.uint8]:
         """The picture of `plot` as a (rows, columns, 3) RGB array."""
@@ -78,6 +104,13 @@ class FieldView:
             scene.show_shapes(self.shapes)
         scene.canvas.set_title(title or "")
         return scene.canvas.plotter
+
+
+def by_matplotlib(path: str | Path | None, ax: Any) -> bool:
+    """Whether a picture goes into axes, or into a PDF or SVG file. A file of no such kind, and no PNG, is refused."""
+    ending = ".png" if path is None else Path(path).suffix.lower()
+    require(ending in (".png", ".pdf", ".svg"), f"{path}: End the name of a picture in .png, .pdf or .svg.")
+    return ax is not None or ending != ".png"
 
 
 def pixels(plotter: Any) -> NDArray[np.uint8]:

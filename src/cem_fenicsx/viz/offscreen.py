@@ -84,6 +84,11 @@ def fallback_picture() -> Path | None:
     return path
 
 
+def destination(path: str | Path | None, ax: Any) -> str | Path | None:
+    """The file for a picture that is asked for with this path and these axes, if it needs one."""
+    return path or (fallback_picture() if ax is None else None)
+
+
 def new_plotter(*, interactive: bool, **options: Any) -> Any:
     """A PyVista plotter for a window or notebook if `interactive`, and else for a file."""
     import pyvista as pv

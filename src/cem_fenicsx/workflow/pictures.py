@@ -11,7 +11,7 @@ from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.objects import conductivity_words
 from cem_fenicsx.viz.curves import plot_fit
-from cem_fenicsx.viz.fields import FieldView
+from cem_fenicsx.viz.fields import FieldView, by_matplotlib
 from cem_fenicsx.viz.lettering import add_warnings
 from cem_fenicsx.viz.shapes import Shape, Shapes
 from cem_fenicsx.viz.studio import draw
@@ -52,13 +52,16 @@ def _susceptive_shapes(stored: files.Stored, summary: dict[str, Any]) -> Shapes 
     return Shapes(objects, background / summary["background"] * shapes.behind)
 
 
-def draw_conductivity(stored: files.Stored, summary: dict[str, Any], path: str | Path | None, title: str = "") -> None:
-    """Draw the conductivity with the result's warnings into a PNG file or, without a path, onto the screen."""
-    if path is None and _warnings(summary):
-        title = "This image has warnings"
+def draw_conductivity(
+    stored: files.Stored, summary: dict[str, Any], path: str | Path | None, title: str = "", ax: Any = None
+) -> None:
+    """Draw the conductivity with the result's warnings, as `FieldView.plot` does."""
     view = replace(conductivity_view(stored, summary), shapes=_shapes(stored, summary))
-    draw(partial(view.plot, stored.fields["conductivity"], path, title))
-    if path is not None:
+    if path is None or by_matplotlib(path, ax):
+        lines = [title, "This image has warnings" * bool(_warnings(summary))]
+        view.plot(stored.fields["conductivity"], path, ": ".join(filter(None, lines)), ax)
+    else:
+        draw(partial(view.plot, stored.fields["conductivity"], path, title))
         _mark(path, summary)
 
 

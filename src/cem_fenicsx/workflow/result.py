@@ -13,14 +13,15 @@ from dolfinx import fem
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import MeshArrays, distribute_mesh, gather_mesh, gather_nodal, scatter_nodal
+from cem_fenicsx.geometry.pickling import require_one_rank
 from cem_fenicsx.imaging.segmentation import fill, segment
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.objects import label_of
+from cem_fenicsx.io.objects import label_of, table_lines
 from cem_fenicsx.parallel import Array, collective_errors, on_root
-from cem_fenicsx.viz.offscreen import fallback_picture
+from cem_fenicsx.viz.offscreen import destination
 from cem_fenicsx.viz.studio import draw
 from cem_fenicsx.workflow.pictures import draw_all, draw_conductivity
 
@@ -47,6 +48,29 @@ class Result:
     _surfaces: Surfaces | None = field(default=None, repr=False)
     _surroundings: fem.Function | None = field(default=None, repr=False)
     susceptivity: fem.Function | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        unit = self.summary.get("conductivity_unit", "S/m")
+        lines = [f"Result: {self.status}", f"background: {self.background:.4g} {unit}"]
+        if self.parameters is not None:
+            lines.append(f"parameters: {np.array2string(self.parameters, precision=4, threshold=12)}")
+        return "\n  ".join([*lines, *table_lines(self.objects, unit), *(f"warning: {text}" for text in self.warnings)])
+
+    def __copy__(self) -> "Result":
+        return replace(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        require_one_rank(self._comm, "A Result")
+        own = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        nodal = {name: (f.name, gather_nodal(f)) for name, f in own.items() if isinstance(f, fem.Function)}
+        return {"mesh": self._stored.mesh, "nodal": nodal, "others": {k: v for k, v in own.items() if k not in nodal}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        space = fem.functionspace(distribute_mesh(state["mesh"], MPI.COMM_SELF), ("Lagrange", 1))
+        vars(self).update(state["others"])
+        for attribute, (name, values) in state["nodal"].items():
+            vars(self)[attribute] = function = scatter_nodal(space, values)
+            function.name = name
 
     @property
     def status(self) -> str:
@@ -127,13 +151,13 @@ class Result:
 
         return on_root(self._comm, label)
 
-    def plot(self, path: str | Path | None = None) -> None:
-        """Show the conductivity in a window or notebook, or draw it into a PNG file.
+    def plot(self, path: str | Path | None = None, *, title: str | None = None, ax: Any = None) -> None:
+        """Show the conductivity in a window or notebook, or draw it into a PNG, PDF or SVG file or Matplotlib's `ax`.
 
-        Without a path and without a display, it is drawn into a temporary file, whose name is logged.
+        With none of those, it is drawn into a temporary file, whose name is logged.
         """
         stored = self._stored
-        on_root(self._comm, lambda: draw_conductivity(stored, self.summary, path or fallback_picture()))
+        on_root(self._comm, lambda: draw_conductivity(stored, self.summary, destination(path, ax), title or "", ax))
 
     def save(
         self, folder: str | Path, *, segment: bool = False, pictures: bool = True, overwrite: bool = False
