@@ -15,7 +15,7 @@ import psutil
 
 from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
-from changes import cost, merit, recordings, simulated
+from changes import cost, lungs, merit, recordings, simulated
 from speed import arrays, commands, forms, forward, large, peers, solver, tables
 
 # Each takes the folder of the measurements, and yields rows of work, figure and target.
@@ -41,6 +41,8 @@ BENCHMARKS = {
     "values": values.values,
     "admittivity": admittivity.admittivity,
     "chests": recordings.chests,
+    "sick-lungs": lungs.sick_lungs,
+    "real-lungs": lungs.real_lungs,
     "rods": recordings.rods,
     "merit": merit.beside_pyeit,
     "wall": simulated.moving_wall,
@@ -48,7 +50,8 @@ BENCHMARKS = {
     "monitor-long": cost.long_recordings,
 }
 NEED_DATA = {"verdicts", "commands", "ktc", "ktc-evaluation", "instruments", "places"}
-NEED_DATA |= {"chests", "rods", "monitor-command"} | {name for name, row in large.ROWS.items() if "DATA" in row.job}
+NEED_DATA |= {"chests", "real-lungs", "rods", "monitor-command"}
+NEED_DATA |= {name for name, row in large.ROWS.items() if "DATA" in row.job}
 
 
 def machine() -> str:

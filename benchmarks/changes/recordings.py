@@ -7,7 +7,7 @@ import numpy as np
 from scipy.io import loadmat
 
 import cem_fenicsx as cem
-from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
+from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
 from cem_fenicsx.io.data.streaming import open_stream
 from cem_fenicsx.workflow.monitor.follow import follow
 
@@ -46,16 +46,21 @@ def _body(name):
     return cem.read_setup(name).build_body()
 
 
+def sensitivity_of(name, protocol):
+    """The linear model of a built-in chest, which is made once for each protocol."""
+    key = name, protocol.patterns.tobytes(), protocol.measurements.tobytes()
+    if key not in _sensitivities:
+        _sensitivities[key] = RelativeSensitivity.of(_body(name), protocol, cem.read_setup(name).contact_impedance, 2)
+    return _sensitivities[key]
+
+
 def chest(data, file, variable=None, frame_rate=None):
-    """What the command finds in a file, without writing it, and with one model for each protocol."""
+    """What the command finds in a file, without writing it."""
     setup = cem.read_setup("chest-32" if "swisstom" in file else "chest-16")
     series = open_stream(
         data / file, replace(setup, data=replace(setup.data, variable=variable, frame_rate=frame_rate))
     )
-    key = series.protocol.measurements.tobytes()
-    if key not in _sensitivities:
-        _sensitivities[key] = Sensitivity.of(_body(setup.source), series.protocol, setup.contact_impedance, 2)
-    return follow(_sensitivities[key], series, None)
+    return follow(sensitivity_of(setup.source, series.protocol), series, None)
 
 
 def chests(data):

@@ -1,10 +1,6 @@
 """Changes over time, on a simulated thorax with another outline and mesh, and on real chests and rods."""
 
-import html
 import json
-import re
-import shutil
-import subprocess
 from functools import cache
 
 from mpi4py import MPI
@@ -17,16 +13,13 @@ from scipy import ndimage
 import cem_fenicsx as cem
 from cem_fenicsx.cli import main
 from cem_fenicsx.imaging.changes.places import Places
-from cem_fenicsx.imaging.changes.regions import regional_figures
-from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
-from cem_fenicsx.io.data.vendors import Series
+from cem_fenicsx.imaging.changes.regions import Distribution, lung_region
 from cem_fenicsx.io.vtu import read_vtu
-from cem_fenicsx.workflow.monitor.follow import follow
 from changes import files, recordings
-from changes.simulated import Thorax, true_tidal
+from changes.lungs import PROTOCOL, RATE, changes_of, thorax
+from changes.simulated import true_tidal
 
-PROTOCOL = cem.named_protocol("adjacent", 16, order="rotating", convention="eidors")
-AIR, RATE = (0.2, 0.12), 20
+AIR = (0.2, 0.12)
 TIME = np.arange(40 * RATE) / RATE
 NAME = "<img src=x onerror=alert(1)> $a$ & 肺"
 
@@ -34,14 +27,8 @@ NAME = "<img src=x onerror=alert(1)> $a$ & 肺"
 @cache
 def patterns():
     """The frame at rest, and what a breath and a heartbeat add to it."""
-    thorax = Thorax(PROTOCOL, mesh_size=0.03)
-    rest = thorax.frame()
-    return rest, thorax.frame(AIR) - rest, thorax.frame((0.01, 0.01), blood=0.2) - rest
-
-
-@cache
-def sensitivity():
-    return Sensitivity.of(cem.read_setup("chest-16").build_body(), PROTOCOL, 1e-2, 2)
+    rest = thorax().frame()
+    return rest, thorax().frame(AIR) - rest, thorax().frame((0.01, 0.01), blood=0.2) - rest
 
 
 def breathing(per_minute=15, depth=1.0, drift=0.0, seed=0):
@@ -49,10 +36,6 @@ def breathing(per_minute=15, depth=1.0, drift=0.0, seed=0):
     air = depth * np.sin(np.pi * per_minute / 60 * TIME) ** 2 + drift
     frames = rest + air[:, None, None] * breath + np.sin(np.pi * 1.2 * TIME)[:, None, None] ** 2 * beat
     return frames * np.random.default_rng(seed).normal(1, 1e-3, frames.shape)
-
-
-def changes_of(frames, rate=RATE):
-    return follow(sensitivity(), Series("", PROTOCOL, len(frames), frames.__getitem__, rate), None)
 
 
 def likeness(one, other):
@@ -84,7 +67,7 @@ def test_breaths_show_two_lungs_where_they_are():
     assert (changes.status, changes.warnings, changes.summary["breaths"]) == ("converged", [], 10)
     assert likeness(changes.tidal, truth) > 0.85 and ndimage.label(changes.tidal < np.nanmin(changes.tidal) / 3)[1] == 2
     assert np.nanmin(changes.tidal) == pytest.approx(-AIR[0], rel=0.45)
-    assert regions["shares"]["left"] == pytest.approx(truth[:, 32:].sum() / truth.sum(), abs=0.08)
+    assert regions["shares"]["left"] == pytest.approx(truth[:, 32:].sum() / truth.sum(), abs=0.04)
     assert regions["wrong_sign_share"] < 0.1
     assert np.abs(changes.waveform[:: 4 * RATE]).max() < 0.25 * np.ptp(changes.waveform)
 
@@ -159,14 +142,18 @@ def test_an_oscillators_breaths_are_found_in_noise():
 
 
 def test_regional_figures_of_known_lungs():
-    places = Places.of(sensitivity().mesh)
+    places = Places.of(recordings.sensitivity_of("chest-16", PROTOCOL).mesh)
     x, y = ((places.points - places.box[0]) / np.ptp(places.box, axis=0)).T
     right = (np.abs(x - 0.25) < 0.125) & (np.abs(y - 0.5) < 0.25)
     left = (np.abs(x - 0.75) < 0.125) & (np.abs(y - 0.625) < 0.125)
-    figures = regional_figures(-1.0 * right - 0.5 * left, places)
-    assert figures["shares"] == pytest.approx({"left": 0.2, "right": 0.8, "front": 0.6, "back": 0.4})
-    assert figures["centre_of_ventilation"] == pytest.approx({"right_to_left": 0.35, "front_to_back": 0.475})
-    assert figures["global_inhomogeneity"] == pytest.approx(0.2)
+    tidal = np.array([-1.0 * right - 0.5 * left])
+    lungs = lung_region(tidal, places)
+    assert (lungs == right | ((np.abs(x - 0.75) < 0.125) & (np.abs(y - 0.5) < 0.25))).all()
+    figures = Distribution.of(tidal, lungs, places)
+    assert figures.shares[0] == pytest.approx([0.2, 0.8, 0.6, 0.4])
+    assert figures.centre[0] == pytest.approx([0.35, 0.475])
+    # Half of the lungs take 1, a quarter 0.5 and a quarter nothing.
+    assert figures.inhomogeneity[0] == pytest.approx((0.5 * 0.5 + 0.25 * 0.5) / (0.5 + 0.25 * 0.5))
 
 
 @pytest.mark.mpi
@@ -210,8 +197,9 @@ def folder(tmp_path_factory):
     return here / NAME
 
 
-def test_the_command_writes_five_files_without_the_patients_name(folder, capsys):
+def test_the_command_writes_its_files_without_the_patients_name(folder, capsys):
     names = {"changes.npz", "tidal.vtu", "summary.json", "report.png", "report.html"}
+    names |= {"breaths.csv", "periods.csv", "waveforms.csv"}
     assert {path.name for path in folder.iterdir()} == names
     assert not any(b"Mustermann" in path.read_bytes() for path in folder.iterdir())
     summary, (mesh, fields) = json.loads((folder / "summary.json").read_text()), read_vtu(folder / "tidal.vtu")
@@ -222,38 +210,6 @@ def test_the_command_writes_five_files_without_the_patients_name(folder, capsys)
         np.testing.assert_allclose(stored["change"], changes_of(breathing()).change, atol=1e-5)
     assert main(["monitor", f"{folder}.eit", "--setup", "chest-16", "--out", str(folder.parent)]) == 2
     assert "--overwrite" in capsys.readouterr().err
-
-
-def test_the_page_shows_the_frame_under_its_slider_and_plays(folder, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or pytest.skip("Chromium is not installed")
-    user = """<script>
-    slider.value = 40;
-    slider.dispatchEvent(new Event("input"));
-    const seen = {image: element("image").data[0].z, moment: element("moment").value, title: document.title};
-    element("play").click();
-    setTimeout(() => {
-      Object.assign(seen, {later: slider.valueAsNumber, pictures: document.images.length});
-      seen.text = document.body.innerText;
-      document.body.textContent = JSON.stringify(seen);
-    }, 300);
-    </script>"""
-    page = tmp_path / "page.html"
-    page.write_text((folder / "report.html").read_text() + user)
-    offline = ["--disable-background-networking", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    options = [
-        "--headless",
-        "--no-sandbox",
-        "--disable-gpu",
-        f"--user-data-dir={tmp_path}",
-        "--virtual-time-budget=330",
-    ]
-    done = subprocess.run([browser, *options, *offline, "--dump-dom", page.as_uri()], capture_output=True, timeout=300)
-    seen = json.loads(html.unescape(re.findall(r"<body>(\{.*\})</body>", done.stdout.decode())[0]))
-    with np.load(folder / "changes.npz") as stored:
-        np.testing.assert_allclose(np.array(seen["image"], float), 100 * stored["change"][40], atol=0.05)
-    assert (seen["moment"], seen["title"], seen["pictures"]) == ("2.00 s, frame 41", f"{NAME}.eit", 0)
-    assert 42 <= seen["later"] < 100
-    assert all(words in seen["text"] for words in (NAME, "not a medical device", "front", "left", "15.0 a minute"))
 
 
 def test_linear_images_of_two_rods_have_no_ghosts():

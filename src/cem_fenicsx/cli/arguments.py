@@ -123,6 +123,18 @@ def parser() -> argparse.ArgumentParser:
         help="image the change from this file's median frame (default: from each recording's end of expiration, "
         "or without breaths from its median frame)",
     )
+    add(
+        "--periods",
+        type=Path,
+        metavar="FILE",
+        help="a table of the periods to report, with start and end in s, and optionally name, peep and "
+        "driving_pressure (default: the stretches of steady breathing)",
+    )
+    add(
+        "--compare",
+        action="store_true",
+        help="take the recordings as the periods of one report in DIR/comparison; --periods then has a row for each",
+    )
     add("--out", type=Path, required=True, metavar="DIR", help=f"write each recording's result to {_FOLDER}")
     add("--resume", action="store_true", help="go on with an interrupted run, and keep its finished recordings")
     add("--overwrite", action="store_true", help="replace earlier results")

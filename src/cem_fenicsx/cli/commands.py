@@ -96,7 +96,7 @@ def _monitor(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.workflow.monitor.from_files import monitor_files
     from cem_fenicsx.workflow.output import FAILED
 
-    flags = {"overwrite": options.overwrite, "resume": options.resume}
+    flags = {name: getattr(options, name) for name in ("periods", "compare", "overwrite", "resume")}
     statuses = monitor_files(options.data, setup, options.reference, options.out, announce=_say, **flags)
     for folder, status in statuses.items():
         if status.startswith(FAILED):

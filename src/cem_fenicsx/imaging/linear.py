@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
-from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
+from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
 from cem_fenicsx.imaging.estimate import Estimate
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.reference import calibrated_model
@@ -89,7 +89,7 @@ class LinearDifference:
         with single_threaded_blas():
             fit = self.inverse.reference_fit if model.homogeneous else None
             impedance, start = (fit.contact_impedance, fit.conductivity) if fit else (model.contact_impedance, 1.0)
-            uniform = Sensitivity.of(
+            uniform = RelativeSensitivity.of(
                 model.body, model.protocol, impedance, model.degree, start,
                 form=model.weak_form, baseline=lambda: self._reference,
             )  # fmt: skip

@@ -1,7 +1,10 @@
 """The files of a recording's changes. Serial."""
 
+import csv
+import io
+import math
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +14,23 @@ from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.results import FORMAT_VERSION, SUMMARY
 
 CHANGES, TIDAL, PICTURE, PAGE = "changes.npz", "tidal.vtu", "report.png", "report.html"
-FILES = (SUMMARY, CHANGES, TIDAL, PICTURE, PAGE)
+BREATHS, PERIODS, WAVEFORMS = "breaths.csv", "periods.csv", "waveforms.csv"
+FILES = (SUMMARY, CHANGES, TIDAL, PICTURE, PAGE, BREATHS, PERIODS, WAVEFORMS)
+
+
+def csv_of(columns: Mapping[str, Sequence[object] | np.ndarray]) -> str:
+    """The text of a table with these columns. None and NaN become empty cells."""
+
+    def cell(value: object) -> object:
+        if isinstance(value, float | np.floating):
+            return f"{value + 0.0:.8g}" if math.isfinite(value) else ""
+        return value
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows(zip(*(map(cell, column) for column in columns.values()), strict=True))
+    return text.getvalue()
 
 
 def write_changes(

@@ -1,14 +1,13 @@
 """What the picture and the page of a recording both show."""
 
 from dataclasses import dataclass
-from pathlib import PurePath
-from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from cem_fenicsx.imaging.changes.breaths import Breaths
-from cem_fenicsx.imaging.changes.change_map import ChangeMap
+from cem_fenicsx.imaging.changes.findings import Findings
 from cem_fenicsx.imaging.changes.places import Places
+from cem_fenicsx.imaging.changes.ventilation import Figures, Period
 from cem_fenicsx.parallel import Array
 
 NOTICE = "This is research software, not a medical device. Do not use it for diagnosis or treatment."
@@ -17,99 +16,150 @@ WAVEFORM = "Fall of the mean conductivity (%)"
 SIDES = {"front": (0.5, 1.0), "back": (0.5, 0.0), "right": (0.0, 0.5), "left": (1.0, 0.5)}
 _FRAMES_FOR_THE_SCALE = 1000
 
+type Rows = list[tuple[str, str]]
+
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """A recording's images `amounts @ basis` at the pixels `places`. Those of a 3D image cut it at its electrodes.
+    """Some findings with their images at pixels. Those of a 3D image cut it at its electrodes.
 
     Attributes:
-        waveform: (n,) the fall of the mean conductivity in per cent, which rises with the air.
-        electrodes: (L, 2) their places in m.
+        problems: The warnings, after a status that is not good.
+        is_chest: Whether the sides have names.
+        places: The m pixels.
+        basis: (r, m) the images that the findings' amounts combine.
+        lungs: (m,) which pixels are lung.
     """
 
+    findings: Findings
+    title: str
+    problems: list[str]
+    is_chest: bool
     places: Places
     basis: Array
-    amounts: np.ndarray
-    time: Array
-    waveform: Array
-    breaths: Breaths | None
-    electrodes: Array
-    summary: dict[str, Any]
+    lungs: np.ndarray
 
     @classmethod
-    def of(
-        cls,
-        change_map: ChangeMap,
-        amounts: np.ndarray,
-        time: Array,
-        means: Array,
-        breaths: Breaths | None,
-        summary: dict[str, Any],
-    ) -> "Report":
-        """The report of the frames that a map has read, whose images have these means."""
-        electrodes = change_map.sensitivity.electrodes
-        places = Places.pixels(change_map.sensitivity.mesh, electrodes[:, -1].mean())
-        basis = change_map.basis(places.points)
-        return cls(places, basis, amounts, time, -100 * means, breaths, electrodes[:, :2], summary)
-
-    @property
-    def title(self) -> str:
-        """The recording's file name."""
-        return PurePath(self.summary.get("source", "Changes over time")).name
+    def of(cls, findings: Findings, title: str, problems: list[str], *, chest: bool) -> "Report":
+        """The report of some findings. `chest` says that the body is one, even if it does not breathe."""
+        sensitivity, ventilation = findings.change_map.sensitivity, findings.ventilation
+        places = Places.pixels(sensitivity.mesh, sensitivity.electrodes[:, -1].mean())
+        lungs = np.zeros(len(places.points), dtype=bool)
+        if ventilation:
+            lungs = ventilation.lungs[KDTree(findings.places.points).query(places.points)[1]]
+        if findings.recordings:
+            title = f"Comparison of {len(findings.recordings)} recordings"
+        basis = findings.change_map.basis(places.points)
+        return cls(findings, title, problems, chest or ventilation is not None, places, basis, lungs)
 
     @property
     def time_unit(self) -> str:
         """Seconds, or frames if their rate is unknown."""
-        return "s" if self.summary["frame_rate"] else "frames"
+        return "s" if self.findings.frame_rate else "frames"
 
     @property
-    def is_chest(self) -> bool:
-        """Whether the sides have names: the body breathes, or its setup is a built-in chest."""
-        setup = self.summary.get("setup", {}).get("source", "")
-        return self.breaths is not None or PurePath(setup).name.lower().startswith("chest-")
+    def periods(self) -> list[Period]:
+        """Those of the breaths."""
+        return self.findings.ventilation.periods if self.findings.ventilation else []
 
     @property
-    def problems(self) -> list[str]:
-        """The warnings, after a status that is not good."""
-        status = self.summary["status"]
-        return [status[0].upper() + status[1:]] * (status != "converged") + self.summary["warnings"]
+    def waveform(self) -> Array:
+        """(n,) the fall of the mean conductivity in per cent, which rises with the air."""
+        return -100 * self.findings.waveform
 
     @property
-    def end_expiration(self) -> tuple[list[float], list[float]]:
-        """The times between the breaths, and the waveform's levels there."""
-        levels = self.summary["end_expiration"] or {"time": [], "change": []}
-        return levels["time"], [-100 * change for change in levels["change"]]
+    def end_expiration(self) -> tuple[Array, Array]:
+        """The moments between the breaths, and the waveform's levels there."""
+        times, levels = self.findings.ventilation.resting if self.findings.ventilation else np.zeros((2, 0))
+        return self.moments(times), -100 * levels
+
+    def moments(self, times: Array) -> Array:
+        """Times as they are shown: in s from 0, or in frames from 1."""
+        return times + (self.time_unit == "frames")
+
+    def label(self, index: int) -> str:
+        """A period's number from 1, and its name."""
+        span = self.periods[index].span
+        return f"{index + 1}" + (
+            f": {span.name}" if span.name else "" if span.peep is None else f": PEEP {span.peep:g}"
+        )
 
     def image(self, amounts: np.ndarray) -> np.ndarray:
         """The 64 × 64 pixels of Δσ/σ in per cent."""
         return self.places.images(100 * amounts @ self.basis)
 
+    def maps(self, figures: Figures | None) -> np.ndarray:
+        """The (3, 64, 64) tidal image in per cent, delays, and change of the end-expiratory level in per cent."""
+        assert self.findings.ventilation
+        maps = self.findings.ventilation.maps(figures, self.basis, self.lungs)
+        return self.places.images(maps * np.array([[100], [1], [100]]))
+
     def limit(self) -> float:
         """The end of the frames' colour scale in per cent, which only a few of them pass."""
-        frames = self.amounts[
-            np.flatnonzero(np.isfinite(self.waveform))[:: 1 + len(self.time) // _FRAMES_FOR_THE_SCALE]
-        ]
+        amounts = self.findings.amounts
+        frames = amounts[np.flatnonzero(np.isfinite(amounts[:, 0]))[:: 1 + len(amounts) // _FRAMES_FOR_THE_SCALE]]
         peaks = np.abs(frames @ self.basis.astype(np.float32)).max(axis=1, initial=0)
         return max(100 * float(np.quantile(peaks, 0.98)), 1e-3)
 
-    def figures(self) -> list[tuple[str, str]]:
-        """The names and the values of the figures."""
-        summary, rate = self.summary, self.summary["frame_rate"]
-        rows = [("Frames", f"{len(self.time)}" + (f" at {rate:.4g} a second" if rate else ""))]
-        rows.append(("Baseline", summary["settings"]["baseline"]))
-        if self.breaths is None:
-            return [*rows, ("Breaths", "none found")]
-        regions, pace = summary["regions"], summary["breaths_per_minute"]
-        shares, centre = regions["shares"], regions["centre_of_ventilation"]
-        rows += [
-            ("Breaths", f"{summary['breaths']}" + (f" at {pace:.1f} a minute" if pace else "")),
-            ("Mean tidal fall", f"{-100 * summary['tidal_change']:.2g} %"),
-            ("Right : left", f"{100 * shares['right']:.0f} : {100 * shares['left']:.0f}"),
-            ("Front : back", f"{100 * shares['front']:.0f} : {100 * shares['back']:.0f}"),
-            ("Centre of ventilation, from the right", f"{100 * centre['right_to_left']:.0f} %"),
-            ("Centre of ventilation, from the front", f"{100 * centre['front_to_back']:.0f} %"),
-            ("Global inhomogeneity index", f"{regions['global_inhomogeneity']:.2f}"),
+    def figures(self) -> Rows:
+        """The names and the values of the whole recording's figures. Changes have the signs of Δσ/σ."""
+        findings, heart = self.findings, self.findings.breathing.heart
+        rows = self._breaths(findings.ventilation.whole if findings.ventilation else None)
+        if findings.trend:
+            slope, error = findings.trend
+            doubt = f" ± {100 * error:.1f}" if np.isfinite(error) else ""
+            rows.append(("End-expiratory Δσ/σ a minute", f"{_signed(100 * slope, 1)}{doubt} %"))
+        if findings.frame_rate and (self.is_chest or heart):
+            rows.append(("Heart", f"{60 * heart.rate:.0f} a minute" if heart else "not seen"))
+        if len(apnoeas := findings.breathing.apnoeas):
+            rows.append(("Apnoeas", f"{len(apnoeas)}, of up to {np.diff(apnoeas).max():.0f} s"))
+        if findings.ventilation and (trial := findings.ventilation.trial) and trial.crossing is not None:
+            rows.append(("Collapse equals overdistension", f"at PEEP {trial.crossing:.1f}"))
+        rate = f" at {findings.frame_rate:.4g} a second" if findings.frame_rate and not findings.recordings else ""
+        return [*rows, ("Frames", f"{len(findings.time)}{rate}")]
+
+    def figures_of(self, period: Period) -> Rows:
+        """The same for a period."""
+        span, figures = period.span, period.figures
+        start, end = self.moments(np.array([span.start, span.end]))
+        rows = [
+            ("Time", f"{start:.1f} to {end:.1f} s" if self.time_unit == "s" else f"frames {start:.0f} to {end:.0f}")
         ]
-        if (trend := summary["end_expiration"]["change_per_minute"]) is not None:
-            rows.append(("End-expiratory trend of the waveform", f"{-100 * trend:+.2g} % a minute"))
+        rows += self._breaths(figures)
+        if figures and self.findings.ventilation:
+            change = float((figures.level - self.findings.ventilation.first_level) @ self.findings.means)
+            rows.append(("End-expiratory Δσ/σ from the first", f"{_signed(100 * change, 1)} %"))
+        if span.peep is not None:
+            rows.append(("PEEP", f"{span.peep:g}"))
+        if period.collapse is not None and period.overdistension is not None:
+            rows += [("Collapse", f"{100 * period.collapse:.0f} %")]
+            rows += [("Overdistension", f"{100 * period.overdistension:.0f} %")]
         return rows
+
+    def _breaths(self, figures: Figures | None) -> Rows:
+        if figures is None:
+            return [("Breaths", "none found")]
+        distribution, pace = figures.distribution, f" at {60 / figures.period:.1f} a minute"
+        (left, right, front, back), (sideways, backwards) = 100 * distribution.shares[0], 100 * distribution.centre[0]
+        late_left, late_right, late_front, late_back = figures.delays
+
+        def delay(difference: float) -> str:
+            return f"{_signed(difference, 2)} {self.time_unit}" if np.isfinite(difference) else "too little air"
+
+        return [
+            ("Breaths", f"{figures.count}" + pace * (self.time_unit == "s")),
+            (
+                "Tidal Δσ/σ",
+                f"{100 * figures.tidal_change:.{1 if figures.tidal_change < -0.01 else 2}f} %".replace("-", "−"),
+            ),
+            ("Right : left", f"{right:.0f} : {left:.0f}"),
+            ("Front : back", f"{front:.0f} : {back:.0f}"),
+            ("Centre from the right, front", f"{sideways:.0f} %, {backwards:.0f} %"),
+            ("Global inhomogeneity index", f"{distribution.inhomogeneity[0]:.2f}"),
+            ("Left fills after right", delay(late_left - late_right)),
+            ("Back fills after front", delay(late_back - late_front)),
+        ]
+
+
+def _signed(value: float, digits: int) -> str:
+    return f"{value:+.{digits}f}".replace("-", "−") if round(value, digits) else f"{0:.{digits}f}"

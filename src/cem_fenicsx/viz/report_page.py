@@ -2,12 +2,15 @@
 
 import base64
 import json
+from collections.abc import Mapping
 from html import escape
 from importlib.resources import files
 from string import Template
+from typing import Any
 
 import numpy as np
 
+from cem_fenicsx.imaging.changes.ventilation import Figures
 from cem_fenicsx.viz.report import NOTICE, SIDES, WAVEFORM, Report
 
 # The page holds the images as a few components, which keep all but this share of their variance.
@@ -17,37 +20,78 @@ _MOST_FRAMES = 90_000
 _FULL, _MISSING = 32767, -32768
 
 
-def page_of(report: Report) -> str:
-    """The text of the page."""
-    frames = np.arange(0, len(report.time), -(-len(report.time) // _MOST_FRAMES))
-    amounts, basis = _components(report.amounts[frames], 100 * report.basis)
+def page_of(report: Report, tables: Mapping[str, str]) -> str:
+    """The text of the page, which offers some tables for download under their names."""
+    findings, ventilation = report.findings, report.findings.ventilation
+    step = -(-len(findings.time) // _MOST_FRAMES)
+    amounts, basis = _components(findings.amounts[::step].copy(), 100 * report.basis)
+    curves = {"body": findings.waveform, **findings.regional_waveforms()}
+    breaths, heart = findings.breathing.breaths, findings.breathing.heart
+    whole = {"label": "Whole recording", "figures": report.figures()}
     data = {
-        "step": int(frames[1]) if len(frames) > 1 else 1,
-        "time": _packed(report.time[frames], "<f8"),
-        "waveform": _packed(report.waveform[frames], "<f4"),
+        "step": step,
+        "time": _packed(report.moments(findings.time[::step]), "<f8"),
+        "curves": {name: _packed(-100 * curve[::step], "<f4") for name, curve in curves.items()},
         "amounts": _packed(amounts, "<i2"),
         "basis": _packed(report.places.images(basis), "<f4"),
-        "tidal": report.breaths and _packed(report.image(report.breaths.tidal), "<f4"),
-        "troughs": report.end_expiration,
+        "starts": (breaths.ends[:, 0] / step).round().astype(int).tolist() if breaths else [],
+        "troughs": np.round(report.end_expiration, 4).tolist(),
+        "apnoeas": findings.breathing.apnoeas.tolist(),
+        "views": [whole | (_maps(report, ventilation.whole) if ventilation else {}), *_periods(report)],
+        "heart": heart and _image(report.image(heart.beat)),
+        "lungs": ventilation and _image(report.places.images(report.lungs) == 1),
+        "trial": _trial(report),
+        "tables": dict(tables),
         "axes": [axis.tolist() for axis in report.places.axes],
-        "electrodes": report.electrodes.T.tolist(),
+        "electrodes": findings.change_map.sensitivity.electrodes[:, :2].T.tolist(),
+        "dead": findings.change_map.left_out,
         "sides": SIDES if report.is_chest else {},
         "limit": report.limit(),
         "unit": report.time_unit,
         "label": WAVEFORM,
     }
-    template = Template(files("cem_fenicsx.viz").joinpath("report.html").read_text(encoding="utf-8"))
-    return template.substitute(
+    own = files("cem_fenicsx.viz")
+    return Template(own.joinpath("report.html").read_text(encoding="utf-8")).substitute(
         title=escape(report.title),
         notice=NOTICE,
         problems="".join(f"<li>{escape(problem)}</li>" for problem in report.problems),
-        figures="".join(
-            f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in report.figures()
-        ),
-        last=len(frames) - 1,
-        data=json.dumps(data),
+        baseline=escape(findings.baseline),
+        last=len(amounts) - 1,
+        # A user's words must not end the script.
+        data=json.dumps(data).replace("<", "\\u003c"),
         plotly=files("plotly").joinpath("package_data/plotly.min.js").read_text(encoding="utf-8"),
+        script=own.joinpath("report.js").read_text(encoding="utf-8"),
     )
+
+
+def _periods(report: Report) -> list[dict[str, Any]]:
+    return [
+        {
+            "label": report.label(index),
+            "span": report.moments(np.array([period.span.start, period.span.end])).tolist(),
+            "figures": report.figures_of(period),
+            **_maps(report, period.figures),
+        }
+        for index, period in enumerate(report.periods)
+    ]
+
+
+def _maps(report: Report, figures: Figures | None) -> dict[str, Any]:
+    if figures is None:
+        return {}
+    images = dict(zip(("tidal", "delay", "level"), map(_image, report.maps(figures)), strict=True))
+    return images | {"breath": figures.period}
+
+
+def _trial(report: Report) -> dict[str, list[float]] | None:
+    trial = report.findings.ventilation and report.findings.ventilation.trial
+    return {name: values.tolist() for name, values in vars(trial).items()} if trial else None
+
+
+def _image(pixels: np.ndarray) -> dict[str, Any]:
+    """An image as whole numbers, with its greatest size."""
+    limit = float(np.nanmax(np.abs(pixels, dtype=float), initial=0)) or 1e-3
+    return {"limit": limit, "pixels": _packed(np.nan_to_num(np.round(pixels / limit * _FULL), nan=_MISSING), "<i2")}
 
 
 def _components(amounts: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

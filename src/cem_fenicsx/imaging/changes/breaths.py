@@ -1,168 +1,143 @@
-"""The breaths of a recording, told apart from the heartbeat, from drift and from objects that move."""
+"""When each breath starts and ends, and the pauses between breaths."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, ndimage
 
+from cem_fenicsx.imaging.changes.mean_breath import MeanBreath, batches, courses, interpolated, usual_phases
 from cem_fenicsx.imaging.changes.places import Places
-from cem_fenicsx.imaging.changes.regions import lungs, wrong_sign_share
+from cem_fenicsx.imaging.changes.rhythm import LEAST_SWING, Rhythm, find_rhythm
 from cem_fenicsx.parallel import Array
 
-_FEWEST_FRAMES = 8
-# A swing counts if it is this share of a typical one.
-_LEAST_SWING = 0.3
-# In s and 1/s. Slower swings are changes of the ventilator's pressure, or of posture.
-_LONGEST_BREATH, _HEART_RATES = 20.0, (0.65, 4.0)
-# The least fall of the body's mean conductivity in a breath, the least share of the body that takes part, and
-# the most of the tidal image that may rise. A heart is smaller than lungs, and fills while they lose blood.
-_AT_HEART_RATES, _AT_OTHER_RATES = (0.006, 0.26, 0.25), (0.001, 0.14, 0.35)
-# No heartbeat lowers the mean by this much.
-_BEYOND_A_HEART = 0.025
-# Lungs do not fill the whole body, and their image keeps its shape during a breath.
-_MOST_LUNG, _LEAST_LIKENESS = 0.9, 0.45
-# An oscillator's breaths may drown in noise one by one. It is enough that they are many, steady and of one sign.
-_MANY, _CLEAN = 30, 0.15
+# Air is still below this share of the usual flow or depth. An apnoea is a stretch of so many seconds of that.
+_STILL, APNOEA = 0.1, 10.0
+# A breath at an end of the recording counts if that side has the first share of the other's height. With the second,
+# and once the waveform has turned or settled, it has reached the end of expiration.
+_NEARLY_WHOLE, _WHOLE = 0.7, 0.85
 
 
 @dataclass(frozen=True, eq=False)
 class Breaths:
-    """The k breaths of a recording.
+    """The k breaths of a recording, in fractional frames from 0.
 
     Attributes:
-        peaks: (k,) the frames at the end of inspiration, from 0.
-        troughs: (k + 1,) those at the end of expiration, before and after each peak.
-        period: The usual length of a breath, in the unit of the times. Pauses and held breaths do not count.
-        tidal: (r,) the amounts of inspiration against expiration, as the mean over the breaths.
-        resting: (k + 1, r) the amounts at the troughs.
+        knots: (k, 4) where each starts, is half in, is half out, and ends.
+        peaks: (k,) the ends of inspiration.
+        seen: (k, 2) whether its start and its end are ends of expiration, and not just where the frames break off.
+        periods: (k,) the usual length of the breaths of its rhythm.
     """
 
+    knots: Array
     peaks: np.ndarray
-    troughs: np.ndarray
-    period: float
-    tidal: Array
-    resting: np.ndarray
+    seen: np.ndarray
+    periods: Array
+
+    def __len__(self) -> int:
+        return len(self.peaks)
+
+    def __getitem__(self, chosen: np.ndarray) -> "Breaths":
+        return Breaths(*(part[chosen] for part in vars(self).values()))
+
+    @property
+    def ends(self) -> Array:
+        """(k, 2) where each starts and ends."""
+        return self.knots[:, [0, 3]]
+
+    @classmethod
+    def joined(cls, parts: "list[Breaths]") -> "Breaths":
+        """The breaths of all parts, in order."""
+        whole = cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        return whole[np.argsort(whole.peaks)]
+
+    def shifted(self, frames: int) -> "Breaths":
+        """The same breaths, some frames later."""
+        return replace(self, knots=self.knots + frames, peaks=self.peaks + frames)
+
+    def levels(self, amounts: np.ndarray, frames: Array) -> np.ndarray:
+        """The (k, …, r) amounts about (k, …) frames, over a twentieth of each one's breath to even out the noise."""
+        spans = (self.periods / 40).reshape(-1, *[1] * (frames.ndim - 1))
+        return np.mean([interpolated(amounts, frames + side * spans) for side in (-1, -0.5, 0, 0.5, 1)], axis=0)
+
+    def courses(self, amounts: np.ndarray, phases: Array) -> np.ndarray:
+        """The (k, PHASES, r) amounts through each breath, stretched so that its knots fall on (4,) phases."""
+        return courses(amounts, self.knots, phases, self.seen.all(axis=1))
+
+    def mean(self, amounts: np.ndarray, means: Array, times: Array) -> MeanBreath:
+        """The mean breath, given the (r,) means of the images. Breaths that are cut count only if all are."""
+        whole = self.seen.all(axis=1)
+        used = self[whole] if whole.any() else self
+        phases = usual_phases(used.knots)
+        parts = [used[batch].courses(amounts, phases).sum(axis=0) for batch in batches(np.arange(len(used)))]
+        mean = np.sum(parts, axis=0, dtype=float) / len(used)
+        duration = np.diff(np.interp(used.ends, np.arange(len(times)), times)).mean()
+        return MeanBreath(mean, -mean @ means, phases, float(duration))
 
 
-def find_breaths(amounts: np.ndarray, basis: Array, places: Places, times: Array, *, timed: bool) -> Breaths | None:
-    """Find the breaths in the images `amounts @ basis`, if there are any. `timed` says that the times are in s.
+def find_breaths(
+    rhythm: Rhythm, amounts: np.ndarray, basis: Array, places: Places, step: float | None
+) -> tuple[Breaths, Array]:
+    """The breaths of a rhythm in `amounts @ basis`, and the (m, 2) frames between which no air moves.
 
-    The waveform is smoothed over 1, 2, 4, … frames. Each width shows some rhythm: the heart's, the breaths' or that
-    of a ventilator's settings. Of those that look like lungs, the strongest that repeats is taken.
+    Long pauses are searched again, for breaths that are much shallower or quicker than the rhythm's.
     """
-    frames = np.flatnonzero(np.isfinite(amounts[:, 0]))
-    if len(frames) < _FEWEST_FRAMES:
-        return None
-    air = np.interp(np.arange(len(times)), frames, -(amounts @ (basis @ places.shares).astype(np.float32))[frames])
-    step, gram = float(np.median(np.diff(times))), basis * places.shares @ basis.T
-
-    def rhythm(width: float) -> tuple[tuple[bool, float], Breaths] | None:
-        smooth = ndimage.gaussian_filter1d(air, width, mode="nearest")
-        peaks, troughs = (frames[found] for found in _turning_points(smooth[frames]))
-        if not len(peaks):
-            return None
-        resting = _around(amounts, troughs, width)
-        tidal = np.mean(_around(amounts, peaks, width) - (resting[:-1] + resting[1:]) / 2, axis=0, dtype=float)
-        breaths = Breaths(peaks, troughs, _period(air, times, peaks, troughs), tidal, resting)
-        heartlike = not timed or _HEART_RATES[0] < 1 / breaths.period < _HEART_RATES[1]
-        image = tidal @ basis
-        least = _LEAST_LIKENESS / (4 if _steady(peaks) and wrong_sign_share(image, places) < _CLEAN else 1)
-        if not _like_lungs(image, places, heartlike) or _likeness(breaths, amounts, gram) < least:
-            return None
-        repeats = len(peaks) >= 3 and not (timed and breaths.period > _LONGEST_BREATH)
-        swing = np.mean(smooth[peaks] - (smooth[troughs[:-1]] + smooth[troughs[1:]]) / 2)
-        # Many breaths outweigh a few sighs, but a quick ripple does not outweigh the breaths.
-        return (repeats, swing * len(peaks) ** 0.4), breaths
-
-    found = [each for width in 2.0 ** np.arange(-2, 8) if 16 * width < len(air) and (each := rhythm(width))]
-    if not found:
-        return None
-    best = max(found, key=lambda each: each[0])[1]
-    # This Gaussian keeps 92 % of a breath, and a quarter of a heartbeat at four times its rate.
-    again = rhythm(min(0.065 * best.period / step, 128))
-    best = again[1] if again and len(again[1].peaks) > 0.8 * len(best.peaks) else best
-    return None if timed and best.period > 2 * _LONGEST_BREATH else best
+    flows = np.array([_flows(rhythm, swing) for swing in range(len(rhythm.peaks))])
+    breaths, longest = _timed(rhythm, flows, APNOEA / step if step else np.inf)
+    parts, pauses = [breaths], []
+    for first, last in longest.round().astype(int):
+        within = amounts[first : last + 1]
+        other = find_rhythm(within, basis, places, step)
+        if other and len(other.peaks) >= 3 and other.swing > _STILL * rhythm.swing and len(within) < len(amounts):
+            more, rests = find_breaths(other, within, basis, places, step)
+            parts.append(more.shifted(first))
+            pauses.extend(rests + first)
+        else:
+            pauses.append((first, last))
+    return Breaths.joined(parts), np.array(pauses, dtype=float).reshape(-1, 2)
 
 
-def _around(amounts: np.ndarray, frames: np.ndarray, width: float) -> np.ndarray:
-    """The amounts under a Gaussian about each of some usable frames, which evens out the heartbeat and the noise."""
-    total, weights = np.zeros_like(amounts[frames]), np.zeros((len(frames), 1), dtype=np.float32)
-    for offset in np.unique(np.linspace(-2 * width, 2 * width, 13).astype(int)):
-        near = amounts[np.clip(frames + offset, 0, len(amounts) - 1)]
-        known = np.isfinite(near[:, :1])
-        weight = math.exp(-0.5 * (offset / width) ** 2)
-        total += weight * np.where(known, near, 0)
-        weights += weight * known
-    return total / weights
+def _flows(rhythm: Rhythm, swing: int) -> tuple[float, ...]:
+    """The frames at which air starts to flow in, is half in and stops; and starts out, is half out and stops."""
+    first, peak, last = rhythm.troughs[swing], rhythm.peaks[swing], rhythm.troughs[swing + 1]
+    flow = np.diff(rhythm.air[first : last + 1])
+    (low_in, low_out), halves, (high_in, high_out) = (rhythm.crossings(swing, share) for share in (0.2, 0.5, 0.8))
+
+    def span(flow: Array, offset: int, start: float, stop: float) -> tuple[float, float]:
+        still = offset + np.flatnonzero(flow < _STILL * flow.max())
+        before, after = still[still + 1 <= start], still[still >= stop]
+        return float(before.max(initial=offset - 1) + 1), float(after.min(initial=offset + len(flow)))
+
+    inwards = span(flow[: peak - first], first, low_in, high_in)
+    outwards = span(-flow[peak - first :], peak, high_out, low_out)
+    return inwards[0], halves[0], inwards[1], outwards[0], halves[1], outwards[1]
 
 
-def _turning_points(signal: Array) -> tuple[np.ndarray, np.ndarray]:
-    """The peaks that stand out by a share of a typical swing on both sides, and the lowest points around them."""
-    slopes = np.sign(np.diff(signal))
-    turns = np.concatenate([[0], 1 + np.flatnonzero(slopes[1:] != slopes[:-1]), [len(signal) - 1]])
-    swings = np.sort(np.abs(np.diff(signal[turns])))
-    least = _LEAST_SWING * swings[np.searchsorted(np.cumsum(swings), swings.sum() / 2)]
-    peaks: list[int] = []
-    troughs: list[int] = []
-    extreme, rising = 0, False
-    for turn in turns:
-        step = signal[turn] - signal[extreme] if rising else signal[extreme] - signal[turn]
-        if step < -least:
-            (peaks if rising else troughs).append(extreme)
-            extreme, rising = turn, not rising
-        elif step > 0:
-            extreme = turn
-    if not rising:
-        troughs.append(extreme)
-    return np.array(peaks, dtype=int), np.array(troughs, dtype=int)
+def _timed(rhythm: Rhythm, flows: Array, apnoea: float) -> tuple[Breaths, Array]:
+    """The breaths of a rhythm with these (k, 6) flows, and the (m, 2) pauses of at least `apnoea` frames."""
+    air, final = rhythm.air, len(rhythm.air) - 1
+    starts, stops = flows[:, 0], flows[:, 5]
+    # Expiration lasts until the next breath starts, or before a pause until that was due.
+    following = np.append(starts[1:], final)
+    due = np.minimum(np.maximum(stops, starts + min(rhythm.period, apnoea)), following)
+    ends = np.where(following - due < min(rhythm.period, apnoea), following, due)
+    ends[-1] = np.clip(due[-1], stops[-1], rhythm.troughs[-1])
+    heights = air[rhythm.peaks, None] - air[np.column_stack([starts, ends]).astype(int)]
+    seen, kept = np.ones(heights.shape, dtype=bool), np.ones(len(heights), dtype=bool)
+    # The smoothing flattens the waveform this close to an end, whatever it does.
+    margin = max(0.05 * rhythm.period, 1)
+    settled = stops[-1] <= final - margin and starts[-1] + _WHOLE * rhythm.period <= final
+    for edge, inside in ((0, starts[0] >= margin), (-1, settled)):
+        # A step of the level makes one side of a breath longer, so the usual height serves if it is less.
+        share = heights[edge, edge] / min(heights[edge, ~edge], np.median(heights.max(axis=1)))
+        seen[edge, edge] = inside and share > _WHOLE
+        kept[edge] &= share > _NEARLY_WHOLE
+    knots = np.column_stack([starts, flows[:, 1], flows[:, 4], ends])
+    breaths = Breaths(knots, rhythm.peaks, seen, np.full(len(knots), rhythm.period))[kept & seen.any(axis=1)]
 
+    def rest(side: Array) -> int:
+        moved = np.abs(side - side[0]) > LEAST_SWING * rhythm.swing
+        return int(moved.argmax()) if moved.any() else len(side) - 1
 
-def _period(air: Array, times: Array, peaks: np.ndarray, troughs: np.ndarray) -> float:
-    """The period of the spectral peak of the breaths that follow each other without a pause."""
-    if len(peaks) == 1:
-        return float(np.ptp(times[troughs]))
-    lengths = np.diff(times[peaks])
-    usual = np.quantile(lengths, 0.5, method="lower")
-    regular = (lengths > 0.5 * usual) & (lengths < 1.6 * usual)
-    if regular.sum() < 6:
-        return float(lengths[regular].mean())
-    tides = air - np.interp(times, times[troughs], air[troughs])
-    for breath in np.flatnonzero(~(np.append(regular, False) | np.append(False, regular))):
-        tides[troughs[breath] : troughs[breath + 1]] = 0.0
-    size = fft.next_fast_len(8 * len(air))
-    rates = fft.rfftfreq(size, np.median(np.diff(times)))
-    near = np.abs(np.log(np.maximum(rates * lengths[regular].mean(), 1e-9))) < 0.2
-    if not near.any():
-        return float(lengths[regular].mean())
-    return float(1 / rates[near][np.abs(fft.rfft((tides - tides.mean()) * np.hanning(len(air)), size))[near].argmax()])
-
-
-def _steady(peaks: np.ndarray) -> bool:
-    """Whether there are many peaks, and nearly all of them keep one beat."""
-    steps = np.diff(peaks)
-    return len(peaks) >= _MANY and np.mean(np.abs(np.log(steps / np.median(steps))) < 0.3) > 0.8
-
-
-def _like_lungs(tidal: Array, places: Places, heartlike: bool) -> bool:
-    """Whether a tidal image could be of lungs. At a heart's rate it must be deeper, wider, and more of one sign."""
-    fall = -tidal @ places.shares
-    faintest, smallest, most_wrong = _AT_HEART_RATES if heartlike and fall < _BEYOND_A_HEART else _AT_OTHER_RATES
-    return bool(
-        fall > faintest
-        and smallest < places.shares[lungs(tidal)].sum() < _MOST_LUNG
-        and wrong_sign_share(tidal, places) < most_wrong
-    )
-
-
-def _likeness(breaths: Breaths, amounts: np.ndarray, gram: Array) -> float:
-    """The share of the images' variance within the breaths that is a multiple of the tidal image."""
-    along = total = 0.0
-    for breath in np.unique(np.linspace(0, len(breaths.peaks) - 1, 50).astype(int)):
-        first, last = breaths.troughs[breath : breath + 2]
-        within = amounts[first : last + 1 : 1 + (last - first) // 100].astype(float)
-        within = within[np.isfinite(within[:, 0])]
-        within -= within.mean(axis=0)
-        along += np.sum((within @ (gram @ breaths.tidal)) ** 2) / (breaths.tidal @ gram @ breaths.tidal)
-        total += np.vdot(within @ gram, within)
-    return along / total if total else 0.0
+    before, after = starts[0] - rest(air[int(starts[0]) :: -1]), stops[-1] + rest(air[int(stops[-1]) :])
+    pauses = np.vstack([np.column_stack([np.append(before, stops), np.append(starts, after)]), flows[:, 2:4]])
+    pauses = pauses[np.diff(pauses)[:, 0] >= apnoea]
+    return breaths, pauses[np.argsort(pauses[:, 0])]

@@ -6,7 +6,7 @@ import numpy as np
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.imaging.changes.faults import deaf_values, find_faults
-from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
+from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
 from cem_fenicsx.imaging.changes.spectrum import Spectrum
 from cem_fenicsx.parallel import Array
 
@@ -47,7 +47,7 @@ class ChangeMap:
         silent: Those whose values are missing, zero or stuck.
     """
 
-    def __init__(self, sensitivity: Sensitivity, baseline: Array, sample: Array | None = None) -> None:
+    def __init__(self, sensitivity: RelativeSensitivity, baseline: Array, sample: Array | None = None) -> None:
         self.sensitivity, involved = sensitivity, sensitivity.involved
         self._baseline = np.where(baseline == 0, np.nan, baseline)[sensitivity.usable]
         changes = np.zeros((1, len(self._baseline))) if sample is None else self._changes(sample)
@@ -75,6 +75,11 @@ class ChangeMap:
         # The prior shrinks the image. One factor gives a uniform change its true size on average.
         uniform = images @ (sensitivity.uniform * whole.weights @ whole.patterns)
         self._images = images @ whole.completed(self.spectrum, trust) / np.average(uniform, weights=sensitivity.volumes)
+
+    @property
+    def left_out(self) -> list[int]:
+        """The electrodes, from 0, that fail or are silent."""
+        return sorted({*self.failing, *self.silent})
 
     def _changes(self, frames: Array) -> Array:
         with np.errstate(all="ignore"):

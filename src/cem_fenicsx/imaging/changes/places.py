@@ -1,6 +1,7 @@
 """Where an image is shown: at 64 × 64 pixels in 2D, and at the mesh's nodes in 3D."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -49,6 +50,18 @@ class Places:
     def axes(self) -> tuple[Array, Array]:
         """The x of each column of pixels and the y of each row, in m."""
         return _axes(self.box)
+
+    @cached_property
+    def relative(self) -> Array:
+        """The (n, 2) places from 0 to 1 across the box, along x and y."""
+        return ((self.points - self.box[0]) / np.ptp(self.box, axis=0))[:, :2]
+
+    @cached_property
+    def mirrored(self) -> np.ndarray:
+        """(n,) the index of the place that is nearest to each one's mirror image between left and right."""
+        opposite = self.points.copy()
+        opposite[:, 0] = self.box[:, 0].sum() - opposite[:, 0]
+        return KDTree(self.points).query(opposite)[1]
 
     def images(self, values: np.ndarray) -> np.ndarray:
         """The float32 images, with NaN outside, of (..., n) values."""

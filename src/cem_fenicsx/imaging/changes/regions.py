@@ -1,42 +1,77 @@
-"""The regional figures of a tidal image, as Frerichs et al. define them (Thorax 72:83, 2017).
+"""The lung region, and the regional figures of a tidal image within it.
 
 The body is taken as seen from the feet: its front is at +y, and its left at +x.
 """
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from cem_fenicsx.imaging.changes.places import Places
 from cem_fenicsx.parallel import Array
 
-# The lungs are where the conductivity falls by more than this share of its greatest fall.
-_LUNG = 0.25
+HALVES = ("left", "right", "front", "back")
+# Shares of a tidal image's greatest fall: a place is lung beyond the first, and well ventilated beyond the second.
+_LUNG, _VENTILATED = 0.2, 0.25
 
 
-def lungs(tidal: Array) -> np.ndarray:
-    """Which places of a tidal image are ventilated."""
-    return tidal < _LUNG * min(tidal.min(), 0)
+def lung_region(tidal: Array, places: Places) -> np.ndarray:
+    """The places that take air in any of (k, n) tidal images, with their mirror images, which may take none."""
+    aired = (tidal < _LUNG * np.minimum(tidal.min(axis=1, keepdims=True), 0)).any(axis=0)
+    return aired | aired[places.mirrored]
 
 
-def wrong_sign_share(tidal: Array, places: Places) -> float:
-    """The part of the integral of |Δσ/σ| in which the conductivity rises with the air."""
-    return float(np.maximum(tidal, 0) @ places.shares / (np.abs(tidal) @ places.shares))
+def ventilated(tidal: Array) -> np.ndarray:
+    """Which places of (..., n) tidal images take a good part of the air."""
+    return tidal < _VENTILATED * np.minimum(tidal.min(axis=-1, keepdims=True), 0)
 
 
-def regional_figures(tidal: Array, places: Places) -> dict[str, Any]:
-    """The shares, the centre of ventilation and the global inhomogeneity index of Δσ/σ at some places."""
-    inside = lungs(tidal)
-    fall, sizes = -tidal[inside], places.shares[inside]
-    air = fall * sizes / (fall @ sizes)
-    x, y = ((places.points[inside] - places.box[0]) / np.ptp(places.box, axis=0)).T[:2]
-    left, front = float(air[x > 0.5].sum()), float(air[y > 0.5].sum())
-    order = np.argsort(fall)
-    median = fall[order][np.searchsorted(np.cumsum(sizes[order]), sizes.sum() / 2)]
-    return {
-        "shares": {"left": left, "right": 1 - left, "front": front, "back": 1 - front},
-        "centre_of_ventilation": {"right_to_left": float(air @ x), "front_to_back": float(air @ (1 - y))},
-        "global_inhomogeneity": float(np.abs(fall - median) @ sizes / (fall @ sizes)),
-        "ventilated_share": float(sizes.sum()),
-        "wrong_sign_share": wrong_sign_share(tidal, places),
-    }
+def halves(places: Places) -> np.ndarray:
+    """(4, n) whether each place lies in each of the `HALVES` of the bounding box."""
+    x, y = places.relative.T
+    return np.array([x > 0.5, x <= 0.5, y > 0.5, y <= 0.5])
+
+
+def wrong_sign_share(tidal: Array, places: Places) -> Array:
+    """The part of the integral of |Δσ/σ| in which the conductivity rises with the air, for (..., n) images."""
+    return np.maximum(tidal, 0) @ places.shares / np.maximum(np.abs(tidal) @ places.shares, 1e-30)
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """Where the air goes in k tidal images. The air of a place is its fall within the lungs; a rise counts as none.
+
+    Attributes:
+        shares: (k, 4) the parts of the air in the `HALVES`.
+        centre: (k, 2) its centre of mass, from 0 to 1 across the box: from right to left, and from front to back.
+        inhomogeneity: (k,) the global inhomogeneity index Σ |air − median| / Σ air over the lungs.
+        ventilated: (k,) the part of the body that falls by more than a quarter of the greatest fall.
+        wrong_sign: (k,) the part of the whole change that is a rise.
+    """
+
+    shares: Array
+    centre: Array
+    inhomogeneity: Array
+    ventilated: Array
+    wrong_sign: Array
+
+    @classmethod
+    def of(cls, tidal: Array, lungs: np.ndarray, places: Places) -> "Distribution":
+        """That of (k, n) images of Δσ/σ. Its figures are NaN for an image without any fall in the lungs."""
+        fall, sizes = np.maximum(-tidal[:, lungs], 0), places.shares[lungs]
+        total = np.where(fall.any(axis=1), fall @ sizes, np.nan)
+        air = fall * sizes / total[:, None]
+        x, y = places.relative[lungs].T
+        median = np.quantile(fall, 0.5, axis=1, keepdims=True, weights=sizes, method="inverted_cdf")
+        return cls(
+            air @ halves(places)[:, lungs].T,
+            air @ np.column_stack([x, 1 - y]),
+            np.abs(fall - median) @ sizes / total,
+            ventilated(tidal) @ places.shares,
+            wrong_sign_share(tidal, places),
+        )
+
+    @classmethod
+    def joined(cls, parts: "list[Distribution]") -> "Distribution":
+        """That of all the images of some parts."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))

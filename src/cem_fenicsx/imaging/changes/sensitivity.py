@@ -31,7 +31,7 @@ _STEPS, _LONGEST_STEP, _CLOSE = 30, 1.5, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Sensitivity:
+class RelativeSensitivity:
     """A uniform body's linear model, whole on every rank, for the m values that can show a change.
 
     Attributes:
@@ -72,7 +72,7 @@ class Sensitivity:
         *,
         form: WeakForm | None = None,
         baseline: Callable[[], Array] | None = None,
-    ) -> "Sensitivity":
+    ) -> "RelativeSensitivity":
         """Linearise the `ForwardModel` of these arguments about a uniform conductivity in S/m. Collective.
 
         If the form is not homogeneous in σ, relative changes depend on that conductivity. It is then fitted to the

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
+from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
 from cem_fenicsx.parallel import Array
 
 # A block's prior deviation is its sensitivity to the power of minus this, so that the wall does not outshine the core.
@@ -40,7 +40,7 @@ class Spectrum:
     images: Array
 
     @classmethod
-    def of(cls, sensitivity: Sensitivity, trust: Array) -> "Spectrum":
+    def of(cls, sensitivity: RelativeSensitivity, trust: Array) -> "Spectrum":
         """The spectrum when each of the m values counts with some share, from 0 to 1, of its usual weight."""
         # The model errs in proportion to a value's response. A value that nearly cancels has a large response,
         # and errs once more by it, since the baseline that divides it is uncertain too.

@@ -1,11 +1,13 @@
 """Changes over time from arrays: of a whole recording, or of one frame after another."""
 
 import logging
+import os
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import cast
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,14 +17,17 @@ from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
 from cem_fenicsx.imaging.changes.places import Places
-from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
+from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
 from cem_fenicsx.instrument.frames import checked_frames
 from cem_fenicsx.io.data import Recording
 from cem_fenicsx.io.data.streaming import made_real, of_recording
 from cem_fenicsx.io.data.vendors.series import Series, spread_over
-from cem_fenicsx.parallel import Array, single_threaded_blas
-from cem_fenicsx.workflow.monitor.follow import baseline_of, electrode_warnings, follow, median_frame, sample_of
+from cem_fenicsx.io.periods import periods_of, read_periods
+from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
+from cem_fenicsx.workflow.monitor.follow import baseline_of, check_periods, follow, median_frame, sample_of
 from cem_fenicsx.workflow.monitor.result import Changes
+from cem_fenicsx.workflow.monitor.summary import PERIOD_RESULTS
+from cem_fenicsx.workflow.monitor.verdict import electrode_warnings
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +40,8 @@ def monitor(
     frames: ArrayLike | Iterable[ArrayLike] | Recording,
     reference: ArrayLike | Recording | None = None,
     frame_rate: float | None = None,
+    *,
+    periods: str | os.PathLike[str] | Iterable[Mapping[str, Any]] | None = None,
 ) -> Changes:
     """Image the changes in a recording, and find its breaths. It is collective: every rank passes the same frames.
 
@@ -48,6 +55,8 @@ def monitor(
         reference: This frame, or the median of these frames, is the baseline. By default the baseline is the
             end of expiration, or without breaths the median frame.
         frame_rate: The frames follow each other at this rate in 1/s.
+        periods: A table's file, or one dictionary a period, with `start` and `end` in s and optionally `name`, `peep`
+            and `driving_pressure`. By default the periods are the stretches of steady breathing.
 
     Example:
         >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.02)
@@ -60,8 +69,15 @@ def monitor(
     _check_model(model)
     series = _series_of(frames, model.protocol, "frames", _checked_rate(frame_rate))
     resting = None if reference is None else _reference_of(reference, series.protocol)
+    table = None
+    if isinstance(periods, str | os.PathLike):
+        table = on_root(model.comm, lambda: read_periods(Path(periods), results=PERIOD_RESULTS))
+    elif periods is not None:
+        table = periods_of(periods)
+    if table:
+        check_periods(series, table.spans)
     sensitivity = _linearised(model, series.protocol, lambda: baseline_of(series, resting))
-    changes = replace(follow(sensitivity, series, resting), _comm=model.comm)
+    changes = replace(follow(sensitivity, series, resting, table), _comm=model.comm)
     for warning in changes.warnings:
         logger.warning("%s", warning)
     return changes
@@ -135,9 +151,9 @@ class Monitor:
                 logger.warning("%s", warning)
 
 
-def _linearised(model: ForwardModel, protocol: Protocol, baseline: Callable[[], Array]) -> Sensitivity:
+def _linearised(model: ForwardModel, protocol: Protocol, baseline: Callable[[], Array]) -> RelativeSensitivity:
     arguments = model.body, protocol, model.contact_impedance, model.degree
-    return Sensitivity.of(*arguments, form=model.weak_form, baseline=baseline)
+    return RelativeSensitivity.of(*arguments, form=model.weak_form, baseline=baseline)
 
 
 def _check_model(model: object) -> None:

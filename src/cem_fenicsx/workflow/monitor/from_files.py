@@ -2,7 +2,8 @@
 
 import json
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -12,20 +13,40 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError, naming, require
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.imaging.changes.sensitivity import Sensitivity
+from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
 from cem_fenicsx.io import changes as files
 from cem_fenicsx.io.data import Recording
 from cem_fenicsx.io.data.streaming import open_stream
 from cem_fenicsx.io.data.vendors import Series
 from cem_fenicsx.io.fingerprints import content_digest, digest, files_suffix
+from cem_fenicsx.io.periods import PeriodTable, read_periods
 from cem_fenicsx.io.results import FILES as IMAGE_FILES
 from cem_fenicsx.io.results import check_free
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array, on_root
-from cem_fenicsx.workflow.monitor.follow import baseline_of, follow, sample_of
+from cem_fenicsx.workflow.monitor.compare import compared
+from cem_fenicsx.workflow.monitor.follow import baseline_of, check_periods, follow, sample_of
+from cem_fenicsx.workflow.monitor.result import Changes
+from cem_fenicsx.workflow.monitor.summary import PERIOD_RESULTS
 from cem_fenicsx.workflow.output import Output, folders_of, outcome, spares_the_others, writing
+from cem_fenicsx.workflow.settings import unused_settings
 
 logger = logging.getLogger(__name__)
+
+_COMPARISON = "comparison"
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """The recordings of one folder by their names, with the reference's (n, P, M) frames on their protocol."""
+
+    recordings: dict[str, Series]
+    resting: Array | None
+    periods: PeriodTable | None
+
+    @property
+    def first(self) -> Series:
+        return next(iter(self.recordings.values()))
 
 
 def monitor_files(
@@ -34,51 +55,62 @@ def monitor_files(
     reference: Path | None,
     out: Path,
     *,
+    periods: Path | None = None,
+    compare: bool = False,
     overwrite: bool,
     resume: bool = False,
     announce: Callable[[str], None],
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> dict[Path, str]:
-    """Image each recording into its folder under `out`, and return each folder's status. Collective.
+    """Image each recording into its folder under `out`, or compare all in one, and return each status. Collective.
 
     The ranks share the model. Rank 0 alone reads and images the frames, which costs less than sending them.
     A file that fails gets a status that starts with "failed", and the others go on; if all fail, the first error is
     raised.
     """
-    sources = on_root(comm, lambda: folders_of(paths, out))
-    opened: dict[Path, tuple[Series, Array | None]] = {}
+    named = on_root(comm, lambda: folders_of(paths, out))
+    require(not compare or len(named) > 1, "--compare needs two or more different recordings.")
+    sources = {folder: {folder.name: path} for folder, path in named.items()}
+    if compare:
+        sources = {out / _COMPARISON: {folder.name: path for folder, path in named.items()}}
+    jobs: dict[Path, _Job] = {}
 
     def open_all() -> tuple[list[tuple[Output, Protocol]], dict[Path, Exception]]:
-        resting = None
+        resting, table = None, None if periods is None else _read_periods(periods, sources, compare)
         if reference is not None:
             series = open_stream(reference, setup)
             resting = Recording(series.protocol, sample_of(series), str(reference))
         readable, unreadable = [], dict[Path, Exception]()
-        for folder, path in sources.items():
+        for folder, source in sources.items():
             try:
-                opened[folder] = series, rest = _open(path, setup, resting)
-                readable.append((_output(folder, path, setup, series.protocol, rest), series.protocol))
+                jobs[folder] = job = _open(source, setup, resting, table)
+                readable.append((_output(folder, list(source.values()), setup, job), job.first.protocol))
             except InputError as error:
                 unreadable[folder] = error
         return readable, unreadable
 
     def baseline(folder: Path) -> Array:
-        return on_root(comm, lambda: baseline_of(*opened[folder]))
+        return on_root(comm, lambda: baseline_of(jobs[folder].first, jobs[folder].resting))
 
-    def write(output: Output, sensitivity: Sensitivity) -> str:
-        folder, path, (series, resting) = output.folder, sources[output.folder], opened.pop(output.folder)
-        announce(f"{path}: {series.maker}")
-        with naming(path):
-            changes = follow(sensitivity, series, resting)
-        changes.summary.update(source=str(path), reference=reference and str(reference), setup=setup.as_dict())
+    def write(output: Output, sensitivity: RelativeSensitivity) -> str:
+        folder, job, source = output.folder, jobs.pop(output.folder), output.source or _COMPARISON
+        for name, path in sources[folder].items():
+            announce(f"{path}: {job.recordings[name].maker}")
+        with naming(source):
+            if compare:
+                changes = compared(sensitivity, job.recordings, job.resting, job.periods)
+            else:
+                changes = follow(sensitivity, job.first, job.resting, job.periods)
+        changes.warnings.extend(unused_settings(setup, "`monitor`"))
+        changes.summary.update(source=str(source), reference=reference and str(reference), setup=setup.as_dict())
         changes.summary.update(fingerprint=output.images[folder])
+        for entry in changes.summary.get("recordings", ()):
+            entry["source"] = str(sources[folder][entry["name"]])
         for warning in changes.warnings:
-            logger.warning("%s: %s", path, warning)
+            logger.warning("%s: %s", source, warning)
         changes.save(folder, overwrite=True)
         output.end()
-        rate = changes.breaths_per_minute
-        breaths = f"{changes.summary['breaths'] or 'no'} breath{'s' * (changes.summary['breaths'] != 1)}"
-        announce(f"{folder / files.PAGE}: {changes.status}; {breaths}" + (f" at {rate:.1f} a minute" if rate else ""))
+        announce(f"{folder / files.PAGE}: {changes.status}; {_breaths_in_words(changes, compare)}")
         return changes.status
 
     work, failures = on_root(comm, open_all)
@@ -100,7 +132,7 @@ def monitor_files(
             try:
                 if sensitivity is None or sensitivity.fitted or not _alike(sensitivity.protocol, protocol):
                     with naming(setup.source):
-                        sensitivity = Sensitivity.of(
+                        sensitivity = RelativeSensitivity.of(
                             body,
                             protocol,
                             setup.contact_impedance,
@@ -116,19 +148,51 @@ def monitor_files(
     return outcome(sources, statuses, failures)
 
 
-def _open(path: Path, setup: Setup, resting: Recording | None) -> tuple[Series, Array | None]:
-    """A file's frames, and the reference's on their protocol."""
-    series = open_stream(path, setup)
-    require(resting or series.count > 1, f"{path}: one frame shows no change. Pass --reference, or a series.")
-    return series, None if resting is None else resting.aligned_to(series.protocol)
+def _read_periods(path: Path, sources: Mapping[Path, Mapping[str, Path]], compare: bool) -> PeriodTable:
+    table = read_periods(path, timed=not compare, results=PERIOD_RESULTS)
+    for folder, source in sources.items():
+        require(
+            path.resolve() not in [(folder / name).resolve() for name in files.FILES],
+            f"{path}: the result would replace this file. Copy it to another folder, and pass the copy.",
+        )
+        require(
+            not compare or len(table.spans) == len(source),
+            f"{path}: it has {len(table.spans)} periods for {len(source)} recordings. Give one row for each, in order.",
+        )
+    return table
 
 
-def _output(folder: Path, path: Path, setup: Setup, protocol: Protocol, resting: Array | None) -> Output:
+def _open(paths: Mapping[str, Path], setup: Setup, resting: Recording | None, periods: PeriodTable | None) -> _Job:
+    """Open one file, or those of a comparison, and check that they fit each other and the periods."""
+    recordings = {name: open_stream(path, setup) for name, path in paths.items()}
+    leader, first = next(iter(recordings.items()))
+    for k, (name, series) in enumerate(recordings.items()):
+        with naming(paths[name]):
+            require(resting or series.count > 1, "one frame shows no change. Pass --reference, or a series.")
+            require(
+                _alike(series.protocol, first.protocol),
+                f"its protocol is not that of {paths[leader]}, so the two cannot be compared.",
+            )
+            require(series.frame_rate or len(paths) == 1, "a comparison needs the frame rate. Set [data] frame_rate.")
+            if periods:
+                check_periods(series, periods.spans if len(paths) == 1 else periods.spans[k : k + 1])
+    return _Job(recordings, None if resting is None else resting.aligned_to(first.protocol), periods)
+
+
+def _output(folder: Path, paths: Sequence[Path], setup: Setup, job: _Job) -> Output:
     # A long recording is never held whole, so its file is hashed in place of its frames.
-    content = content_digest(sorted(path.iterdir()) if path.is_dir() else [path])
-    settings = json.dumps(setup.as_dict() | {"source": "monitor"}, sort_keys=True)
-    fingerprint = digest(settings, protocol.patterns, protocol.measurements, resting, content) + files_suffix(setup)
-    return Output(folder, {folder: fingerprint}, source=path, names=files.FILES)
+    contents = [content_digest(sorted(path.iterdir()) if path.is_dir() else [path]) for path in paths]
+    settings, protocol = json.dumps(setup.as_dict() | {"source": "monitor"}, sort_keys=True), job.first.protocol
+    spans = map(repr, job.periods.spans if job.periods else ())
+    fingerprint = digest(settings, protocol.patterns, protocol.measurements, job.resting, *contents, *spans)
+    source = paths[0] if len(paths) == 1 else None
+    return Output(folder, {folder: fingerprint + files_suffix(setup)}, source=source, names=files.FILES)
+
+
+def _breaths_in_words(changes: Changes, compare: bool) -> str:
+    count, periods, rate = changes.summary["breaths"], len(changes.summary["periods"]), changes.breaths_per_minute
+    words = f"{count or 'no'} breath{'s' * (count != 1)}" + (f" at {rate:.1f} a minute" if rate and not compare else "")
+    return words + f" in {periods} periods" * (periods > 1)
 
 
 def _refuse_images(outputs: Sequence[Output]) -> None:

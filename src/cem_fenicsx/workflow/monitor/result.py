@@ -1,26 +1,28 @@
 """The changes in a recording, and their files."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from cem_fenicsx.imaging.changes.breaths import Breaths
-from cem_fenicsx.imaging.changes.change_map import ChangeMap
-from cem_fenicsx.imaging.changes.places import Places
+from cem_fenicsx.imaging.changes.findings import Findings
 from cem_fenicsx.io import changes as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.folders import clear
 from cem_fenicsx.io.locks import claimed
+from cem_fenicsx.io.periods import PeriodTable
 from cem_fenicsx.io.results import check_free, make_folder, write_summary
 from cem_fenicsx.io.vtu import write_vtu
 from cem_fenicsx.parallel import Array, on_root
 from cem_fenicsx.viz.report import Report
+from cem_fenicsx.workflow.monitor.summary import summary_of, tables_of
+from cem_fenicsx.workflow.monitor.verdict import status_of, warnings_of
 
 _NUMBERS_AT_ONCE = 2**21
 
@@ -39,10 +41,7 @@ class Changes:
 
     time: Array
     summary: dict[str, Any] = field(repr=False)
-    _amounts: np.ndarray = field(repr=False)
-    _map: ChangeMap = field(repr=False)
-    _places: Places = field(repr=False)
-    _breaths: Breaths | None = field(repr=False)
+    _findings: Findings = field(repr=False)
     _comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF, repr=False)
 
     @property
@@ -63,17 +62,18 @@ class Changes:
     @cached_property
     def change(self) -> np.ndarray:
         """These are the images of all frames, which take 16 kB each in 2D. A frame that is left out is all NaN."""
-        return self._images(self._amounts)
+        return self._images(self._findings.amounts)
 
     @property
     def waveform(self) -> Array:
         """This is each frame's mean of Δσ/σ over the body. Air lowers it."""
-        return (self._amounts @ (self._places.shares @ self._basis.T).astype(np.float32)).astype(np.float64)
+        return self._findings.waveform
 
     @property
     def tidal(self) -> np.ndarray | None:
-        """This is the image of inspiration against expiration, as the mean over the breaths; or None without any."""
-        return None if self._breaths is None else self._images(self._breaths.tidal)
+        """This is each place's change from its own expiration to its inspiration in the mean breath, or None."""
+        findings, ventilation = self._findings, self._findings.ventilation
+        return findings.places.images(ventilation.whole.breath.tidal(findings.basis)) if ventilation else None
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the arrays, the summary and the reports into a folder. It is collective.
@@ -86,14 +86,24 @@ class Changes:
                 on_root(self._comm, lambda: check_free(Path(folder), remedy, files.FILES))
             on_root(self._comm, partial(self._write, Path(folder)))
 
-    @cached_property
-    def _basis(self) -> np.ndarray:
-        return self._map.basis(self._places.points).astype(np.float32)
-
     def _images(self, amounts: np.ndarray) -> np.ndarray:
         # A product with NaN outside fills the images faster than an assignment to their inside does.
-        basis = self._places.images(self._basis)
-        return np.tensordot(amounts.astype(np.float32, copy=False), basis, 1)
+        return np.tensordot(amounts, self._findings.places.images(self._findings.basis), 1)
+
+    def _maps(self) -> dict[str, np.ndarray]:
+        """The images of the breaths, of each period and of the heart, by their names in `changes.npz`."""
+        places, basis, ventilation = self._findings.places, self._findings.basis, self._findings.ventilation
+        heart = self._findings.breathing.heart
+        maps = {"heart": places.images(heart.beat @ basis)} if heart else {}
+        if ventilation:
+            whole, *periods = (
+                places.images(ventilation.maps(figures, basis, ventilation.lungs))
+                for figures in (ventilation.whole, *(period.figures for period in ventilation.periods))
+            )
+            maps |= {"lungs": places.images(ventilation.lungs) == 1, "tidal": whole[0], "delay": whole[1]}
+            names = "period_tidal", "period_delay", "period_end_expiration"
+            maps |= dict(zip(names, np.swapaxes(periods, 0, 1), strict=True))
+        return maps
 
     def _write(self, folder: Path) -> None:
         from cem_fenicsx.viz.report_page import page_of
@@ -101,17 +111,34 @@ class Changes:
 
         make_folder(folder)
         clear(folder, names=files.FILES)
-        mesh, shape = self._map.sensitivity.mesh, self._places.inside.shape
-        step = max(_NUMBERS_AT_ONCE // self._places.inside.size, 1)
-        blocks = (self._images(self._amounts[start : start + step]) for start in range(0, len(self.time), step))
-        where = dict(zip("xy", self._places.axes, strict=True)) if mesh.dimension == 2 else {"points": mesh.points}
-        others = {"time": self.time, "waveform": self.waveform, **where}
-        files.write_changes(folder, (len(self.time), *shape), blocks, others)
-        if self._breaths is not None:
-            write_vtu(folder / files.TIDAL, mesh, {"change": self._breaths.tidal @ self._map.basis(mesh.points)})
-        report = Report.of(self._map, self._amounts, self.time, self.waveform, self._breaths, self.summary)
+        findings, places = self._findings, self._findings.places
+        mesh, step = findings.change_map.sensitivity.mesh, max(_NUMBERS_AT_ONCE // places.inside.size, 1)
+        blocks = (self._images(findings.amounts[start : start + step]) for start in range(0, len(self.time), step))
+        where = dict(zip("xy", places.axes, strict=True)) if mesh.dimension == 2 else {"points": mesh.points}
+        others = {"time": self.time, "waveform": self.waveform, **where, **self._maps()}
+        files.write_changes(folder, (len(self.time), *places.inside.shape), blocks, others)
+        if findings.ventilation:
+            tidal = findings.ventilation.whole.breath.tidal(findings.change_map.basis(mesh.points))
+            write_vtu(folder / files.TIDAL, mesh, {"change": tidal})
+        setup = PurePath(self.summary.get("setup", {}).get("source", "")).name
+        title = PurePath(self.summary.get("source", "Changes over time")).name
+        problems = [self.status[0].upper() + self.status[1:]] * (self.status != "converged") + self.warnings
+        report, tables = (
+            Report.of(findings, title, problems, chest=setup.lower().startswith("chest-")),
+            tables_of(findings),
+        )
         with atomic_path(folder / files.PICTURE) as path:
             picture_of(report).save(path, compress_level=3)
-        with atomic_path(folder / files.PAGE) as path:
-            path.write_text(page_of(report), encoding="utf-8", errors="replace")
+        # The page makes the table of the waveforms from its own curves.
+        page = page_of(report, {name: text for name, text in tables.items() if name != files.WAVEFORMS})
+        for name, text in {**tables, files.PAGE: page}.items():
+            with atomic_path(folder / name) as path:
+                path.write_text(text, encoding="utf-8", errors="replace")
         write_summary(folder, self.summary)
+
+
+def changes_of(findings: Findings, warnings: Sequence[str], periods: PeriodTable | None) -> Changes:
+    """Judge some findings, given the warnings about their input and the periods that the user has named."""
+    named = periods.spans if periods else ()
+    summary = summary_of(findings, status_of(findings), [*warnings, *warnings_of(findings, named)], named)
+    return Changes(findings.time, summary, findings)
