@@ -42,7 +42,7 @@ def check_drawing() -> None:
 def draw(work: partial[None], seconds: float = _SECONDS) -> None:
     """Call a function of `viz` in the studio, if one is open and answers within `seconds`, and else here."""
     # Whatever fails there fails here too, with its proper traceback.
-    if not (work.func.__module__.startswith("cem_fenicsx.viz.") and _ask(work, seconds)):
+    if not _ask(work, seconds):
         work()
 
 

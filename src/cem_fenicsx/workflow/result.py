@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,10 @@ from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
+from cem_fenicsx.io.locks import claimed
 from cem_fenicsx.io.objects import label_of, table_lines
 from cem_fenicsx.parallel import Array, collective_errors, on_root
 from cem_fenicsx.viz.offscreen import destination
-from cem_fenicsx.viz.studio import draw
 from cem_fenicsx.workflow.pictures import draw_all, draw_conductivity
 
 
@@ -179,8 +179,9 @@ class Result:
             files.make_folder(folder)
             folders.clear(folder, keep=self.summary.get("frames", ()))
 
-        on_root(self._comm, make_room)
-        self._write(folder, labels, pictures=pictures)
+        with claimed([folder], self._comm):
+            on_root(self._comm, make_room)
+            self._write(folder, labels, pictures=pictures)
 
     def _write(self, folder: Path, labels: np.ndarray | None, *, pictures: bool) -> None:
         """Write into a folder that holds no summary."""
@@ -197,7 +198,7 @@ class Result:
                 with atomic_path(folder / files.SEGMENTATION) as path:
                     np.save(path, labels)
             if pictures:
-                draw(partial(draw_all, stored, self.summary, folder))
+                draw_all(stored, self.summary, folder)
             seconds, spent = self.summary["seconds"], time.perf_counter() - began
             timing = seconds | {"output": spent, "total": seconds["total"] - seconds.get("output", 0.0) + spent}
             files.write_summary(folder, self.summary | {"seconds": timing})
