@@ -48,6 +48,8 @@ class RelativeLevels:
     moduli: Array | None = None
     deviations: Array | Any = None
     level: float = np.nan
+    # The first steps are far from linear. Levels that counted on them would free the motions from their prior too soon.
+    anticipate = False
 
     def renewed(self, residual: Array, freedom: Array) -> Self:
         fitted = self.data + residual if self.moduli is None else self.moduli

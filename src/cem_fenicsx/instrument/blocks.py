@@ -64,7 +64,7 @@ def motion_block(motions: Motions) -> Block:
     """The amounts in m of the electrodes' motions, under a Gaussian prior that suits a body without objects."""
     room, zeros = np.minimum(motions.upper, -motions.lower) / 2, np.zeros(len(motions.grows))
     spreads = np.minimum(motions.spacings * np.where(motions.grows, _GROWTH_SPREAD, _SHIFT_SPREAD), room)
-    return Block("motion", "motion", Affine(), Normal(zeros, spreads), zeros, stride=room)
+    return Block("motion", "motion", Affine(), Normal(zeros, spreads), zeros, stride=2 * room)
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,7 +65,10 @@ class Errors:
 
 
 class Levels(Protocol):
-    """The standard deviations of the whitened residual, where these are estimated together with the unknowns."""
+    """The standard deviations of the whitened residual, where these are estimated together with the unknowns.
+
+    They are renewed with the residual that the next step would leave, unless they have `anticipate = False`.
+    """
 
     @property
     def deviations(self) -> Array:

@@ -125,6 +125,9 @@ class Laplace:
     def _with_levels(self, damping: float) -> Self:
         if self.posterior.levels is None:
             return self
+        if not getattr(self.posterior.levels, "anticipate", True):
+            levels = self.posterior.levels.renewed(self.misfit, np.ones_like(self.misfit))
+            return replace(self, posterior=replace(self.posterior, levels=levels))
         leverage = np.sum((self.root @ self.jacobian) ** 2, axis=0) / self.deviations**2
         after = self.misfit + self.quadratic.step(damping)[0] @ self.jacobian
         return replace(
