@@ -49,13 +49,21 @@ class Quadratic:
         damped = self.hessian + np.diag(damping / self.strides**2)
         step, free = np.zeros_like(self.gradient), self.lower < self.upper
         step[~free] = self.upper[~free]
-        while free.any():
-            load = self.gradient[free] + damped[np.ix_(free, ~free)] @ step[~free]
-            step[free] = -scipy.linalg.cho_solve(scipy.linalg.cho_factor(damped[np.ix_(free, free)]), load)
+        released = ~free
+        while True:
+            if free.any():
+                load = self.gradient[free] + damped[np.ix_(free, ~free)] @ step[~free]
+                step[free] = -scipy.linalg.cho_solve(scipy.linalg.cho_factor(damped[np.ix_(free, free)]), load)
             beyond = (step < self.lower) | (step > self.upper)
             step, free = np.clip(step, self.lower, self.upper), free & ~beyond
-            if not beyond.any():
+            if beyond.any():
+                continue
+            # Others may have dragged a parameter to its bound. It is let go once, which rules out cycles.
+            slopes = self.gradient + damped @ step
+            inwards = ~free & ~released & np.where(step == self.lower, slopes < 0, slopes > 0)
+            if not inwards.any():
                 break
+            free, released = free | inwards, released | inwards
         return step, float(-step @ (self.gradient + self.hessian @ step / 2))
 
 

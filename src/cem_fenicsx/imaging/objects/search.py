@@ -62,15 +62,18 @@ def search(model: ObjectModel, start: Posterior) -> ObjectFit:
 
 
 def _credible(model: ObjectModel, outlines: Sequence[Outline]) -> list[Outline]:
-    """The outlines without mere traces, and without the linings of cracks."""
+    """The outlines without mere traces, the linings of cracks, and weak ones at the wall or as small as a cell."""
     field, least = model.field, BALL[model.field.dimension] * (_SMALLEST * model.length) ** model.field.dimension
     # Only what lies within the body counts.
     sizes = global_sum(field.comm, [field.volumes @ model.painter.shares(outline) for outline in outlines])
-    kept = (
-        o
-        for o, size in zip(outlines, sizes, strict=True)
-        if abs(o.contrast) > max(_FAINTEST, least / max(size, 1e-300))
-    )
+    masses, kept = np.abs([outline.contrast for outline in outlines]) * sizes, []
+    for outline, mass in zip(outlines, masses, strict=True):
+        # Errors of the model mimic such objects, of which the ACT5 benchmark would get two.
+        gap = min(field.comm.allgather(cdist(field.points[field.areas > 0], outline.surface[0]).min(initial=np.inf)))
+        speck = mass < BALL[field.dimension] * (1.1 * model.cell) ** field.dimension
+        doubtful = mass < _WEAK * masses.max() and (gap < 0.7 * model.cell or speck)
+        if abs(outline.contrast) > _FAINTEST and mass > least and not doubtful:
+            kept.append(outline)
     return [outline for outline in kept if not any(_lines(outline, other, model.cell) for other in outlines)]
 
 
