@@ -192,3 +192,20 @@ def test_import_with_complex_petsc_says_what_to_do():
         "import cem_fenicsx, numpy; from petsc4py import PETSc; PETSc.ScalarType = numpy.complex128; cem_fenicsx.disc"
     )
     assert "dolfinx-real-mode" in run_python("-c", program, status=1).stderr
+
+
+def test_a_bound_that_is_never_reached_keeps_the_objects(here, expected):
+    (here / "tank.toml").write_text(tank_files.SETUP + "[prior]\nlower = 1e-6\nupper = 100\n")
+    assert main([*QUICK, "--out", "out"]) == 0
+    found = cem.load_result("out/objects")
+    assert found.summary["prior"]["kind"] == "objects"
+    assert [o["size"] for o in found.objects] == pytest.approx([o["size"] for o in expected.objects], rel=0.05)
+
+
+def test_a_linear_image_names_the_settings_that_it_does_not_use(here):
+    tables = '[prior]\nkind = "matern"\nlength = 0.03\n[noise]\nloss = "absolute"\n[solver]\nmethod = "newton"\n'
+    (here / "tank.toml").write_text(tank_files.SETUP + tables)
+    assert main([*QUICK, "--linear", "--out", "out"]) == 0
+    assert cem.load_result("out/objects").warnings == [
+        "objects.csv: --linear does not use [noise] loss, [solver] method of tank.toml."
+    ]

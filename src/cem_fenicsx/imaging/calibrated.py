@@ -105,7 +105,9 @@ class CalibratedFrame:
         """The image of a fit, or of other inputs, and how well that explains the frame. Collective."""
         inputs, model = inputs or fit.inputs, self.model
         predicted = self.likelihood.predict(inputs).view(self.values.dtype).reshape(self.values.shape)
-        predicted = predicted / self.correction.gain + self._bias
+        with np.errstate(invalid="ignore"):
+            # The gain is NaN where the reference has no value.
+            predicted = predicted / self.correction.gain + self._bias
         (background, ratio, lengths), difference = self.simulation.conditions(inputs), predicted - self.values
         used, gain = np.all([whitening.used for whitening in self.whitenings], axis=0), self.correction.gain
         corrected = gain * difference, gain * (self.values - self._bias)

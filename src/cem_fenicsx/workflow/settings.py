@@ -49,8 +49,8 @@ def settings_of(setup: Setup) -> Settings:
         return f"{setup.source}: [{name}]"
 
     noise, solver, prior = dict(setup.noise), dict(setup.solver), dict(setup.prior)
-    if prior.keys() & {"weight", "sparsity", "reweight", "unknown"}:
-        # These keys tune the image of pixels, which outlines would replace.
+    if prior.keys() & {"weight", "sparsity", "reweight", "unknown"} or prior.get("upper") == "background":
+        # These keys tune the image of pixels, which outlines would replace. Cracks come out thinner as pixels, too.
         prior.setdefault("kind", "few-objects")
     if isinstance(noise.get("covariance"), str):
         noise["covariance"] = np.array(read_table(setup.file(noise["covariance"]), decimal=setup.data.decimal).values)
