@@ -1,7 +1,7 @@
 """Regenerates the twelve cases of Jauhiainen, Kuusela, Seppänen and Valkonen's paper on RIPGN.
 
 Each case gets a folder with its table and figures. Finished runs are kept, so a second call resumes.
-It runs in serial or under mpirun.
+It runs in serial or under mpirun, with the paper's relaxations and stopping rule, and at most 150 iterations.
 """
 
 import argparse

@@ -1,4 +1,9 @@
-"""The figures of docs/electrode-positions.md: images without a reference, with fitted and with fixed electrodes."""
+"""The figures of docs/electrode-positions.md: images without a reference, with fitted and with fixed electrodes.
+
+`act5_residual` shows why places are fitted, and the channels' gains and the water level are not. ACT5's electrodes are
+80 mm wide and only 5 mm apart, so its data follow the width of each gap. With the contacts fitted, 1.6 % of the water's
+data is unexplained. Gains or the box's sides leave over 1.2 %, and shifts of 0.7 mm rms leave 0.15 %.
+"""
 
 import time
 

@@ -1,4 +1,17 @@
-"""The paper's three schemes and twelve cases."""
+"""The paper's three schemes and twelve cases.
+
+On the skin, the objective falls slowly at a small relaxation w, as the crack's nodes reach the lower bound one after
+another. A run that stops in a pause of that descent can still hold false cracks. Without the upper bound, the default
+method makes the cracks too thick.
+
+The paper's theorem needs w ≤ β / (2c), where c ‖h‖² bounds the error of the linearised data term after a step h. On the
+cycle of Case 12, c is 7e4, so the paper's β = 1e-10 allows only w < 1e-15. From the homogeneous start, almost exact
+inner solves do not meet that cycle. The paper, too, sees its objective oscillate on the skin for w > 1/2.
+
+In Cases 7 and 8, the data depend mainly on the disc's area times (σ − σ₀)/(σ + σ₀). A disc of half the conductivity,
+with a radius of 24 mm in place of 22, changes them by only 0.8 times the noise. That raises the data term by 76 and
+lowers the total variation term by 177, so the objective prefers it.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -48,22 +48,22 @@ def named_protocol(
     - `"one-at-a-time"` or `"electrodes"`: e_k. A current returns evenly through the other electrodes.
 
     Args:
-        patterns: This is a name, several names in turn, or a [pattern, electrode] array.
-        electrodes: The body has this number L of electrodes.
-        measurements: These are given like the patterns. By default they are adjacent pairs where every
+        patterns: A name, several names in turn, or a [pattern, electrode] array.
+        electrodes: The number L of electrodes.
+        measurements: The same for the measurements. By default they are adjacent pairs where every
             pattern is a current between two electrodes, and otherwise each electrode is measured.
-        drive: The patterns set either the currents or the voltages.
-        amplitude: The patterns are multiplied by this factor, in A or V.
+        drive: What the patterns set: the currents or the voltages.
+        amplitude: The factor on the patterns, in A or V.
         order: With `"rotating"`, each pattern's measurements start at its first driven electrode.
-        include_driven: This keeps the measurements that touch a driven electrode. By default they are kept,
+        include_driven: Whether to keep the measurements that touch a driven electrode. By default they are kept,
             except under a convention with other than trigonometric patterns. Rows of zeros pad the patterns
             that keep fewer measurements than others.
-        exclude_neighbours: The measurements at a driven electrode are left out, and so are those at this many
-            electrodes on each side of it.
+        exclude_neighbours: The number of electrodes on each side of a driven one whose measurements are left out
+            together with its own.
         convention: `"eidors"` reverses the named pairs that drive, and its trigonometric patterns alternate
             between cosine and sine, with phase 0 at electrode 1. `"pyeit"` reverses the named pairs that measure.
-        rings: The electrodes form this many equal rings, numbered one after another. Pairs stay within a ring.
-        wiring: The rings are wired as one belt, along which the names, tables and neighbours then run.
+        rings: The number of equal rings of electrodes, numbered one after another. Pairs stay within a ring.
+        wiring: The way in which the rings form one belt, along which the names, tables and neighbours then run.
             With two rings A and B, `"zigzag"` goes A1, B1, A2, B2, … and `"square"` goes A1, B1, B2, A2, ….
 
     Example:

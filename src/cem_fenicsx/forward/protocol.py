@@ -29,15 +29,15 @@ def _real_array(values: ArrayLike, name: str) -> Array:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Protocol:
-    """A protocol says how L electrodes are driven, and what is measured under each pattern.
+    """How L electrodes are driven, and what is measured under each pattern.
 
     Datum `[p, m]` is `measurements[p, m] · response[p]`. The response is the electrode voltages (V, summing
     to zero) under current drive, or the currents into the body (A) under voltage drive.
 
     Args:
-        drive: The patterns set either the `"current"` or the `"voltage"` of the electrodes.
-        patterns: These are the (P, L) currents into the body in A, or the voltages in V.
-        measurements: These are (M, L) weights that all patterns share, or (P, M, L) weights for each.
+        drive: What the patterns set: the electrodes' `"current"` or their `"voltage"`.
+        patterns: The (P, L) currents into the body in A, or the voltages in V.
+        measurements: The (M, L) weights that all patterns share, or (P, M, L) weights for each.
             By default every electrode is measured.
 
     Example:
@@ -79,12 +79,12 @@ class Protocol:
 
     @property
     def electrode_count(self) -> int:
-        """The protocol is for this number L of electrodes."""
+        """The number L of electrodes."""
         return self.patterns.shape[1]
 
     @property
     def shape(self) -> tuple[int, int]:
-        """One frame of data has this shape, (P, M)."""
+        """The shape (P, M) of one frame of data."""
         return len(self.patterns), self.measurements.shape[-2]
 
     @property

@@ -42,13 +42,13 @@ class LinearDifference:
     the model's error sets its weight, single spikes are left out, and σ is the background times exp(Δσ/σ).
 
     Args:
-        model: The forward model holds the body and the protocol.
-        reference: These are (P, M) data of the body at rest, or (n, P, M) repeats of them.
-        prior: With a `Matern` or `Gaussian` prior, the step is the first of Gauss–Newton under that prior.
-        noise: Given levels also choose that step, and take the place of the model's error in it.
+        model: The forward model, with the body and the protocol.
+        reference: The (P, M) data of the body at rest, or (n, P, M) repeats of them.
+        prior: A `Matern` or `Gaussian` prior, under which the step is then the first of Gauss–Newton.
+        noise: Known levels of noise. They also choose that step, and take the place of the model's error in it.
 
     Attributes:
-        background: This is the homogeneous conductivity of the reference, in S/m.
+        background: The homogeneous conductivity of the reference, in S/m.
 
     Example:
         >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.02)
@@ -119,7 +119,7 @@ class LinearDifference:
         return self._maps[key]
 
     def __call__(self, frames: ArrayLike) -> Array:
-        """Image one (P, M) frame, or (n, P, M) frames at once. It is collective.
+        """Image one (P, M) frame, or (n, P, M) frames at once. Collective.
 
         The result is the conductivity in S/m at this rank's dofs, with shape (dofs,) or (n, dofs).
         """

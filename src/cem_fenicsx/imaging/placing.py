@@ -1,4 +1,13 @@
-"""Decides whether the electrodes' places are fitted with the image, and where that fit starts."""
+"""Decides whether the electrodes' places are fitted with the image, and where that fit starts.
+
+An insulator between two electrodes changes the data much as a wider gap does, so the priors decide between them.
+`FewObjects` adds about 1 to the objective for each standard deviation of the noise by which an object changes the data,
+and the motions get the same price. If objects would cost much more, or one electrode's shift explains most of a step,
+the electrodes are clearly out of place. The motions' price then falls, so that they are fitted in full.
+
+Most other priors charge so little for false objects at the wall that no electrode would move. Under those, a rough
+image with `FewObjects` finds the places first.
+"""
 
 import logging
 from dataclasses import replace

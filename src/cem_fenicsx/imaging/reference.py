@@ -1,4 +1,8 @@
-"""The calibration on a reference: as a uniform body, with moved electrodes, or with an uneven background."""
+"""The calibration on a reference: as a uniform body, with moved electrodes, or with an uneven background.
+
+The reference's image under total variation becomes the background if it explains the reference and is uneven enough.
+Variation with the depth below the wall does not count, since a wrong size of the electrodes mimics it.
+"""
 
 from dataclasses import replace
 

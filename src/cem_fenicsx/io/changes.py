@@ -1,4 +1,10 @@
-"""The files of a recording's changes. Serial."""
+"""The files of a recording's changes. Serial.
+
+In `changes.npz`, `change` is float32, and `period_tidal`, `period_delay` and `period_end_expiration` have one image for
+each period. In `waveforms.csv`, `body` is the mean of Δσ/σ. The columns `left`, `right`, `front` and `back` are the
+parts of it that come from the lungs in each half, without the heartbeat, whose part is `heart`. The tables and
+`tidal.vtu` are written only if there are breaths.
+"""
 
 import csv
 import io

@@ -1,4 +1,8 @@
-"""A solver's state in one file that does not depend on the number of ranks."""
+"""A solver's state in one file that does not depend on the number of ranks.
+
+It is saved as `checkpoint.npz` after every outer iteration. It holds `format_version`, a JSON `header` with the history
+and the fingerprint, and the solver's vectors `x`, `best`, `held` and `dual0` in the order of the mesh's nodes.
+"""
 
 import json
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""The table in which a user names the periods of a recording. Serial."""
+"""The table in which a user names the periods of a recording. Serial.
+
+Times are in s from the first frame, or written as `1:30`. When recordings are compared, each has one row, whose `start`
+and `end` are optional and count within it. Pressures may have any unit, and a missing driving pressure is taken as
+constant.
+"""
 
 import csv
 import math

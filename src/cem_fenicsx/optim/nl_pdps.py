@@ -29,7 +29,7 @@ class NLPDPS(Solver):
     Jacobian. The data and each penalty have one dual step, and that of the data follows the Jacobian's norm.
 
     Attributes:
-        step: The primal step t is in the unknown's units. By default it follows from the problem's scales.
+        step: The primal step t, in the unknown's units. By default it follows from the problem's scales.
         stopping: The rule that ends the iteration.
     """
 

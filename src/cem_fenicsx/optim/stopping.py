@@ -14,10 +14,10 @@ class Stopping:
     Attributes:
         relative: The least decrease that counts as progress, as a share of J.
         absolute: The least decrease that counts as progress, however small J is.
-        after: No earlier iterate than this may be the result.
-        look_ahead: So many further iterates must make as little progress. They are then discarded.
-        iterations: The solver gives up after this many iterations, and returns its best iterate.
-        seconds: It also gives up after this time.
+        after: The earliest iterate that may be the result.
+        look_ahead: The number of further iterates that must make as little progress. They are then discarded.
+        iterations: The number of iterations after which the solver gives up, and returns its best iterate.
+        seconds: The time after which it gives up too.
 
     Example:
         This is the paper's rule:

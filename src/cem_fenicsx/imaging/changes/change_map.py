@@ -1,4 +1,8 @@
-"""The linear map from a frame to the image of its change."""
+"""The linear map from a frame to the image of its change.
+
+Its prior favours changes near the electrodes' plane, and makes up for the low sensitivity at depth. Total variation
+with a bound on the sign matched simulated lungs less well.
+"""
 
 from typing import NamedTuple
 

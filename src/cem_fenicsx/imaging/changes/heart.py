@@ -1,4 +1,8 @@
-"""The heartbeat: its rate, its image, and its removal from the frames."""
+"""The heartbeat: its rate, its image, and its removal from the frames.
+
+The heart is the highest line of the spectrum once the images of the breaths are damped. Its image is signed so that the
+strongest change behind the sternum is a fall, as in systole.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise

@@ -1,4 +1,8 @@
-"""The course of the images through a breath, from which each place gets its own swing and timing."""
+"""The course of the images through a breath, from which each place gets its own swing and timing.
+
+The breaths are lined up where they are half in and half out. Since each place has its own swing, a late lung keeps its
+share.
+"""
 
 from dataclasses import dataclass
 

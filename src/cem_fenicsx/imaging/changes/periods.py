@@ -1,4 +1,8 @@
-"""Periods of a recording: those that the user names, and stretches of steady breathing that are found."""
+"""Periods of a recording: those that the user names, and stretches of steady breathing that are found.
+
+A period holds the breaths whose inspiration ends in it. A breath that spans a step is counted, but kept out of the
+period's mean. A level that keeps climbing is cut into short periods.
+"""
 
 from dataclasses import dataclass
 

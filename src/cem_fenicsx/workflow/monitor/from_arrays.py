@@ -43,18 +43,18 @@ def monitor(
     *,
     periods: str | os.PathLike[str] | Iterable[Mapping[str, Any]] | None = None,
 ) -> Changes:
-    """Image the changes in a recording, and find its breaths. It is collective: every rank passes the same frames.
+    """Image the changes in a recording, and find its breaths. Collective: every rank passes the same frames.
 
     Only relative changes are used, so the unit, the gain and the sign of each value do not matter. Only under
     a form that is nonlinear in σ must the values be in V or A, since they then tell the baseline's conductivity.
 
     Args:
-        model: The forward model holds the body and the protocol.
-        frames: These are values as [frame, pattern, measurement] with NaN for what is missing, or any iterable
+        model: The forward model, with the body and the protocol.
+        frames: The values as [frame, pattern, measurement] with NaN for what is missing, or any iterable
             of frames. A recording from `read_data` brings its own protocol and frame rate.
-        reference: This frame, or the median of these frames, is the baseline. By default the baseline is the
+        reference: The baseline: one frame, or several whose median is taken. By default it is the
             end of expiration, or without breaths the median frame.
-        frame_rate: The frames follow each other at this rate in 1/s.
+        frame_rate: The number of frames a second.
         periods: A table's file, or one dictionary a period, with `start` and `end` in s and optionally `name`, `peep`
             and `driving_pressure`. By default the periods are the stretches of steady breathing.
 
@@ -90,11 +90,11 @@ class Monitor:
     Making it is collective. Calling it is not, and takes about a millisecond for most frames.
 
     Args:
-        model: The forward model holds the body and the protocol.
-        reference: This frame, or the median of these frames, is the baseline. By default it is the first frame.
+        model: The forward model, with the body and the protocol.
+        reference: The baseline: one frame, or several whose median is taken. By default it is the first frame.
 
     Attributes:
-        warnings: These sentences say which electrodes are left out at present.
+        warnings: Sentences that name the electrodes which are left out at present.
 
     Example:
         >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.02)

@@ -35,8 +35,8 @@ class Changes:
     NaN outside. In 3D it has one value for each node of the conductivity's mesh, in the order of `tidal.vtu`.
 
     Attributes:
-        time: This is the time of each frame in s, from 0. Without a frame rate it counts the frames.
-        summary: This dictionary holds what `summary.json` holds, such as the figures under `"regions"`.
+        time: The time of each frame in s, from 0. Without a frame rate it counts the frames.
+        summary: The content of `summary.json`, such as the figures under `"regions"`.
     """
 
     time: Array
@@ -46,37 +46,37 @@ class Changes:
 
     @property
     def status(self) -> str:
-        """This is `"converged"` if a change within the body explains the data, and otherwise says why not."""
+        """Either `"converged"`, if a change within the body explains the data, or the reason why none does."""
         return self.summary["status"]
 
     @property
     def warnings(self) -> list[str]:
-        """These sentences say what was left out or is doubtful. The list is empty when all is well."""
+        """Sentences on what was left out or is doubtful. The list is empty when all is well."""
         return self.summary["warnings"]
 
     @property
     def breaths_per_minute(self) -> float | None:
-        """This is the usual rate of breathing. It is None without breaths, or without a frame rate."""
+        """The usual rate of breathing, or None without breaths, or without a frame rate."""
         return self.summary["breaths_per_minute"]
 
     @cached_property
     def change(self) -> np.ndarray:
-        """These are the images of all frames, which take 16 kB each in 2D. A frame that is left out is all NaN."""
+        """The images of all frames, which take 16 kB each in 2D. A frame that is left out is all NaN."""
         return self._images(self._findings.amounts)
 
     @property
     def waveform(self) -> Array:
-        """This is each frame's mean of Δσ/σ over the body. Air lowers it."""
+        """Each frame's mean of Δσ/σ over the body. Air lowers it."""
         return self._findings.waveform
 
     @property
     def tidal(self) -> np.ndarray | None:
-        """This is each place's change from its own expiration to its inspiration in the mean breath, or None."""
+        """Each place's change from its own expiration to its inspiration in the mean breath, or None."""
         findings, ventilation = self._findings, self._findings.ventilation
         return findings.places.images(ventilation.whole.breath.tidal(findings.basis)) if ventilation else None
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the arrays, the summary and the reports into a folder. It is collective.
+        """Write the arrays, the summary and the reports into a folder. Collective.
 
         An earlier result in the folder is replaced only with `overwrite`.
         """

@@ -1,4 +1,8 @@
-"""The files of commercial and laboratory instruments, one module a maker. Each brings its own protocol."""
+"""The files of commercial and laboratory instruments, one module a maker. Each brings its own protocol.
+
+The complete frames of a truncated file are kept, and gaps in the timestamps are told. Dräger's and Sentec's files are
+accepted only if most of their values obey reciprocity, which allows for a faulty electrode.
+"""
 
 import os
 from dataclasses import replace
