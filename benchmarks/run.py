@@ -16,7 +16,7 @@ import psutil
 from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
 from changes import cost, lungs, merit, recordings, simulated
-from speed import arrays, commands, forms, forward, large, peers, solver, tables
+from speed import arrays, commands, forms, forward, large, peers, solver, tables, trunk
 
 # Each takes the folder of the measurements, and yields rows of work, figure and target.
 BENCHMARKS = {
@@ -24,6 +24,7 @@ BENCHMARKS = {
     "pyeit-whole": peers.whole_reconstruction,
     "products": arrays.products,
     "training-pairs": arrays.training_pairs,
+    "trunk": trunk.beside_pygimli,
     "kernel": forward.kernel,
     "crossover": forward.crossover,
     "forms": forms.paths,

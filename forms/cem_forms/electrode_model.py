@@ -8,6 +8,9 @@ the electrode voltages U_k satisfy, for all v and V,
 where the anisotropy A is 1 unless the body has one. The same holds for a complex admittivity σ and complex y_k.
 The form has no conjugate, so its matrix is symmetric.
 
+A point electrode has a node in place of e_k. In a tall body, σ does not vary along z, and the part of u that varies
+as cos kz adds k² A_zz times the `axial` term to the conduction term of the section.
+
 `bilinear` is what the package solves and differentiates. It holds one generic electrode, which stands for each.
 """
 
@@ -65,6 +68,10 @@ class ElectrodeModel:
     def conduction(self) -> ufl.Form:
         """∫ σ A∇u·∇v dx."""
         return self.conductivity * ufl.inner(self._anisotropy * ufl.grad(self._trial), ufl.grad(self._test)) * self._dx
+
+    def axial(self) -> ufl.Form:
+        """∫ σ u v dx, for the currents along a tall body."""
+        return self.conductivity * self._trial * self._test * self._dx
 
     def contact(self) -> ufl.Form:
         """The Robin term ∫_e y u v ds.

@@ -25,3 +25,12 @@ def anisotropy_matrix(given: ArrayLike, dimension: int | None) -> np.ndarray:
         "anisotropy must be positive definite, so that the body conducts in every direction.",
     )
     return (matrix + matrix.T) / 2
+
+
+def along_z(anisotropy: ArrayLike) -> np.ndarray:
+    """The checked (3, 3) matrix of a tall body, from that or from its section's."""
+    given, matrix = anisotropy_matrix(anisotropy, None), np.eye(3)
+    matrix[: len(given), : len(given)] = given
+    if matrix[2, :2].any():
+        raise InputError("anisotropy must have z as an axis in a tall body. Set its xz and yz entries to 0.")
+    return matrix

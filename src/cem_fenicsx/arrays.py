@@ -20,7 +20,7 @@ class MeshArrays:
     Attributes:
         points: (n, d) coordinates in m.
         cells: (m, d + 1) indices into `points`.
-        electrode_facets: (f, d) indices into `points`.
+        electrode_facets: (f, d) indices into `points`, or (L, 1) for point electrodes.
         electrode_tags: (f,) the electrode of each facet, from 1.
     """
 

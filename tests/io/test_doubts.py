@@ -21,6 +21,7 @@ from cem_fenicsx.workflow.sweep.plan import named_frequencies
 _NUMBERS = np.random.default_rng(2)
 FRAMES = np.round(_NUMBERS.uniform(0.01, 0.1, 40) * _NUMBERS.choice([-1, 1], 40) * _NUMBERS.normal(1, 0.03, (4, 40)), 6)
 FRAME, MATRIX = FRAMES[0], FRAMES[0].reshape(8, 5)
+RING = "".join(f"{0.1 * np.cos(a):.4f} {0.1 * np.sin(a):.4f}\n" for a in np.pi * np.arange(8) / 4)
 COMPLEX = FRAME * (1 + 0.05j)
 
 
@@ -266,9 +267,7 @@ EXPORTS = {
     "electrode names": table(
         "A,B,M,N,U", ([*(f"E{k}" for k in e), v] for e, v in zip(ELECTRODES, FRAME, strict=True)), ","
     ),
-    "unified": table(
-        "2\n# x y\n0.5 0\n0 0.5\n40\n# a b m n u", ([*e, v] for e, v in zip(ELECTRODES, FRAME, strict=True))
-    )
+    "unified": table(f"8\n# x y\n{RING}40\n# a b m n u", ([*e, v] for e, v in zip(ELECTRODES, FRAME, strict=True)))
     + "0\n",
 }
 

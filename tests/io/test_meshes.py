@@ -9,6 +9,7 @@ from dolfinx.io import XDMFFile
 from dolfinx.io.gmsh import model_to_mesh
 
 import cem_fenicsx as cem
+from cem_fenicsx.geometry.arrays import electrode_centres
 from cem_fenicsx.io.fingerprints import files_suffix
 
 PROTOCOL = cem.Protocol("current", [[1.0, -1.0]], [[1.0, -1.0]])
@@ -86,6 +87,22 @@ def test_eidors_model_brings_its_contacts_and_stimulation(tmp_path):
     (tmp_path / "bar.toml").write_text('[body]\nmesh = "bar.mat"')
     setup = cem.read_setup(tmp_path / "bar.toml")
     assert cem.ForwardModel(setup.build_body(), setup.protocol()).solve(0.5) == pytest.approx(-9.0)
+
+
+@pytest.mark.parametrize("height", [None, "tall"])
+def test_eidors_model_with_point_electrodes(tmp_path, height):
+    points, cells, nodes = [*POINTS, [1, 0.5]], [[1, 2, 5], [2, 3, 5], [3, 4, 5], [4, 1, 5]], ([1], [4], [2], [5])
+    body = cem.read_mesh(eidors(tmp_path / "points.mat", points, cells, nodes), height=height)
+    assert body.tall == bool(height)
+    assert electrode_centres(body) == pytest.approx(np.array([[0, 0], [0, 1], [2, 0], [1, 0.5]]))
+    if height is None:
+        stiffness = np.zeros((5, 5))
+        for cell in np.array(cells) - 1:
+            slopes = np.linalg.inv(np.column_stack([np.ones(3), np.array(points)[cell]]))[1:]
+            stiffness[np.ix_(cell, cell)] += slopes.T @ slopes / 2
+        potential = np.linalg.pinv(stiffness) @ [1, 0, 0, -1, 0]
+        model = cem.ForwardModel(body, cem.Protocol("current", [[1, -1, 0, 0]], [[0, 0, 1, -1]]), degree=1)
+        assert model.solve(1.0) == pytest.approx(potential[1] - potential[4])
 
 
 @pytest.mark.mpi

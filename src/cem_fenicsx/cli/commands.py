@@ -24,7 +24,9 @@ def run(options: Namespace, began: float) -> int:
     from cem_fenicsx.parallel import on_root
 
     show_warnings(MPI.COMM_WORLD.rank)
-    setup = on_root(MPI.COMM_WORLD, lambda: read_setup(getattr(options, "setup", "kit4")))
+    data = getattr(options, "data", None)
+    first = data[0] if isinstance(data, list) else data
+    setup = on_root(MPI.COMM_WORLD, lambda: read_setup(getattr(options, "setup", "kit4"), data=first))
     commands = {"demo": _demo, "reconstruct": _reconstruct, "monitor": _monitor, "simulate": _simulate, "check": _check}
     commands["sweep"] = _sweep
     return commands[options.command](options, setup, began)
@@ -60,7 +62,11 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     for folder, status in statuses.items():
         _say(f"{folder if folder in failed else folder / image}: {status}")
         if folder not in failed and MPI.COMM_WORLD.rank == 0 and "objects" in (summary := read_summary(folder)):
-            lines = table_lines(summary["objects"], summary.get("conductivity_unit", "S/m"))
+            lines = table_lines(
+                summary["objects"],
+                summary.get("conductivity_unit", "S/m"),
+                resistivity=setup.units.image == "resistivity",
+            )
             _say("\n".join(f"  {line}" for line in lines))
     return _exit_status(statuses.values())
 

@@ -35,7 +35,7 @@ class Cells:
         metrics: (cells, d(d + 1)/2) the upper triangles of the metrics on the fast path, and None on the general one.
     """
 
-    metrics: Array | None
+    metrics: Array | None = None
 
     def __init__(self, term: Term, space: fem.FunctionSpace, vertex_space: fem.FunctionSpace) -> None:
         self.term, self.mesh, self._dimension = term, space.mesh, space.mesh.topology.dim

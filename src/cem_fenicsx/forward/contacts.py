@@ -11,6 +11,7 @@ from cem_fenicsx.errors import require
 from cem_fenicsx.forward.admissible import ROUND_OFF
 from cem_fenicsx.forward.cells import Cells
 from cem_fenicsx.forward.term import Term
+from cem_fenicsx.geometry.arrays import electrode_centres
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.parallel import Array
 
@@ -30,32 +31,41 @@ class Contacts:
 
     def __init__(self, term: Term, body: Body, space: fem.FunctionSpace, cells: Cells) -> None:
         self._term, self._body, self._index_map, self._cells = term, body, space.dofmap.index_map, cells
-        topology, tags = body.mesh.topology, body.electrodes
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        topology.create_connectivity(topology.dim, topology.dim - 1)
-        facets = [
-            fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, tags.find(number))
-            for number in range(1, body.electrode_count + 1)
-        ]
-        counts = [len(pairs) // 2 for pairs in facets]
-        self.cells, self._sides = np.concatenate(facets).reshape(-1, 2).T
-        self.electrodes = np.repeat(np.arange(len(counts)), counts)
-        # A facet lies opposite the corner of its number.
-        others = (self._sides[:, None] + np.arange(1, topology.dim + 1)) % (topology.dim + 1)
-        self._nodes, self._own = cells.nodes[self.cells[:, None], others], cells.reference.facet_dofs[self._sides]
+        self.cells, self.electrodes, self._own = self._located()
         self.dofs = cells.dofs[self.cells[:, None], self._own]
         # A dof counts once for each electrode that it lies on.
         size = self._index_map.size_local + self._index_map.num_ghosts
         keys, places = np.unique(size * self.electrodes[:, None] + self.dofs, return_inverse=True)
         self._touching, self._places = np.divmod(keys, size), places.reshape(self.dofs.shape)
-        self._spans = [slice(*ends) for ends in pairwise(np.searchsorted(keys, size * np.arange(len(counts) + 1)))]
+        starts = size * np.arange(body.electrode_count + 1)
+        self._spans = [slice(*ends) for ends in pairwise(np.searchsorted(keys, starts))]
+
+    def _located(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cell and the electrode of each facet, and the (facets, m) places of its dofs in that cell."""
+        topology, tags, cells = self._body.mesh.topology, self._body.electrodes, self._cells
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+        facets = [
+            fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, tags.find(number))
+            for number in range(1, self._body.electrode_count + 1)
+        ]
+        own, self._sides = np.concatenate(facets).reshape(-1, 2).T
+        # A facet lies opposite the corner of its number.
+        others = (self._sides[:, None] + np.arange(1, topology.dim + 1)) % (topology.dim + 1)
+        self._nodes = cells.nodes[own[:, None], others]
+        electrodes = np.repeat(np.arange(len(facets)), [len(pairs) // 2 for pairs in facets])
+        return own, electrodes, cells.reference.facet_dofs[self._sides]
+
+    def _tabulated(self) -> tuple[Array, Array]:
+        """The (facets, n, n) matrices in their cells, and the facets' sizes."""
+        whole = self._term.matrices()(self._cells.corners(self.cells), self.cells, 1.0, sides=self._sides)
+        arms = self._arms(self._body.mesh.geometry.x)
+        return whole, np.linalg.norm(arms[:, 0] if arms.shape[1] == 1 else np.cross(arms[:, 0], arms[:, 1]) / 2, axis=1)
 
     def measure(self) -> None:
         """Take up the mesh's present coordinates. Collective."""
-        whole = self._term.matrices()(self._cells.corners(self.cells), self.cells, 1.0, sides=self._sides)
+        whole, sizes = self._tabulated()
         self.tensors, self.vertex_tensors = self._on_facets(whole), self._cells.reference.on_vertices(whole)
-        arms = self._arms(self._body.mesh.geometry.x)
-        sizes = np.linalg.norm(arms[:, 0] if arms.shape[1] == 1 else np.cross(arms[:, 0], arms[:, 1]) / 2, axis=1)
         on_facet, in_cell = (np.abs(each).sum(axis=(1, 2)) for each in (self.tensors, whole))
         errors = in_cell - on_facet + np.abs(whole - whole.mT).sum(axis=(1, 2))
         sound = (errors <= ROUND_OFF * in_cell) & (self.tensors.sum(axis=(1, 2)) >= 0)
@@ -108,3 +118,31 @@ class Contacts:
         drops[np.arange(len(dofs)), electrodes] -= 1.0
         currents = self._masses @ drops
         return np.array([drops[span].T @ currents[span] for span in self._spans])
+
+
+class PointContacts(Contacts):
+    """Electrodes whose one facet is a node. Each has a nominal area, on which only its own voltage depends."""
+
+    def _located(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        body, topology, count = self._body, self._body.mesh.topology, len(self._cells.dofs)
+        vertices, width = topology.index_map(0), topology.dim + 1
+        tagged = body.comm.allgather((vertices.local_to_global(body.electrodes.indices), body.electrodes.values))
+        numbers = np.empty(body.electrode_count, np.int64)
+        for indices, values in tagged:
+            numbers[values - 1] = indices
+        corners = vertices.local_to_global(topology.connectivity(topology.dim, 0).array[: count * width])
+        _, electrodes, places = np.intersect1d(numbers, corners, return_indices=True)
+        # Of the ranks that have a cell at a node, the first takes its electrode.
+        earlier = np.concatenate([[], *body.comm.allgather(electrodes)[: body.comm.rank]])
+        kept = np.argsort(electrodes)[~np.isin(np.sort(electrodes), earlier)]
+        # Any area would do. That of a small electrode keeps the matrix as well scaled as it is with those.
+        self._area = (np.ptp(electrode_centres(body), axis=0).max() / 100) ** (topology.dim - 1)
+        return places[kept] // width, electrodes[kept], places[kept, None] % width
+
+    def _tabulated(self) -> tuple[Array, Array]:
+        values = np.eye(self._cells.dofs.shape[1])[self._own]
+        return self._area * values.mT @ values, np.full(len(values), self._area)
+
+    def rates(self) -> Callable[[np.ndarray, Array], Array]:
+        """A point does not change as it moves."""
+        return lambda facets, _: np.zeros((len(facets), 1, 1))

@@ -52,50 +52,54 @@ class Motions:
     velocities: sparse.csr_array
 
 
-def electrode_motions(mesh: MeshArrays) -> Motions:
-    """Find the motions of all electrodes of a mesh."""
+def electrode_motions(mesh: MeshArrays, *, growing: bool = True) -> Motions:
+    """Find the motions of all electrodes of a mesh. Points inside it have none, and points must not be `growing`."""
     wall = _Wall(mesh)
     spacings = KDTree(wall.centres).query(wall.centres, 2)[0][:, 1]
     found, rows = [], [sparse.csr_array((0, mesh.points.size))]
     for electrode in range(len(spacings)):
-        for grows, axis, velocity in wall.velocities(electrode):
+        for grows, axis, velocity in wall.velocities(electrode, growing=growing):
             found.append((electrode, grows, *axis))
             moving = np.flatnonzero(velocity != 0)
             rows.append(sparse.csr_array((velocity.take(moving), moving, [0, len(moving)]), shape=(1, velocity.size)))
     table, velocities = np.reshape(found, (-1, 2 + mesh.dimension)), sparse.vstack(rows, format="csr")
-    electrodes, growing, swelling = table[:, 0].astype(np.intp), table[:, 1] > 0, velocities @ _divergence(mesh)
+    electrodes, growths, swelling = table[:, 0].astype(np.intp), table[:, 1] > 0, velocities @ _divergence(mesh)
     rates = [(sign * swelling).max(axis=1).toarray().ravel() for sign in (1, -1)]
-    back, forth = np.where(growing, _SQUEEZE[True], _SQUEEZE[False]) / np.maximum(rates, 1 / spacings[electrodes])
-    return Motions(electrodes, growing, table[:, 2:], spacings[electrodes], -back, forth, velocities)
+    back, forth = np.where(growths, _SQUEEZE[True], _SQUEEZE[False]) / np.maximum(rates, 1 / spacings[electrodes])
+    return Motions(electrodes, growths, table[:, 2:], spacings[electrodes], -back, forth, velocities)
 
 
 class _Wall:
-    """The boundary facets of a mesh, with their normals and the electrode of each, or −1."""
+    """The boundary facets of a mesh, with their normals, and those that each electrode covers or touches."""
 
     def __init__(self, mesh: MeshArrays) -> None:
         self._points, self._tree = mesh.points, KDTree(mesh.points)
         self._facets, self._normals = boundary(mesh.points, mesh.cells)
         self._areas = measures(mesh.points[self._facets])
-        numbers = row_numbers(np.vstack([self._facets, mesh.electrode_facets]))
-        owners = np.full(len(numbers), -1)
-        owners[numbers[len(self._facets) :]] = mesh.electrode_tags - 1
-        self._owners = owners[numbers[: len(self._facets)]]
-        middles = mesh.points[self._facets].mean(axis=1)
-        self.centres = np.array([self._mean(middles, k) for k in range(mesh.electrode_tags.max())])
+        self._nodes, self._owners = mesh.electrode_facets, mesh.electrode_tags - 1
+        electrodes = [self._owners == k for k in range(mesh.electrode_tags.max())]
+        if self._nodes.shape[1] == 1:
+            self._own = [np.isin(self._facets, self._nodes[own]).any(axis=1) for own in electrodes]
+            self.centres = mesh.points[self._nodes[np.argsort(self._owners), 0]]
+        else:
+            numbers, listed = np.split(row_numbers(np.vstack([self._facets, self._nodes])), [len(self._facets)])
+            self._own = [np.isin(numbers, listed[own]) for own in electrodes]
+            middles = mesh.points[self._facets].mean(axis=1)
+            self.centres = np.array([self._mean(middles, k) for k in range(len(electrodes))])
 
     def _mean(self, values: Array, electrode: int) -> Array:
-        own = self._owners == electrode
-        return np.average(values[own], axis=0, weights=self._areas[own])
+        own = self._own[electrode]
+        return np.average(values[own], axis=0, weights=self._areas[own]) if own.any() else 0 * values[0]
 
     def _distances(self, nodes: NDArray, targets: NDArray) -> Array:
         tree = KDTree(self._points[targets], balanced_tree=False, compact_nodes=False)
         return tree.query(self._points[nodes])[0]
 
-    def velocities(self, electrode: int) -> Iterator[tuple[bool, Array, Array]]:
+    def velocities(self, electrode: int, *, growing: bool) -> Iterator[tuple[bool, Array, Array]]:
         """For each motion of an electrode: whether it is a growth, its axis, and its (nodes, d) velocity."""
         points, facets, centre = self._points, self._facets, self.centres[electrode]
-        own = np.unique(facets[self._owners == electrode])
-        others = np.flatnonzero(np.bincount(facets[(self._owners != electrode) & (self._owners >= 0)].ravel()))
+        own = np.unique(self._nodes[self._owners == electrode])
+        others = np.flatnonzero(np.bincount(self._nodes[self._owners != electrode].ravel()))
         normal = self._mean(self._normals, electrode)
         # An electrode around a hole or a rod faces no one way.
         if (size := np.linalg.norm(normal)) < _OWN_WALL:
@@ -120,9 +124,10 @@ class _Wall:
             room = self._distances(near, held)
             directions[near] *= np.minimum(room / (room + distances), 1 - distances / reach)[:, None]
             yield False, axis, directions
-            along = (points - centre) @ axis
-            ends = along[own].min(), along[own].max()
-            yield True, axis, directions * np.interp(along, ends, (-1, 1))[:, None]
+            if growing:
+                along = (points - centre) @ axis
+                ends = along[own].min(), along[own].max()
+                yield True, axis, directions * np.interp(along, ends, (-1, 1))[:, None]
 
     def _wall_normals(self, nodes: NDArray, chosen: NDArray[np.bool], normal: Array) -> Array:
         """For each node, the mean normal of the `chosen` facets at the nearest of their corners."""

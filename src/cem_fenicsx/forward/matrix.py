@@ -10,22 +10,35 @@ from dolfinx import fem, la
 from scipy import sparse
 
 from cem_fenicsx.forward.cells import Cells
-from cem_fenicsx.forward.contacts import Contacts
+from cem_fenicsx.forward.contacts import Contacts, PointContacts
 from cem_fenicsx.forward.halo import Halo
+from cem_fenicsx.forward.tall import Waves
 from cem_fenicsx.forward.weak_form import WeakForm
+from cem_fenicsx.geometry.arrays import electrode_centres
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.kernels import bind
 
 
 class Discretisation:
-    """A space for the potential, with its cells and the facets of its electrodes. Collective."""
+    """A space for the potential, with its cells and the facets of its electrodes. Collective.
+
+    Attributes:
+        waves: The plane problems of a tall body, or None.
+    """
 
     def __init__(self, form: WeakForm, body: Body, space: fem.FunctionSpace, vertex_space: fem.FunctionSpace) -> None:
         self.form, self.body, self.space, self.vertex_space = form, body, space, vertex_space
         self.cells = Cells(form.conduction, space, vertex_space)
-        self.contacts = Contacts(form.contact, body, space, self.cells)
+        self.contacts = (PointContacts if body.has_points else Contacts)(form.contact, body, space, self.cells)
         self.revision = -1
         self.follow_form()
+        self.waves: Waves | None = None
+        if form.axial is not None:
+            widths = self.contacts.areas
+            heights = widths * (not body.has_points) if body.electrode_heights is None else body.electrode_heights
+            axial, means = Cells(form.axial, space, vertex_space), self.contacts.loads @ sparse.diags_array(1 / widths)
+            anisotropy = np.eye(3) if body.anisotropy is None else body.anisotropy
+            self.waves = Waves(self.cells, axial, means, electrode_centres(body), heights, anisotropy)
 
     def follow_form(self) -> bool:
         """Take up the present values of the form's functions and constants, and tell if they are new. Collective."""
@@ -40,7 +53,7 @@ class Discretisation:
     def measure(self) -> None:
         """Take up the mesh's present coordinates. Collective."""
         self.cells.measure()
-        self.contacts.measure()
+        (self.waves or self.contacts).measure()
 
 
 class Matrix:
@@ -61,9 +74,9 @@ class Matrix:
         self.starts = self._local.indptr[: self.size + 1]
         self.columns, self.values = self._local.indices[: self.starts[-1]], self._local.data[: self.starts[-1]]
 
-    def assemble(self, conductivity: np.ndarray, admittances: np.ndarray) -> None:
-        """Take σ at the local vertices, and the (L,) contact admittances. Collective."""
-        cells, contacts, local = self.discretisation.cells, self.discretisation.contacts, self._local
+    def assemble(self, conductivity: np.ndarray, admittances: np.ndarray, cells: Cells | None = None) -> None:
+        """Take σ at the local vertices, the (L,) contact admittances, and perhaps another term's cells. Collective."""
+        cells, contacts, local = cells or self.discretisation.cells, self.discretisation.contacts, self._local
         loops, place = cells.kernels(self.values.dtype, len(admittances)), np.empty(self.halo.size, dtype=np.int32)
         scatter = bind(loops, "scatter", local.indptr, local.indices, local.data, place)
 

@@ -13,6 +13,8 @@ from cem_fenicsx.machine import room
 _MOST_DIRECT = {2: 20_000_000, 3: 250_000}
 # Bytes a dof for the mesh, the matrix, multigrid and the local tensors, by dimension, with a margin.
 _BYTES_A_DOF = {2: 900, 3: 2200}
+# About so many plane problems make a tall body.
+_WAVES = 6
 
 
 def available_bytes(comm: MPI.Intracomm) -> float:
@@ -44,7 +46,7 @@ def forward_bytes(body: Body, degree: int, *, direct: bool) -> float:
     """The matrix, its Cholesky factor or multigrid, and the copies of the L potentials."""
     dimension, dofs = body.mesh.topology.dim, potential_dofs(body, degree)
     factor = 30 * dofs * np.log2(dofs + 1) if dimension == 2 else 150 * dofs ** (4 / 3)
-    return dofs * _bytes_a_dof(dimension, body.electrode_count) + direct * factor
+    return dofs * _bytes_a_dof(dimension, body.electrode_count) * (_WAVES if body.tall else 1) + direct * factor
 
 
 def choose_direct(body: Body, degree: int) -> bool:

@@ -1,5 +1,6 @@
 """The forward model: from conductivity to data, and its derivatives."""
 
+import logging
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,8 +23,9 @@ from cem_fenicsx.forward.memory import choose_direct
 from cem_fenicsx.forward.pairs import measure_pairs, pair_adjoint
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.sensitivity import Contraction
-from cem_fenicsx.forward.system import ElectrodeSystem
+from cem_fenicsx.forward.system import ElectrodeSystem, TallSystem
 from cem_fenicsx.forward.transfer_operator import StiffnessMap, TransferOperator
+from cem_fenicsx.forward.undriven import without_driven
 from cem_fenicsx.forward.weak_form import WeakForm
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.nodal import checked_nodal
@@ -32,6 +34,8 @@ from cem_fenicsx.geometry.transfer import evaluate, is_piecewise_linear
 from cem_fenicsx.parallel import Array, dense_matrix, single_threaded_blas
 from cem_fenicsx.petsc import collect_garbage
 from cem_forms.electrode_model import Conduction, kirchhoff_basis
+
+logger = logging.getLogger(__name__)
 
 _DEFAULT_IMPEDANCE = 1e-5
 
@@ -49,7 +53,8 @@ class Solution:
         contact_impedance: These are the (L,) impedances in Ω·m².
         transfer: The symmetric (L, L) matrix T maps a pattern to its response. It is an admittance or a resistance.
         voltages: Column l of these (L, L) electrode voltages belongs to the unit pattern e_l.
-        fields: These (local dofs, L) potentials have one electrode at 1 V and the others at 0 V.
+        fields: These (local dofs, L) potentials have one electrode at 1 V and the others at 0 V. In a tall body
+            they belong to unit currents, have the rows of `Waves`, and `voltages` only balances those currents.
     """
 
     conductivity: Array
@@ -71,7 +76,8 @@ class ForwardModel:
 
     Args:
         body: It holds the mesh and its electrodes.
-        protocol: It says what is driven and what is measured.
+        protocol: It says what is driven and what is measured. With point electrodes, and in a tall body, the values at
+            driven electrodes are left out: `model.protocol` has zero weights for them, so they are 0.
         contact_impedance: This is one value in Ω·m², or one for each electrode. By default it is the body's, or 1e-5.
         degree: The potential is a polynomial of this degree on each cell, 1 or 2.
         options_prefix: PETSc options that start with it replace the package's own choice of a linear solver.
@@ -119,6 +125,11 @@ class ForwardModel:
                 f"The protocol is for {protocol.electrode_count} electrodes, but the body has "
                 f"{body.electrode_count}. Give the patterns as [pattern, electrode]."
             )
+        self._notes: tuple[str, ...] = ()
+        if not body.has_contacts:
+            protocol, self._notes = without_driven(protocol, points=body.has_points)
+        for note in self._notes:
+            logger.warning("%s", note)
         self.body, self.protocol, self.degree = body, protocol, degree
         if contact_impedance is None:
             contact_impedance = _DEFAULT_IMPEDANCE if body.contact_impedance is None else body.contact_impedance
@@ -277,7 +288,11 @@ class ForwardModel:
         """Compute the potential in V inside the body under `protocol.patterns[pattern]`."""
         solution = self.solution(self.nodal_values(conductivity))
         potential = fem.Function(self.potential_space, name="potential", dtype=solution.fields.dtype)
-        potential.x.array[:] = solution.fields @ (solution.voltages @ self.protocol.patterns[pattern])
+        values, waves = (
+            solution.fields @ (solution.voltages @ self.protocol.patterns[pattern]),
+            self._discretisation.waves,
+        )
+        potential.x.array[:] = values.reshape(-1, len(waves.roots)) @ waves.roots if waves else values
         return potential
 
     def jacobian(self, conductivity: Conductivity) -> PETSc.Mat:
@@ -335,7 +350,10 @@ class ForwardModel:
             raise SolverError("The forward solve gave values that are not finite. Check the conductivity.")
         transfer = admittance * self.body.depth
         voltages = np.eye(len(transfer))
-        if self.protocol.drive == "current":
+        if self.body.tall:
+            voltages -= 1 / len(voltages)
+            transfer = voltages @ transfer @ voltages
+        elif self.protocol.drive == "current":
             basis = np.array(kirchhoff_basis(len(transfer)), dtype=float)
             transfer = voltages = basis @ np.linalg.solve(basis.T @ transfer @ basis, basis.T)
         self._last = Solution(conductivity.copy(), np.array(impedance), transfer, voltages, fields)
@@ -380,6 +398,8 @@ class ForwardModel:
     def contact_derivative(self, solution: Solution) -> Array:
         """Compute ∂T_kl/∂ log ζ_j for k < l, as (L, L(L−1)/2). It is the same on every rank."""
         first, second = np.triu_indices(self.body.electrode_count, 1)
+        if self.body.tall:
+            return np.zeros((self.body.electrode_count, len(first)), solution.transfer.dtype)
         shares = solution.voltages.T @ self._discretisation.contacts.contract(solution.fields) @ solution.voltages
         by_admittance = self._sign * self.comm.allreduce(shares[:, first, second])
         return -by_admittance / solution.contact_impedance[:, None]
@@ -387,7 +407,7 @@ class ForwardModel:
     def _system(self, dtype: np.dtype) -> ElectrodeSystem:
         """The real or the complex system, which is built at its first use."""
         if dtype not in self._systems:
-            self._systems[dtype] = ElectrodeSystem(
+            self._systems[dtype] = (TallSystem if self.body.tall else ElectrodeSystem)(
                 self._discretisation, dtype, direct=self._direct, given=self._options, prefix=self._options_prefix
             )
         return self._systems[dtype]
@@ -404,7 +424,7 @@ class ForwardModel:
 
     @cached_property
     def _sensitivity(self) -> Contraction:
-        return Contraction(self._discretisation.cells, self._map)
+        return Contraction(self._discretisation.waves or self._discretisation.cells, self._map)
 
 
 def _evaluated(function: fem.Function, points: Array) -> Array:

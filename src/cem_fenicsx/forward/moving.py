@@ -106,7 +106,7 @@ def _own_motions(body: Body) -> Motions:
     """The motions of a body's electrodes, which do not depend on the partition, at this rank's nodes."""
     mesh, dimension = body.mesh, body.mesh.topology.dim
     whole = gather_mesh(mesh, body.electrodes)
-    motions = on_root(body.comm, lambda: electrode_motions(cast(MeshArrays, whole)))
+    motions = on_root(body.comm, lambda: electrode_motions(cast(MeshArrays, whole), growing=body.has_contacts))
     inputs = np.asarray(mesh.geometry.input_global_indices)
     nodes = np.searchsorted(np.unique(np.concatenate(body.comm.allgather(inputs))), inputs)
     columns = (dimension * nodes[:, None] + np.arange(dimension)).ravel()

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from cem_fenicsx.forward.cells import Cells
 from cem_fenicsx.forward.conductivity_map import ConductivityMap
+from cem_fenicsx.forward.tall import Waves
 from cem_fenicsx.kernels import bind
 
 # Numbers in a batch's work arrays: few enough to stay in the cache.
@@ -24,7 +25,7 @@ class Contraction:
     costs one small matrix product, which the conductivity's dofs then share by their interpolation weights.
     """
 
-    def __init__(self, cells: Cells, conductivity: ConductivityMap) -> None:
+    def __init__(self, cells: Cells | Waves, conductivity: ConductivityMap) -> None:
         self._cells, self._conductivity = cells, conductivity
         count, corners = conductivity.matrix.shape[0], cells.vertices.ravel()
         self._members = np.argsort(corners, kind="stable").astype(np.int32)

@@ -58,16 +58,18 @@ class ShapeDerivative:
         """The (K, L, L) derivatives of a solution's transfer matrix, the same on every rank."""
         model, contacts, count = self._model, self._contacts, len(solution.transfer)
         velocity, conductivity = np.zeros_like(model.body.mesh.geometry.x), model._map.apply(solution.conductivity)
-        path = self._general if self._cells.metrics is None else self._fast
+        path = self._tall if model.body.tall else self._general if self._cells.metrics is None else self._fast
         of_cells, contact_rates = path(solution.fields, conductivity, velocity), contacts.rates()
         shares = np.empty((len(self._motions), count, count), solution.fields.dtype)
         for share, (nodes, values, support) in zip(shares, self._motions, strict=True):
             velocity[nodes, : values.shape[1]] = values
-            # The contacts add the rate of Σ_k ∫_{e_k} (u − U_k)(v − V_k) ds / ζ_k.
-            electrodes = contacts.electrodes[support.facets]
-            drops = solution.fields[contacts.dofs[support.facets]] - np.eye(count)[electrodes, None]
-            rates = contact_rates(support.facets, velocity) / solution.contact_impedance[electrodes, None, None]
-            share[:] = of_cells(support) + _contracted(rates, drops)
+            share[:] = of_cells(support)
+            if not model.body.tall:
+                # The contacts add the rate of Σ_k ∫_{e_k} (u − U_k)(v − V_k) ds / ζ_k.
+                electrodes = contacts.electrodes[support.facets]
+                drops = solution.fields[contacts.dofs[support.facets]] - np.eye(count)[electrodes, None]
+                rates = contact_rates(support.facets, velocity) / solution.contact_impedance[electrodes, None, None]
+                share += _contracted(rates, drops)
             velocity[nodes] = 0.0
         return model._sign * solution.voltages.T @ model.comm.allreduce(shares) @ solution.voltages
 
@@ -104,6 +106,24 @@ class ShapeDerivative:
 
         return rate
 
+    def _tall(self, fields: np.ndarray, conductivity: np.ndarray, velocity: Array) -> Callable[[_Support], np.ndarray]:
+        """The same for the plane problems of a tall body."""
+        cells, waves = self._cells, self._model._discretisation.waves
+        assert waves is not None
+        terms = [each.term.shape_derivatives(conductivity.dtype) for each in (cells, waves.axial)]
+        dofs = waves.dofs.reshape(len(cells.dofs), len(waves.squares), cells.dofs.shape[1])
+
+        def rate(support: _Support) -> np.ndarray:
+            total = np.zeros((fields.shape[1],) * 2, fields.dtype)
+            for start in range(0, len(support.cells), _BATCH):
+                batch = support.cells[start : start + _BATCH]
+                inputs = conductivity[cells.vertices[batch]], velocity.take(cells.nodes[batch], axis=0)
+                plane, axial = (tabulate(cells.corners(batch), batch, *inputs)[:, None] for tabulate in terms)
+                total += _contracted(plane + waves.squares[:, None, None] * axial, fields.take(dofs[batch], 0))
+            return total
+
+        return rate
+
     def data(self, solution: Solution) -> Array:
         """The (K, P, M) derivatives of a solution's data, the same on every rank."""
         protocol = self._model.protocol
@@ -113,5 +133,5 @@ class ShapeDerivative:
 
 def _contracted(tensors: np.ndarray, potentials: np.ndarray) -> np.ndarray:
     """The (L, L) sum of Xᵀ T X over (count, n, n) matrices T and their (count, n, L) potentials X."""
-    width = potentials.shape[2]
+    width = potentials.shape[-1]
     return potentials.reshape(-1, width).T @ (tensors @ potentials).reshape(-1, width)

@@ -34,6 +34,8 @@ class ElectrodeSystem:
         prefix: It names those options in messages.
     """
 
+    _iterates = True
+
     def __init__(
         self, discretisation: Discretisation, dtype: np.dtype, *, direct: bool, given: dict[str, str], prefix: str
     ) -> None:
@@ -44,7 +46,7 @@ class ElectrodeSystem:
         self._degree, dimension = space.element.basix_element.degree, body.mesh.topology.dim
         self.solver: ConjugateGradients | LinearSolver | PlaneFactor
         unknowns = space.dofmap.index_map.size_global * (2 if dtype.kind == "c" else 1)
-        small = unknowns < FEWEST_ITERATIVE[dimension]
+        small = unknowns < FEWEST_ITERATIVE[dimension] or not self._iterates
         if small and direct and dimension == 2 and body.comm.size == 1 and not given:
             self.solver = PlaneFactor(self._matrix, self._count)
         elif given or self._degree == 1 or small:
@@ -123,3 +125,32 @@ class ElectrodeSystem:
         np.fill_diagonal(admittance, 0.0)
         np.fill_diagonal(admittance, -admittance.sum(axis=0))
         return admittance
+
+
+class TallSystem(ElectrodeSystem):
+    """The plane problems (K + k²M) X = B of a tall body, which share one pattern and so one analysis. Collective."""
+
+    _iterates = False
+
+    def start_from(self, fields: np.ndarray) -> None:
+        """A factorisation needs no start."""
+
+    def solve(self, conductivity: np.ndarray, contact_impedance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (local dofs · J, L) potentials of unit currents, numbered as in `Waves`, and the (L, L) resistance."""
+        matrix, waves, solver, one = self._matrix, self._discretisation.waves, self.solver, self._fields
+        assert waves is not None
+        assert not isinstance(solver, ConjugateGradients)
+        matrix.assemble(conductivity, np.zeros(self._count))
+        plane = matrix.values.copy()
+        matrix.assemble(conductivity, np.zeros(self._count), waves.axial)
+        axial, index_map = matrix.values.copy(), self._discretisation.space.dofmap.index_map
+        fields = np.empty((index_map.size_local + index_map.num_ghosts, len(waves.loads), self._count), one.dtype)
+        resistance = np.zeros((self._count, self._count), one.dtype)
+        for index, (square, loads) in enumerate(zip(waves.squares, waves.loads, strict=True)):
+            matrix.values[:] = plane + square * axial
+            solver.update()
+            one[: matrix.size] = solver.solve(loads)
+            matrix.halo.update_ghosts(one)
+            fields[:, index] = one[: len(fields)]
+            resistance += loads.T @ one[: matrix.size]
+        return fields.reshape(-1, self._count), matrix.comm.allreduce(resistance + resistance.T) / 2

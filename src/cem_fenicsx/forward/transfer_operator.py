@@ -14,9 +14,10 @@ class StiffnessMap:
     """The derivative of the upper triangle of this rank's share of K(σ), at and by σ at the local vertices."""
 
     def __init__(self, discretisation: Discretisation, conductivity: np.ndarray) -> None:
-        cells, width = discretisation.cells, discretisation.cells.dofs.shape[1]
+        cells, width = discretisation.waves or discretisation.cells, discretisation.cells.dofs.shape[1]
         maps = discretisation.space.dofmap.index_map, discretisation.vertex_space.dofmap.index_map
         self.size, vertices = (index_map.size_local + index_map.num_ghosts for index_map in maps)
+        self.size *= len(discretisation.waves.squares) if discretisation.waves else 1
         first, second = np.triu_indices(width)
         dofs = cells.dofs.astype(np.int64)
         keys = np.minimum(dofs[:, first], dofs[:, second]) * self.size + np.maximum(dofs[:, first], dofs[:, second])

@@ -22,6 +22,7 @@ class WeakForm:
         own: The user's conduction term, if there is one.
         contact: The integrals that hold the contact admittance.
         conduction: All the others.
+        axial: The term for the currents along a tall body, or None.
     """
 
     def __init__(self, body: Body, spaces: tuple[fem.FunctionSpace, fem.FunctionSpace], own: Conduction | None) -> None:
@@ -32,7 +33,13 @@ class WeakForm:
             "The form replaces the conduction term, so the body's anisotropy would be ignored. "
             "Write it into the form, and use a body without one.",
         )
-        anisotropy = 1 if body.anisotropy is None else fem.Constant(mesh, body.anisotropy)
+        require(
+            own is None or not body.tall,
+            "A form on the section does not tell how a tall body conducts along its length. "
+            "Use the body's anisotropy, or give it a height in m.",
+        )
+        plane = slice(mesh.topology.dim)
+        anisotropy = 1 if body.anisotropy is None else fem.Constant(mesh, body.anisotropy[plane, plane].copy())
         forms = ElectrodeModel(mesh.topology.dim, degree, spaces, anisotropy, own and partial(_checked, own))
         whole = forms.bilinear()
         with collective_errors(body.comm):
@@ -44,6 +51,7 @@ class WeakForm:
             "The form does not depend on σ, so the data would not either. Use its first argument.",
         )
         self.conduction = Term(others, mesh, forms.conductivity)
+        self.axial = Term(forms.axial(), mesh, forms.conductivity) if body.tall else None
         require(
             {(each.integral_type(), each.subdomain_id()) for each in contact} == {("exterior_facet", ELECTRODE)}
             and forms.conductivity not in ufl.Form(contact).coefficients(),

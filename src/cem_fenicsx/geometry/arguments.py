@@ -1,6 +1,6 @@
 """Checks of the numbers that describe a shape."""
 
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,7 +35,7 @@ def lengths(name: str, values: ArrayLike, form: str, *shapes: tuple[int, ...]) -
     return checked
 
 
-def length(name: str, value: float) -> float:
+def length(name: str, value: ArrayLike) -> float:
     """One positive number."""
     return float(lengths(name, value, "one positive number", ()))
 
@@ -60,9 +60,31 @@ def electrode_number(electrodes: int | None) -> int:
     return int(count)
 
 
+def are_points(widths: ArrayLike) -> bool:
+    """Whether all widths are 0, which asks for point electrodes."""
+    given = np.asarray(widths, dtype=object)
+    zeros = [isinstance(width, Real) and not isinstance(width, bool) and width == 0 for width in given.flat]
+    if any(zeros) and not all(zeros):
+        raise InputError("electrode_width is 0 for only some electrodes. Make them all points, or none.")
+    return any(zeros)
+
+
+def is_tall(height: object, depth: float | None) -> bool:
+    """Whether a height asks for a tall body."""
+    if not isinstance(height, str):
+        return False
+    if height != "tall":
+        raise InputError(f'height must be a length in m, or "tall", not {height!r}.')
+    if depth is not None:
+        raise InputError('A tall body has no depth. Keep one of depth and height = "tall".')
+    return True
+
+
 def ring_widths(widths: ArrayLike, count: int, rings: int) -> Array:
     """(rings · count,) widths, from one number, one for each place in a ring, or one an electrode."""
     form = f"one length in m, or one for each of the {count * rings} electrodes"
+    if are_points(widths):
+        return np.zeros(count * rings)
     return np.resize(lengths("electrode_width", widths, form, (), (count,), (count * rings,)), count * rings)
 
 

@@ -37,14 +37,13 @@ def distribute_body(
 ) -> Body:
     """Partition the mesh, electrodes and optional conductivity mesh that rank 0 holds. Collective."""
     mesh = distribute_mesh(arrays, comm)
-    dimension = mesh.topology.dim
-    if arrays is None or comm.rank > 0:
-        arrays = MeshArrays(np.empty((0, dimension)), np.empty(0, np.int64))
-    facets, tags = distribute_entity_data(
-        mesh, dimension - 1, arrays.electrode_facets, arrays.electrode_tags.astype(np.int32)
-    )
-    mesh.topology.create_connectivity(dimension - 1, dimension)
-    electrodes = meshtags_from_entities(mesh, dimension - 1, adjacencylist(facets.astype(np.int32)), tags)
+    width = comm.bcast(arrays and arrays.electrode_facets.shape[1])
+    listed = np.empty((0, width), np.int64), np.empty(0, np.int32)
+    if arrays is not None and comm.rank == 0:
+        listed = arrays.electrode_facets, arrays.electrode_tags.astype(np.int32)
+    facets, tags = distribute_entity_data(mesh, width - 1, *listed)
+    mesh.topology.create_connectivity(width - 1, mesh.topology.dim)
+    electrodes = meshtags_from_entities(mesh, width - 1, adjacencylist(facets.astype(np.int32)), tags)
     separate = comm.bcast(conductivity is not None)
     return Body(mesh, electrodes, depth, distribute_mesh(conductivity, comm) if separate else None)
 
@@ -70,10 +69,10 @@ def gather_mesh(mesh: Mesh, electrodes: MeshTags | None = None) -> MeshArrays | 
     )
     tagged = np.empty((0, dimension + 1), dtype=np.int64)
     if electrodes is not None:
-        topology.create_connectivity(dimension - 1, dimension)
+        topology.create_connectivity(electrodes.dim, dimension)
         # A cell of higher order lists its corners first.
-        corners = inputs[entities_to_geometry(mesh, dimension - 1, electrodes.indices)[:, :dimension]]
-        tagged = np.column_stack([electrodes.values, np.sort(corners.reshape(-1, dimension), axis=1)])
+        corners = inputs[entities_to_geometry(mesh, electrodes.dim, electrodes.indices)[:, : electrodes.dim + 1]]
+        tagged = np.column_stack([electrodes.values, np.sort(corners.reshape(-1, electrodes.dim + 1), axis=1)])
     parts = comm.gather(tagged)
     if used is None or points is None or cells is None:
         return None
@@ -84,16 +83,23 @@ def gather_mesh(mesh: Mesh, electrodes: MeshTags | None = None) -> MeshArrays | 
 
 def gather_electrodes(body: Body) -> MeshArrays | None:
     """The electrodes' facets without any cell on rank 0, and None on the others. Collective."""
-    mesh, dimension = body.mesh, body.mesh.topology.dim
-    mesh.topology.create_connectivity(dimension - 1, dimension)
-    owned = body.electrodes.indices < mesh.topology.index_map(dimension - 1).size_local
-    nodes = entities_to_geometry(mesh, dimension - 1, body.electrodes.indices[owned]).ravel()
+    mesh, dimension, own = body.mesh, body.mesh.topology.dim, body.electrodes.dim
+    mesh.topology.create_connectivity(own, dimension)
+    owned = body.electrodes.indices < mesh.topology.index_map(own).size_local
+    nodes = entities_to_geometry(mesh, own, body.electrodes.indices[owned]).ravel()
     parts = body.comm.gather((mesh.geometry.x[nodes, :dimension], body.electrodes.values[owned]))
     if parts is None:
         return None
     corners, numbers = map(np.concatenate, zip(*parts, strict=True))
     points, facets = np.unique(corners, axis=0, return_inverse=True)
-    return MeshArrays(points, np.empty(0, np.int64), facets.reshape(-1, dimension), numbers)
+    return MeshArrays(points, np.empty(0, np.int64), facets.reshape(-1, own + 1), numbers)
+
+
+def electrode_centres(body: Body) -> Array:
+    """The (L, d) middles of the electrodes' bounding boxes in m, on every rank. Collective."""
+    found = body.comm.bcast(gather_electrodes(body))
+    corners = [found.points[found.electrode_facets[found.electrode_tags == k + 1]] for k in range(body.electrode_count)]
+    return np.array([each.min(axis=(0, 1)) + each.max(axis=(0, 1)) for each in corners]) / 2
 
 
 def replicate_body(body: Body) -> Body:
@@ -101,7 +107,7 @@ def replicate_body(body: Body) -> Body:
     coarse = body.conductivity_mesh and gather_mesh(body.conductivity_mesh)
     arrays, coarse = body.comm.bcast((gather_mesh(body.mesh, body.electrodes), coarse))
     copy = distribute_body(arrays, MPI.COMM_SELF, depth=body.depth, conductivity=coarse)
-    return replace(copy, contact_impedance=body.contact_impedance, anisotropy=body.anisotropy)
+    return replace(body, mesh=copy.mesh, electrodes=copy.electrodes, conductivity_mesh=copy.conductivity_mesh)
 
 
 def input_indices(space: fem.FunctionSpace) -> Indices:

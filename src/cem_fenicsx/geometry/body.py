@@ -1,6 +1,6 @@
-"""A body: a mesh and the electrodes on its boundary."""
+"""A body: a mesh and its electrodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from mpi4py import MPI
@@ -8,23 +8,28 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from cem_fenicsx.anisotropy import anisotropy_matrix
+from cem_fenicsx.anisotropy import along_z, anisotropy_matrix
+from cem_fenicsx.errors import require
 
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """A body is a mesh of straight-sided triangles or tetrahedra, in m, with electrodes on its boundary.
+    """A body is a mesh of straight-sided triangles or tetrahedra, in m, with electrodes.
 
     Make one with a shape such as `disc`, with `read_mesh`, or with `tagged_body`, all of which check it.
 
     Attributes:
         mesh: This mesh carries the electric potential.
-        electrodes: These tags mark the boundary facets of each electrode with its number, 1 … L.
+        electrodes: These tags mark the boundary facets of each electrode with its number, 1 … L. Tags of vertices
+            are point electrodes, which may lie inside.
         depth: A 2D body has this thickness in m. In 3D it is 1.
         conductivity_mesh: This coarser mesh carries the conductivity, and may be 2D under a 3D body.
             Without one the conductivity lives on `mesh`.
         contact_impedance: These are the (L,) contact impedances in Ω·m², if the body's file gives them.
         anisotropy: A symmetric, positive definite (d, d) matrix A, or its diagonal. The conductivity tensor is σA.
+            That of a tall body has three dimensions, or else A_zz = 1.
+        tall: Whether a 2D mesh is the section of a body that goes on without end along z, with the electrodes at z = 0.
+        electrode_heights: The (L,) heights in m of a tall body's electrodes. By default they are square.
 
     Example:
         >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02)
@@ -38,10 +43,26 @@ class Body:
     conductivity_mesh: Mesh | None = None
     contact_impedance: np.ndarray | None = None
     anisotropy: np.ndarray | None = None
+    tall: bool = field(default=False, kw_only=True)
+    electrode_heights: np.ndarray | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        dimension = self.mesh.topology.dim
+        require(not self.tall or (dimension, self.depth) == (2, 1), "A tall body has a 2D mesh, and no depth.")
+        require(self.tall or self.electrode_heights is None, "electrode_heights apply to a tall body alone.")
         if self.anisotropy is not None:
-            object.__setattr__(self, "anisotropy", anisotropy_matrix(self.anisotropy, self.mesh.topology.dim))
+            matrix = along_z(self.anisotropy) if self.tall else anisotropy_matrix(self.anisotropy, dimension)
+            object.__setattr__(self, "anisotropy", matrix)
+
+    @property
+    def has_points(self) -> bool:
+        """Whether the electrodes are points."""
+        return self.electrodes.dim == 0
+
+    @property
+    def has_contacts(self) -> bool:
+        """Whether the contacts are modelled, which the values at driven electrodes need."""
+        return not (self.tall or self.has_points)
 
     def __repr__(self) -> str:
         # Nothing here communicates, since one rank alone may print.
@@ -50,7 +71,9 @@ class Body:
         words = [f"{cells} {'triangles' if d == 2 else 'tetrahedra'}", f"{nodes} nodes of the conductivity"]
         if self.comm.size == 1:
             words.insert(0, " × ".join(f"{side:.3g}" for side in np.ptp(self.mesh.geometry.x, axis=0)[:d]) + " m")
-        words += [f"depth {self.depth:g} m"] * (d == 2) + ["anisotropic"] * (self.anisotropy is not None)
+        words += ["tall" if self.tall else f"depth {self.depth:g} m"] * (d == 2) + ["anisotropic"] * (
+            self.anisotropy is not None
+        )
         counted = self.comm.size == 1 or "electrode_count" in vars(self)
         return f"<Body in {d}D{f' with {self.electrode_count} electrodes' if counted else ''}: {', '.join(words)}>"
 

@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import (
+    are_points,
     check_electrode_count,
     electrode_number,
+    is_tall,
     length,
     normalised,
     numbers,
@@ -22,6 +25,9 @@ from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.frame import Normalisation
 from cem_fenicsx.geometry.section import Section, Span, ring_levels
 from cem_fenicsx.geometry.sizes import Sizes
+from cem_fenicsx.parallel import Array
+
+_POINTS = "a list of points in m"
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,15 @@ class _UnitCircle:
     seam: float
     perimeter: float = 2 * np.pi
     area: float = np.pi
+
+    def nearest(self, points: Array) -> tuple[Array, Array]:
+        return np.abs(np.linalg.norm(points, axis=1) - 1), np.arctan2(points[:, 1], points[:, 0])
+
+    def at(self, arcs: Array) -> Array:
+        return np.column_stack([np.cos(arcs), np.sin(arcs)])
+
+    def surrounds(self, points: Array) -> np.ndarray:
+        return np.linalg.norm(points, axis=1) < 1
 
     def draw(self, occ: Any) -> list[int]:
         return [occ.addCircle(0, 0, 0, 1, zAxis=[0, 0, 1], xAxis=[np.cos(self.seam), np.sin(self.seam), 0])]
@@ -48,7 +63,10 @@ def disc(
     first_angle: float = 0.0,
     clockwise: bool = False,
     angles: Sequence[float] | None = None,
+    electrode_centres: ArrayLike | None = None,
     depth: float = 1.0,
+    height: Literal["tall"] | None = None,
+    electrode_height: float | Sequence[float] | None = None,
     mesh_size: float | None = None,
     edge_size: float | None = None,
     conductivity_size: float | None = None,
@@ -61,11 +79,15 @@ def disc(
     Args:
         radius: The disc has this radius.
         electrodes: There are so many electrodes: 16 by default, or as many as `angles`.
-        electrode_width: This is their length along the rim, as one number or one for each electrode.
+        electrode_width: This is their length along the rim, as one number or one for each electrode. With 0 they
+            are points.
         first_angle: Electrode 1 is centred at this angle, in degrees anticlockwise from +x.
         clockwise: This says whether the numbers run clockwise, seen from +z.
         angles: Unevenly spaced electrodes are centred at these angles, in place of `first_angle` and `clockwise`.
+        electrode_centres: The (L, 2) places of the electrodes, in place of `angles`. Points may lie inside.
         depth: The body has this thickness, which the electrodes span.
+        height: With `"tall"`, the disc is the section of a body much taller than its electrodes.
+        electrode_height: The height of a tall body's electrodes, which are square by default.
         mesh_size: The forward mesh has cells of this size away from the electrodes.
         edge_size: Its cells shrink to this size at the edges of the electrodes.
         conductivity_size: The conductivity's mesh has cells of this size. With 0 it is the forward mesh.
@@ -77,11 +99,14 @@ def disc(
         16
     """
     radius = length("radius", radius)
-    spans = _spans(radius, 1, electrodes, electrode_width, first_angle, clockwise, angles)
-    sizes = Sizes(mesh_size, edge_size, conductivity_size)
-    return Section([_UnitCircle(spans[0].start)], Normalisation(radius)).flat_body(
-        spans, depth=depth, sizes=sizes, comm=comm
-    )
+    centres = None if electrode_centres is None else numbers("electrode_centres", electrode_centres, _POINTS, (-1, 2))
+    spans = _spans(radius, 1, electrodes, electrode_width, first_angle, clockwise, angles, centres)
+    section, sizes = _section(radius, spans), Sizes(mesh_size, edge_size, conductivity_size)
+    if is_tall(height, None if depth == 1 else depth):
+        return section.tall_body(spans, heights=electrode_height, sizes=sizes, comm=comm)
+    require(height is None, 'The height of a disc can only be "tall". For a height in m, use a cylinder.')
+    require(electrode_height is None, 'electrode_height needs height = "tall", or a cylinder.')
+    return section.flat_body(spans, depth=depth, sizes=sizes, comm=comm)
 
 
 def cylinder(
@@ -95,6 +120,7 @@ def cylinder(
     first_angle: float | Sequence[float] = 0.0,
     clockwise: bool = False,
     angles: Sequence[float] | None = None,
+    electrode_centres: ArrayLike | None = None,
     planar_conductivity: bool = False,
     mesh_size: float | None = None,
     edge_size: float | None = None,
@@ -109,6 +135,7 @@ def cylinder(
         electrode_height: This is one number, or one for each ring. By default the electrodes have the full height.
         ring_heights: The rings are centred at these z. By default there is one ring, half-way up.
         first_angle: This is one number, or one for each ring.
+        electrode_centres: The (L, 2) places in each ring, or (L, 3) places without `ring_heights`.
         planar_conductivity: If true, the conductivity is the same at every z, and so has a 2D mesh.
 
     Example:
@@ -116,17 +143,28 @@ def cylinder(
         >>> cem.cylinder(0.1, 0.2, electrode_width=0.04, electrode_height=0.04, **rings).electrode_count
         8
     """
-    radius, height = length("radius", radius), length("height", height)
-    levels = ring_levels(height, electrode_height, ring_heights, radius)
-    spans = _spans(radius, len(levels), electrodes, electrode_width, first_angle, clockwise, angles)
+    require(not is_tall(height, None), 'A tall cylinder is imaged as its section. Use a disc with height = "tall".')
+    radius, height, points = length("radius", radius), length("height", height), are_points(electrode_width)
+    shapes = [(-1, 2), (-1, 3)][: 1 + (ring_heights is None)]
+    centres = None if electrode_centres is None else numbers("electrode_centres", electrode_centres, _POINTS, *shapes)
+    if centres is not None and centres.shape[1] == 3:
+        rings, levels = 1, ring_levels(height, electrode_height, centres[:, 2], radius, of="electrode", points=points)
+    else:
+        rings = len(levels := ring_levels(height, electrode_height, ring_heights, radius, points=points))
+    spans = _spans(radius, rings, electrodes, electrode_width, first_angle, clockwise, angles, centres)
     levels = np.repeat(levels, len(spans) // len(levels), axis=0)
-    return Section([_UnitCircle(spans[0].start)], Normalisation(radius)).extruded_body(
+    return _section(radius, spans).extruded_body(
         [replace(span, bottom=bottom, top=top) for span, (bottom, top) in zip(spans, levels, strict=True)],
         height=float(normalised(height, radius)),
         planar=planar_conductivity,
         sizes=Sizes(mesh_size, edge_size, conductivity_size),
         comm=comm,
     )
+
+
+def _section(radius: float, spans: Sequence[Span]) -> Section:
+    seam = next((span.start for span in spans if span.inside is None), 0.0)
+    return Section([_UnitCircle(seam)], Normalisation(radius), circular=True)
 
 
 def _spans(
@@ -137,8 +175,17 @@ def _spans(
     first_angle: float | Sequence[float],
     clockwise: bool,
     angles: Sequence[float] | None,
+    places: Array | None,
 ) -> list[Span]:
     first = ring_angles(first_angle, rings)
+    if places is not None:
+        require(
+            angles is None and not (first.any() or clockwise),
+            "electrode_centres places every electrode by itself: leave out angles, first_angle and clockwise.",
+        )
+        require(count in (None, len(places)), f"There are {len(places)} centres, but electrodes = {count}.")
+        check_electrode_count(rings * len(places))
+        return _section(radius, ()).spans_at(places, normalised(ring_widths(width, len(places), rings), radius))
     if angles is None:
         count = electrode_number(count)
         ring = (-360 if clockwise else 360) * np.arange(count) / count

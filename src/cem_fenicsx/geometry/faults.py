@@ -3,6 +3,7 @@
 import numpy as np
 
 from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.geometry.arguments import refuse_overlaps
 from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.geometry.facets import cell_facets, measures, pieces, row_numbers
 from cem_fenicsx.limits import MAX_MESH_CELLS
@@ -23,9 +24,14 @@ def check_mesh(mesh: MeshArrays) -> None:
     flat = np.flatnonzero(measures(corners) <= _FLAT * np.ptp(corners, axis=1).max(axis=1) ** mesh.dimension)
     if len(flat):
         raise InputError(f"{len(flat)} cell(s) are degenerate, the first at {_place(corners[flat[0]])}. Mesh it again.")
+    _check_connected(corners, pieces(mesh.cells))
+    if (nodes := mesh.electrode_facets).shape[1] == 1:
+        require(len(nodes) == mesh.electrode_tags.max(), "A point electrode has several nodes. Give each of them one.")
+        require(nodes.min() >= 0, f"Electrode {nodes.argmin() + 1} is a node that no cell uses. Choose another.")
+        refuse_overlaps(nodes == nodes.T)
+        return
     sides = cell_facets(mesh.cells)
     numbers = row_numbers(np.concatenate([sides, mesh.electrode_facets]))
-    _check_connected(corners, pieces(mesh.cells))
     neighbours = np.bincount(numbers[: len(sides)], minlength=numbers.max() + 1)
     _check_electrodes(mesh.electrode_tags, numbers[len(sides) :], neighbours)
 

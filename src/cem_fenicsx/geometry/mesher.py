@@ -19,7 +19,7 @@ type Drawing = Callable[[Any], tuple[Entity, list[list[Entity]]]]
 
 # The corners of an electrode with so few sides are sharp, and singular like its ends.
 _FEW_SIDES = 4
-_SIMPLEX_TYPE = {1: 1, 2: 2, 3: 4}
+_SIMPLEX_TYPE = {0: 15, 1: 1, 2: 2, 3: 4}
 # Defaults are set too, since the user's own session may have changed them.
 _OPTIONS = {
     "Geometry.OCCParallel": 0,
@@ -59,7 +59,7 @@ def meshing(size: float, **options: float) -> Iterator[Any]:
             raise SolverError(f"Gmsh could not mesh the body: {error}. Try another mesh_size.") from error
 
 
-def generate(draw: Drawing, size: float, edge_size: float | None = None) -> MeshArrays:
+def generate(draw: Drawing, size: float, edge_size: float | None = None, growth: float | None = None) -> MeshArrays:
     """Mesh a drawing with cells of `size`, which shrink to `edge_size` at the edges of its electrodes."""
     with meshing(size) as gmsh:
         region, patches = draw(gmsh.model.occ)
@@ -67,7 +67,7 @@ def generate(draw: Drawing, size: float, edge_size: float | None = None) -> Mesh
         electrodes = _imprint(gmsh.model.occ, region, patches)
         gmsh.model.occ.synchronize()
         if edge_size is not None and edge_size < size:
-            _grade(gmsh.model, dimension, electrodes, size, edge_size)
+            _grade(gmsh.model, dimension, electrodes, size, edge_size, growth)
         gmsh.model.mesh.generate(dimension)
         return extract(gmsh, dimension, electrodes)
 
@@ -81,9 +81,12 @@ def _imprint(occ: Any, region: Entity, patches: list[list[Entity]]) -> list[list
     return [[piece for _ in electrode for piece in next(pieces)] for electrode in patches]
 
 
-def _grade(model: Any, dimension: int, electrodes: list[list[Entity]], size: float, edge_size: float) -> None:
-    edges = set()
-    for pieces in electrodes:
+def _grade(
+    model: Any, dimension: int, electrodes: list[list[Entity]], size: float, edge_size: float, growth: float | None
+) -> None:
+    edges = {tag for pieces in electrodes for dim, tag in pieces if dim == 0}
+    points = dimension == 2 or bool(edges)
+    for pieces in () if edges else electrodes:
         rims = Counter(tag for _, tag in model.getBoundary(pieces, combined=False, oriented=False))
         edges |= {tag for tag, count in rims.items() if count == 1}
         if dimension == 2 and len(pieces) <= _FEW_SIDES:
@@ -92,18 +95,26 @@ def _grade(model: Any, dimension: int, electrodes: list[list[Entity]], size: flo
         return
     fields = model.mesh.field
     distance = fields.add("Distance")
-    fields.setNumbers(distance, "PointsList" if dimension == 2 else "CurvesList", sorted(edges))
-    if dimension == 3:
+    fields.setNumbers(distance, "PointsList" if points else "CurvesList", sorted(edges))
+    if not points:
         longest = max(model.occ.getMass(1, tag) for tag in edges)
         fields.setNumber(distance, "Sampling", int(4 * longest / edge_size) + 4)
-    grade_from(model, distance, dimension, size, edge_size)
+    grade_from(model, distance, dimension, size, edge_size, growth=growth)
 
 
-def grade_from(model: Any, distance: int, dimension: int, size: float, edge_size: float, start: float = 0.0) -> None:
+def grade_from(
+    model: Any,
+    distance: int,
+    dimension: int,
+    size: float,
+    edge_size: float,
+    start: float = 0.0,
+    growth: float | None = None,
+) -> None:
     """Let the cells grow from `edge_size` to `size` as Gmsh's field `distance` rises beyond `start`."""
     fields = model.mesh.field
     threshold = fields.add("Threshold")
-    reach = (size - edge_size) / GROWTH[dimension]
+    reach = (size - edge_size) / (growth or GROWTH[dimension])
     settings = {"InField": distance, "SizeMin": edge_size, "SizeMax": size, "DistMin": start, "DistMax": start + reach}
     for name, value in settings.items():
         fields.setNumber(threshold, name, value)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 from mpi4py import MPI
 
@@ -10,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.geometry.arguments import (
+    are_points,
     check_electrode_count,
     electrode_number,
+    is_tall,
     length,
     normalised,
     numbers,
@@ -22,11 +25,8 @@ from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.frame import Normalisation
 from cem_fenicsx.geometry.outline import Polyline, check_region
 from cem_fenicsx.geometry.section import Section, Span, ring_levels
-from cem_fenicsx.geometry.sizes import SMALLEST, Sizes
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.geometry.sizes import Sizes
 
-# How far a centre may miss the boundary, relative to the body: measured positions are rough.
-OFF_BOUNDARY = 0.1
 _POINTS = "a list of points [x, y] in m"
 
 
@@ -40,7 +40,7 @@ def polygon(
     first_angle: float | Sequence[float] | None = None,
     clockwise: bool | None = None,
     depth: float | None = None,
-    height: float | None = None,
+    height: float | Literal["tall"] | None = None,
     electrode_height: float | Sequence[float] | None = None,
     ring_heights: Sequence[float] | None = None,
     planar_conductivity: bool = False,
@@ -61,12 +61,12 @@ def polygon(
         electrode_centres: In place of that, each of these (L, 2) points is moved to the nearest place on the
             outline or a hole. In 3D they are repeated in each ring; or give (L, 3) points and no `ring_heights`.
         electrode_width: It is measured along the boundary and round its corners. An electrode that is at least
-            as wide as a hole's perimeter lines that hole.
+            as wide as a hole's perimeter lines that hole. With 0 the electrodes are points, which may lie inside.
         first_angle: Electrode 1 lies in this direction from the outline's centroid, in degrees anticlockwise
             from +x. The numbers then run anticlockwise by default.
         clockwise: This says whether the numbers run clockwise, seen from +z.
         depth: A 2D body has this thickness, which is 1 by default.
-        height: This makes the body 3D, with 0 ≤ z ≤ height.
+        height: This makes the body 3D, with 0 ≤ z ≤ height. With `"tall"` it is as in `disc`.
 
     Example:
         >>> corners = [(0.15, 0), (0, 0.1), (-0.15, 0), (0, -0.1)]
@@ -75,9 +75,9 @@ def polygon(
     """
     loops, frame = _loops(outline, holes)
     section, sizes = Section(loops, frame), Sizes(mesh_size, edge_size, conductivity_size)
-    centres = None
+    centres, tall, points = None, is_tall(height, depth), are_points(electrode_width)
     if electrode_centres is not None:
-        shapes = [(-1, 2), (-1, 3)] if height is not None and ring_heights is None else [(-1, 2)]
+        shapes = [(-1, 2), (-1, 3)] if height is not None and not tall and ring_heights is None else [(-1, 2)]
         centres = numbers("electrode_centres", electrode_centres, _POINTS, *shapes)
         if electrodes not in (None, len(centres)):
             raise InputError(f"There are {len(centres)} centres, but electrodes = {electrodes}. Give one each.")
@@ -87,14 +87,17 @@ def polygon(
 
     def spans(rings: int) -> list[Span]:
         check_electrode_count(rings * count)
-        if centres is None:
-            angles = [None] * rings if first_angle is None else ring_angles(first_angle, rings).tolist()
-            places = [(0, arc) for angle in angles for arc in loops[0].even_arcs(count, angle, clockwise)]
-        else:
-            places = _nearest_places(loops, centres, frame) * rings
         widths = normalised(ring_widths(electrode_width, count, rings), frame.unit)
-        return [_span(loops, *place, width) for place, width in zip(places, widths, strict=True)]
+        if centres is not None:
+            return section.spans_at(centres, widths)
+        angles = [None] * rings if first_angle is None else ring_angles(first_angle, rings).tolist()
+        arcs = [arc for angle in angles for arc in loops[0].even_arcs(count, angle, clockwise)]
+        return [section.span(0, arc, width) for arc, width in zip(arcs, widths, strict=True)]
 
+    if tall:
+        if ring_heights is not None:
+            raise InputError("A tall body has one ring of electrodes. Leave out ring_heights, or give a height in m.")
+        return section.tall_body(spans(1), heights=electrode_height, sizes=sizes, comm=comm)
     if height is None:
         if electrode_height is not None or ring_heights is not None or planar_conductivity:
             raise InputError(
@@ -105,9 +108,11 @@ def polygon(
         raise InputError("Give depth for a 2D body or height for a 3D one, not both.")
     height = length("height", height)
     if centres is not None and centres.shape[1] == 3:
-        levels = ring_levels(height, electrode_height, centres[:, 2], frame.unit, of="electrode")
+        levels = ring_levels(height, electrode_height, centres[:, 2], frame.unit, of="electrode", points=points)
     else:
-        levels = np.repeat(ring_levels(height, electrode_height, ring_heights, frame.unit), count, axis=0)
+        levels = np.repeat(
+            ring_levels(height, electrode_height, ring_heights, frame.unit, points=points), count, axis=0
+        )
     placed = zip(spans(len(levels) // count), levels, strict=True)
     return section.extruded_body(
         [replace(span, bottom=bottom, top=top) for span, (bottom, top) in placed],
@@ -131,25 +136,3 @@ def _loops(outline: ArrayLike, holes: Sequence[ArrayLike]) -> tuple[list[Polylin
     ]
     check_region(loops, names)
     return loops, frame
-
-
-def _nearest_places(loops: list[Polyline], centres: Array, frame: Normalisation) -> list[tuple[int, float]]:
-    """The loop and the arc length of each electrode's centre."""
-    points = normalised(centres[:, :2] - frame.origin, frame.unit)
-    distances, arcs = np.array([loop.nearest(points) for loop in loops]).swapaxes(0, 1)
-    for hole in range(1, len(loops)):
-        distances[hole, loops[hole].surrounds(points)] = 0.0
-    misses = distances.min(axis=0)
-    if misses.max() > OFF_BOUNDARY:
-        raise InputError(
-            f"The centre of electrode {misses.argmax() + 1} lies {misses.max() * frame.unit:.3g} m from the "
-            "boundary. Give it in the coordinates of the outline, in m."
-        )
-    return [(int(loop), arcs[loop, index]) for index, loop in enumerate(distances.argmin(axis=0))]
-
-
-def _span(loops: list[Polyline], loop: int, centre: float, width: float) -> Span:
-    perimeter = loops[loop].perimeter
-    if loop and width > perimeter - SMALLEST:
-        return Span(loop, 0.0, perimeter)
-    return Span(loop, (centre - width / 2) % perimeter, width)

@@ -8,8 +8,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import (
+    are_points,
     check_electrode_count,
     length,
     length_each,
@@ -21,6 +22,7 @@ from cem_fenicsx.geometry.arguments import (
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.frame import Normalisation
 from cem_fenicsx.geometry.mesher import Entity, generate
+from cem_fenicsx.geometry.points import ON_WALL, spacings, with_points
 from cem_fenicsx.geometry.sizes import SMALLEST, Extent, Sizes
 from cem_fenicsx.parallel import Array
 
@@ -47,6 +49,7 @@ def box(
         size: The box has these lengths along x, y and z.
         electrode_centres: The electrodes are centred at these (L, 3) points on the faces.
         electrode_width: It is horizontal on a wall, and along x on the top and bottom. Give one number, or one each.
+            With 0 the electrodes are points, which may lie inside.
         electrode_height: It is along z on a wall, and along y on the top and bottom. By default it is the width.
 
     Example:
@@ -60,11 +63,8 @@ def box(
     half = normalised(sides / 2, unit)
     centres = numbers("electrode_centres", electrode_centres, "a list of points [x, y, z] in m", (-1, 3))
     check_electrode_count(len(centres))
-    widths = length_each("electrode_width", electrode_width, len(centres))
-    heights = widths if electrode_height is None else length_each("electrode_height", electrode_height, len(centres))
-    spans = normalised(np.column_stack([widths, heights]), unit)
-    low, high = _on_faces(normalised(centres, unit), spans, half, unit)
-    _check_apart(low, high)
+    sizes = Sizes(mesh_size, edge_size, conductivity_size).normalised(unit, comm)
+    extent, centres = _rectangle(half[:2]).extruded(2 * half[2]), normalised(centres, unit)
 
     def bare(occ: Any) -> tuple[Entity, list[list[Entity]]]:
         return (3, occ.addBox(*-half, *2 * half)), []
@@ -72,10 +72,25 @@ def box(
     def with_electrodes(occ: Any) -> tuple[Entity, list[list[Entity]]]:
         return bare(occ)[0], [[_patch(occ, *corners)] for corners in zip(low, high, strict=True)]
 
-    sizes = Sizes(mesh_size, edge_size, conductivity_size).normalised(unit, comm)
-    extent = _rectangle(half[:2]).extruded(2 * half[2])
-    far, near = sizes.for_forward(extent, narrowest=spans.min(), edges=2 * spans.sum())
-    forward = partial(generate, with_electrodes, far, near)
+    if are_points(electrode_width):
+        require(electrode_height is None, "A point electrode has no height. Leave out electrode_height.")
+        _refuse(
+            (np.abs(centres) > half + _OFF_FACE).any(axis=1), "lies outside the box, which is centred at the origin"
+        )
+        centres = np.where(
+            np.abs(centres) > half - ON_WALL * spacings(centres)[:, None], np.sign(centres) * half, centres
+        )
+        forward = partial(generate, with_points(bare, centres), *sizes.for_small_electrodes(extent, spacings(centres)))
+    else:
+        widths = length_each("electrode_width", electrode_width, len(centres))
+        heights = (
+            widths if electrode_height is None else length_each("electrode_height", electrode_height, len(centres))
+        )
+        spans = normalised(np.column_stack([widths, heights]), unit)
+        low, high = _on_faces(centres, spans, half, unit)
+        _check_apart(low, high)
+        far, near = sizes.for_forward(extent, narrowest=spans.min(), edges=2 * spans.sum())
+        forward = partial(generate, with_electrodes, far, near)
     return Normalisation(unit).body(forward, partial(generate, bare), sizes.for_conductivity(extent), comm=comm)
 
 

@@ -18,6 +18,10 @@ SMALLEST = 1e-5
 
 _CONDUCTIVITY_NODES = {2: 2500, 3: 3300}
 _LAYERED_NODES = 1000
+# Each wavenumber of a tall body costs a solve, and its images are less sharp than a flat body's.
+_TALL_NODES = 700
+# So many cells of a point electrode's size reach the next electrode, and so fast they grow, by dimension.
+_CELLS_TO_NEXT, _POINT_GROWTH = {2: 8, 3: 16}, {2: 0.35, 3: 0.2}
 _EDGE_NODES_3D = 2600
 # Measured on Gmsh's meshes: nodes = a · measure / size^d + b · boundary measure / size^(d − 1).
 _NODE_DENSITY = {2: (1.16, 0.6), 3: (0.7, 0.75)}
@@ -76,14 +80,14 @@ class Sizes:
         conductivity = 0.0 if none else convert("conductivity_size", self.conductivity)
         return Sizes(convert("mesh_size", self.mesh), convert("edge_size", self.edge), conductivity, Budget.of(comm))
 
-    def for_conductivity(self, extent: Extent, *, under_3d: bool = False) -> float:
+    def for_conductivity(self, extent: Extent, *, under_3d: bool = False, tall: bool = False) -> float:
         """The size of the conductivity mesh over `extent`, or 0."""
         if self.conductivity == 0:
             if under_3d:
                 raise InputError("planar_conductivity needs a conductivity mesh: leave out conductivity_size = 0.")
             return 0.0
         size = self.conductivity or extent.size_for(
-            _LAYERED_NODES if under_3d else _CONDUCTIVITY_NODES[extent.dimension]
+            _LAYERED_NODES if under_3d or tall else _CONDUCTIVITY_NODES[extent.dimension]
         )
         self.budget.check(extent.dimension, extent.nodes(size), "conductivity_size", forward=False)
         return size
@@ -113,3 +117,18 @@ class Sizes:
         option = "conductivity_size" if inherited else "mesh_size or edge_size" if self.edge else "mesh_size"
         self.budget.check(dimension, extent.nodes(far) + graded, option)
         return far, near
+
+    def for_small_electrodes(
+        self, extent: Extent, spacings: np.ndarray, *, tall: bool = False
+    ) -> tuple[float, float, float]:
+        """The same for points, or in a tall body, where only the potential at other electrodes must be right.
+
+        The third number is the growth of the cells.
+        """
+        dimension, spacing = extent.dimension, max(float(spacings.min()), float(np.median(spacings)) / 4)
+        natural = extent.size_for(_TALL_NODES if tall else _CONDUCTIVITY_NODES[dimension])
+        far = self.mesh or (natural if dimension == 3 else min(natural, self.conductivity or 1))
+        near = min(self.edge or min(spacing / _CELLS_TO_NEXT[dimension], far / 2) * min(far / natural, 1), far)
+        graded = len(spacings) * 4 * dimension / _POINT_GROWTH[dimension] ** dimension * np.log(far / near)
+        self.budget.check(dimension, extent.nodes(far) + graded, "mesh_size or conductivity_size")
+        return far, near, _POINT_GROWTH[dimension]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypedDict, Unpack
+from typing import Literal, TypedDict, Unpack
 
 from mpi4py import MPI
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import (
+    are_points,
     check_electrode_count,
     electrode_number,
     length_each,
@@ -26,8 +27,9 @@ from cem_fenicsx.geometry.facets import cell_facets, loops, row_numbers
 from cem_fenicsx.geometry.frame import Normalisation
 from cem_fenicsx.geometry.outline import Polyline, simplified
 from cem_fenicsx.geometry.pads import Pad
-from cem_fenicsx.geometry.polygonal import OFF_BOUNDARY, polygon
+from cem_fenicsx.geometry.polygonal import polygon
 from cem_fenicsx.geometry.remeshing import fill
+from cem_fenicsx.geometry.section import OFF_BOUNDARY
 from cem_fenicsx.geometry.sizes import SMALLEST, Sizes
 from cem_fenicsx.geometry.surface import Surface
 from cem_fenicsx.parallel import Array
@@ -43,7 +45,7 @@ class Placing(TypedDict, total=False):
     ring_heights: Sequence[float]
     first_angle: float | Sequence[float]
     clockwise: bool
-    height: float
+    height: float | Literal["tall"]
     planar_conductivity: bool
     mesh_size: float
     edge_size: float
@@ -100,6 +102,10 @@ class SolidSubject:
         require(
             depth == 1 and "height" not in placing and not placing.get("planar_conductivity"),
             "depth, height and planar_conductivity apply to a flat mesh, and this is 3D. Leave them out.",
+        )
+        require(
+            not are_points(placing["electrode_width"]),
+            "Point electrodes cannot be placed on a 3D surface from a file. Give them a small electrode_width.",
         )
         pads, extent = self._pads(placing), self.surface.extent
         given = Sizes(placing.get("mesh_size"), placing.get("edge_size"), placing.get("conductivity_size"))

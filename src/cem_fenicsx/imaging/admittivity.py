@@ -229,4 +229,4 @@ def _imaginary_errors(
     if large.any():
         jitter = np.nan_to_num(spread(errors[large] / sizes[large]) * sizes) ** 2
         now = Frame(now.values, np.maximum(jitter, 0.0 if now.variance is None else now.variance))
-    return noise.whitening(protocol, now, before, real.fit)
+    return replace(noise, floor=noise.phase_floor).whitening(protocol, now, before, real.fit)

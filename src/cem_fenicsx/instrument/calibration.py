@@ -101,7 +101,9 @@ class Calibration:
             )
             return None
         if not len(moving.amounts) and self.electrodes == "fitted":
-            logger.warning("The electrodes stay where the setup has them, since corners of the body hold them all.")
+            logger.warning(
+                "The electrodes stay where the setup has them, since each is inside the body or held by a corner."
+            )
         return moving if len(moving.amounts) else None
 
     def correct(self, fit: BackgroundFit, values: np.ndarray, *, referenced: bool) -> Correction:

@@ -81,6 +81,9 @@ class Noise:
         absolute: The standard deviation in V or A: one number, or one a value.
         relative: The standard deviation as a share of each value. It adds to `absolute` in squares.
         covariance: The covariance matrix of `data.ravel()`, in V² or A².
+        floor: The least standard deviation as a share of each value, such as `Recording.errors`: one number, or one
+            a value. The noise is still estimated.
+        phase_floor: The same for the phases of complex values, in rad.
         model_error: Scales the allowance for what the model cannot represent: about 1 % of the change
             from the reference, or of the value without one. 0 trusts the model fully.
         loss: `"huber"` lets values beyond two standard deviations count linearly, `"squares"` is
@@ -97,11 +100,13 @@ class Noise:
     absolute: float | np.ndarray | None = None
     relative: float | None = None
     covariance: np.ndarray | None = None
+    floor: float | np.ndarray | None = None
+    phase_floor: float | np.ndarray | None = None
     model_error: float = 1.0
     loss: Literal["huber", "squares", "absolute"] = "huber"
 
     def __post_init__(self) -> None:
-        for name in ("absolute", "relative", "model_error"):
+        for name in ("absolute", "relative", "floor", "phase_floor", "model_error"):
             value = np.asarray(0.0 if getattr(self, name) is None else getattr(self, name))
             require(
                 value.dtype.kind in "fiu" and not ((value < 0) | np.isinf(value)).any(), f"{name} must be 0 or more."
@@ -112,6 +117,11 @@ class Noise:
     def given(self) -> bool:
         """Whether the user states the noise."""
         return any(value is not None for value in (self.absolute, self.relative, self.covariance))
+
+    def with_floors(self, floor: Array | None, phase_floor: Array | None) -> "Noise":
+        """This noise with the errors that a file states, unless it has a level or floors of its own."""
+        own = self.given or self.floor is not None or self.phase_floor is not None
+        return self if own else replace(self, floor=floor, phase_floor=phase_floor)
 
     def whitening(self, protocol: Protocol, frame: Frame, reference: Frame | None, homogeneous: Array) -> Whitening:
         """The whitening of a frame, given the reference that corrects it and the homogeneous body's (P, M) data."""
@@ -132,6 +142,10 @@ class Noise:
             repeats = sum(f.variance for f in (frame, reference) if f is not None and f.variance is not None)
             # The redundancy has seen the scatter of the repeats too.
             variance = np.maximum(repeats - channels.diagonal(), variance)
+        if self.floor is not None:
+            require(np.size(self.floor) in (1, data.size), f"A floor must be one number, or of shape {data.shape}.")
+            least = np.nan_to_num(np.resize(self.floor, data.shape) * data) ** 2
+            variance = np.maximum(least - channels.diagonal(), variance)
         blind = not self.given and not channels.any() and not variance.any()
         require(self.model_error or not blind, "These data do not show their noise. Give its level, or a model_error.")
         noise = np.sqrt(np.mean((variance + channels.diagonal())[used]))

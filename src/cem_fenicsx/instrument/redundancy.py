@@ -16,6 +16,8 @@ _OUTLIER = 8.0
 # A datum with a greater leverage is checked by too few others.
 _MOST_LEVERAGE = 0.9
 _REFITS = 6
+# Twins count twice, so a bias then takes up at most half of the freedom, and cannot halve the spread of noise.
+_CHECKS_A_BIAS = 4
 # The fit is dense. This many entries are about 64 electrodes with all pairs.
 _MOST_ENTRIES = 1e7
 
@@ -46,7 +48,7 @@ def check_redundancy(protocol: Protocol, values: Array, sizes: Array) -> Redunda
     if checked.sum() < 10:
         return Redundancy(errors, scores > 0)
     channels = np.eye(values.shape[1])[np.nonzero(used)[1]] / sizes[used][:, None]
-    bias = _channel_bias(scaled, basis, channels)
+    bias = _channel_bias(scaled, basis, channels, checked)
     scaled, weights = scaled - channels @ bias, np.ones_like(scaled)
     for _ in range(_REFITS):
         misfit = scaled - basis @ _weighted_fit(basis, weights, scaled)
@@ -67,11 +69,13 @@ def _weighted_fit(basis: Array, weights: Array, values: Array) -> Array:
     return plain + np.linalg.solve(np.eye(len(low)) - lost @ lost.T, lost @ plain) @ lost
 
 
-def _channel_bias(values: Array, basis: Array, channels: Array) -> Array:
+def _channel_bias(values: Array, basis: Array, channels: Array, checked: np.ndarray) -> Array:
     """The multiples of the columns `channels` that no body could mimic, if they explain most of the misfit."""
-    misfit, visible = (part - basis @ (basis.T @ part) for part in (values, channels))
-    bias = np.linalg.lstsq(visible, misfit, rcond=0.2)[0]
-    return bias if spread(misfit - visible @ bias) < 0.5 * spread(misfit) else np.zeros_like(bias)
+    misfit, visible = ((part - basis @ (basis.T @ part))[checked] for part in (values, channels))
+    bias, _, rank, strengths = np.linalg.lstsq(visible, misfit, rcond=0.2)
+    # A bias cancels between twins in one channel, which leaves only round-off. A few twins fit one by chance.
+    shown = strengths[0] > 1e-6 * np.abs(channels).max() and len(misfit) >= _CHECKS_A_BIAS * rank
+    return bias if shown and spread(misfit - visible @ bias) < 0.5 * spread(misfit) else np.zeros_like(bias)
 
 
 def _levels(errors: Array) -> Array:

@@ -60,6 +60,7 @@ class Screen:
 
     def allow_only(self, changes: Array) -> None:
         """Where redundancy is lacking, test against the strongest of these (n, L(L−1)/2) changes of a body."""
+        changes = changes[changes.any(axis=1)]
         self._changes, self._bases = changes / np.linalg.norm(changes, axis=1, keepdims=True), {}
 
     def _sizes(self, used: np.ndarray) -> Array:

@@ -81,6 +81,8 @@ def draw_wall(ax: Any, mesh: MeshArrays, electrodes: MeshArrays) -> None:
     places: dict[tuple[float, ...], Any] = {}
     for marker in markers(mesh, electrodes):
         ax.add_collection(LineCollection([*marker.corners], colors=_INK, linewidths=2.5, capstyle="round"))
+        if marker.corners.shape[1] == 1:
+            ax.plot(*marker.anchor, "o", color=_INK, markersize=3)
         # Electrodes above one another share a place, which shows the first one's number.
         places.setdefault(tuple((100 * marker.anchor / np.ptp(mesh.points)).round()), marker)
     for marker in places.values():

@@ -12,7 +12,8 @@ from cem_fenicsx.geometry.facets import boundary, measures
 class Marker:
     """One electrode: its facets' corners (f, k, d), their normals (f, d), and a place for its number.
 
-    `direction` points away from the body. It is zero for an electrode that fills a hole.
+    `direction` points away from the body. It is zero for an electrode that fills a hole. A point electrode has one
+    facet of one corner.
     """
 
     number: int
@@ -36,6 +37,12 @@ def markers(mesh: MeshArrays, electrodes: MeshArrays) -> list[Marker]:
         nearest = ((middles**2).sum(axis=1) - 2 * centres @ middles.T).argmin(axis=1)
         anchor, mean = (np.average(rows, axis=0, weights=weights) for rows in (centres, normals[nearest]))
         direction = mean / np.linalg.norm(mean) if np.linalg.norm(mean) > 0.25 else 0 * mean
+        if (
+            corners.shape[1] == 1
+            and np.linalg.norm(anchor - middles[nearest[0]]) > 3 * np.ptp(mesh.points[facets[nearest[0]]], axis=0).max()
+        ):
+            # The number of a point inside stands above it.
+            direction = np.eye(mesh.dimension)[-1]
         anchor = anchor + direction * ((corners - anchor) @ direction).max()
         found.append(Marker(int(number), corners, normals[nearest], anchor, direction))
     return found

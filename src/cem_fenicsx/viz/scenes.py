@@ -95,7 +95,10 @@ class Plan(_Scene):
 
     @staticmethod
     def _band(marker: Marker, thickness: float) -> Array:
-        """Triangles that thicken an electrode outwards. A wall's triangle is seen edge-on."""
+        """Triangles that thicken an electrode outwards. A wall's triangle is seen edge-on. A point is a dot."""
+        if marker.corners.shape[1] == 1:
+            rim = 0.7 * thickness * np.exp(2j * np.pi * np.arange(17) / 16)[:, None].view(float)
+            return marker.anchor + np.stack([0 * rim[1:], rim[:-1], rim[1:]], axis=1)
         starts, ends = marker.corners, np.roll(marker.corners, 1, axis=1)
         along = ends - starts
         along /= np.maximum(np.linalg.norm(along, axis=2, keepdims=True), 1e-12)
@@ -176,6 +179,12 @@ class Solid(_Scene):
             canvas.add(creases, colour=_GREY, line_width=1.5)
         for marker in self.markers:
             front = marker.direction @ towards >= 0
+            if marker.corners.shape[1] == 1:
+                canvas.add(pv.Sphere(5 * pixel, marker.anchor), colour=INK if front else _GREY)
+                canvas.text(
+                    str(marker.number), marker.anchor + 20 * pixel * up, size=17, colour=INK if front else _GREY
+                )
+                continue
             patch = _triangles(marker.corners + 0.002 * marker.normals[:, None])
             canvas.add(patch, colour=(0.35, 0.35, 0.35), opacity=0.13 if front else 0.05)
             rim = _rim(_triangles(marker.corners).clean())

@@ -21,12 +21,14 @@ from cem_fenicsx.instrument.redundancy import reciprocity_error
 from cem_fenicsx.inverse.robust import ratio
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.data import read_data
+from cem_fenicsx.io.objects import RESISTIVITY_UNITS
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
 from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.workflow.settings import model_of, settings_of
 from cem_fenicsx.workflow.summary import conductivity_unit
 from cem_fenicsx.workflow.verdict import Diagnostics, Finding
+from cem_fenicsx.workflow.verdict.tall import tall_body
 
 # Water leaves up to 11 % of its norm on the instruments that have been tried, and breaks reciprocity by as much.
 _FITS, _RECIPROCAL = 0.12, 0.2
@@ -63,42 +65,44 @@ def check_file(path: Path, setup: Setup, picture: Path | None, comm: MPI.Intraco
         near = misfit(data, nearest) < POOR_WITH_OBJECTS and ratio(data, nearest) > 0
         fit = fit_background(model, data) if near else None
         error = reciprocity_error(model.protocol, data)
-        sound_fit = fit is not None and all(f is diagnostics.object_in_reference for f in examined.findings)
-        misplaced = _misplaced(model, examined.frames, settings) if sound_fit else None
+        tall = tall_body(model, data, diagnostics.expected)
+        faults = [f.text for f in examined.findings if f is not diagnostics.object_in_reference]
+        faults += [f.text for f in tall if f.fault]
+        misplaced = _misplaced(model, examined.frames, settings) if fit is not None and not faults else None
 
-    faults = [f.text for f in examined.findings if f is not diagnostics.object_in_reference]
     if not faults and error is not None and error > _RECIPROCAL and not settings.noise.given:
         faults = ["Some values are gross errors, since they break reciprocity. Look for them in the plot."]
     unusable = sorted((recording.problems | spoilt).items())
     faults += [f"Frame {recording.frame_names[k]} is unusable: {why}" for k, why in unusable[:_MOST_FRAMES_NAMED]]
     if len(unusable) > _MOST_FRAMES_NAMED:
         faults.append(f"{len(unusable) - _MOST_FRAMES_NAMED} more frames are unusable.")
-    shape = model.protocol.shape
+    shape, flat = model.protocol.shape, not model.body.tall
     lines = [
         f"{path}: {len(usable)} frame(s) of {shape[0]} patterns × {shape[1]} measurements, "
         f"{np.isfinite(data).sum()} values each",
         recording.reading,
-        *(f"Warning: {warning}" for warning in recording.warnings),
-        *_fit_lines(model, fit),
+        *(f"Warning: {warning}" for warning in (*recording.warnings, *(f.text for f in tall if not f.fault))),
+        *_fit_lines(model, fit, resistivity=setup.units.image == "resistivity"),
         misplaced,
         f"Reciprocity error: {'not measurable with this protocol' if error is None else f'{100 * error:.2g} %'}",
-        *([f"FAULT: {fault}" for fault in faults] or [_without_fault(fit, diagnostics.object_in_reference)]),
+        *([f"FAULT: {fault}" for fault in faults] or [_without_fault(fit, diagnostics.object_in_reference, flat=flat)]),
         _BLIND_SPOT,
         on_root(comm, lambda: _draw(data, fit.data if fit else nearest, model, picture, path.name)),
     ]
     return "\n".join(filter(None, lines))
 
 
-def _fit_lines(model: ForwardModel, fit: BackgroundFit | None) -> list[str]:
+def _fit_lines(model: ForwardModel, fit: BackgroundFit | None, *, resistivity: bool) -> list[str]:
     if fit is None:
         return []
     impedance, unit = fit.contact_impedance, conductivity_unit(model)
     sheet = " (of a sheet, since [body] gives no depth)" if unit == "S" else ""
+    value = f"{1 / fit.conductivity:.4g} {RESISTIVITY_UNITS[unit]}" if resistivity else f"{fit.conductivity:.4g} {unit}"
     return [
-        f"Homogeneous fit: {fit.conductivity:.4g} {unit}{sheet}, leaving a residual of {100 * fit.residual:.3g} %",
+        f"Homogeneous fit: {value}{sheet}, leaving a residual of {100 * fit.residual:.3g} %",
         f"Contact impedance: {impedance.min():.2g} to {impedance.max():.2g} Ω·m², "
         f"highest at electrode {impedance.argmax() + 1}",
-    ]
+    ][: 1 + model.body.has_contacts]
 
 
 def _misplaced(model: ForwardModel, frames: Array, settings: Settings) -> str | None:
@@ -121,7 +125,7 @@ def _misplaced(model: ForwardModel, frames: Array, settings: Settings) -> str | 
     return line + " `reconstruct` fits the places."
 
 
-def _without_fault(fit: BackgroundFit | None, found: Finding | None) -> str:
+def _without_fault(fit: BackgroundFit | None, found: Finding | None, *, flat: bool) -> str:
     """What can be said of a frame that shows no fault."""
     if found is not None:
         return f"No fault shows in the readings, but the body is not homogeneous. {found.text}"
@@ -129,7 +133,9 @@ def _without_fault(fit: BackgroundFit | None, found: Finding | None) -> str:
         return "No fault found: the data fit the setup."
     return (
         "No fault shows in the readings, but a homogeneous body explains them poorly. Either the body holds objects, "
-        "or [body] and [electrodes] describe it badly. A tank that is deeper than its electrodes needs a 3D shape."
+        "or [body] and [electrodes] describe it badly."
+        + " A tank that is deeper than its electrodes needs a 3D shape."
+        * flat
     )
 
 

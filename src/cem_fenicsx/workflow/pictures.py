@@ -9,7 +9,7 @@ import numpy as np
 
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.objects import conductivity_words
+from cem_fenicsx.io.objects import conductivity_words, inverted
 from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.viz.fields import FieldView, by_matplotlib
 from cem_fenicsx.viz.lettering import add_warnings
@@ -52,16 +52,38 @@ def _susceptive_shapes(stored: files.Stored, summary: dict[str, Any]) -> Shapes 
     return Shapes(objects, background / summary["background"] * shapes.behind)
 
 
+def _as_resistivity(view: FieldView, summary: dict[str, Any]) -> FieldView:
+    """The view of the conductivity's inverse."""
+    label = "Sheet resistance (Ω)" if summary.get("conductivity_unit") == "S" else "Resistivity (Ω·m)"
+    if shapes := view.shapes:
+        pairs = zip(shapes.objects, summary["objects"], strict=True)
+        objects = [replace(s, value=1 / s.value, words=conductivity_words(inverted(entry))) for s, entry in pairs]
+        shapes = Shapes(objects, 1 / shapes.behind)
+    return replace(view, background=1 / summary["background"], label=label, shapes=shapes)
+
+
 def draw_conductivity(
-    stored: files.Stored, summary: dict[str, Any], path: str | Path | None, title: str = "", ax: Any = None
+    stored: files.Stored,
+    summary: dict[str, Any],
+    path: str | Path | None,
+    title: str = "",
+    ax: Any = None,
+    *,
+    resistivity: bool | None = None,
 ) -> None:
-    """Draw the conductivity with the result's warnings, as `FieldView.plot` does."""
+    """Draw the conductivity with the result's warnings, as `FieldView.plot` does.
+
+    The setup tells whether its inverse is drawn, unless `resistivity` does.
+    """
     view = replace(conductivity_view(stored, summary), shapes=_shapes(stored, summary))
+    values, chosen = stored.fields["conductivity"], summary.get("setup", {}).get("units", {}).get("image")
+    if chosen == "resistivity" if resistivity is None else resistivity:
+        view, values = _as_resistivity(view, summary), 1 / values
     if path is None or by_matplotlib(path, ax):
         lines = [title, "This image has warnings" * bool(_warnings(summary))]
-        view.plot(stored.fields["conductivity"], path, ": ".join(filter(None, lines)), ax)
+        view.plot(values, path, ": ".join(filter(None, lines)), ax)
     else:
-        draw(partial(view.plot, stored.fields["conductivity"], path, title))
+        draw(partial(view.plot, values, path, title))
         _mark(path, summary)
 
 

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -151,13 +151,20 @@ class Result:
 
         return on_root(self._comm, label)
 
-    def plot(self, path: str | Path | None = None, *, title: str | None = None, ax: Any = None) -> None:
+    def plot(
+        self,
+        path: str | Path | None = None,
+        *,
+        title: str | None = None,
+        ax: Any = None,
+        resistivity: bool | None = None,
+    ) -> None:
         """Show the conductivity in a window or notebook, or draw it into a PNG, PDF or SVG file or Matplotlib's `ax`.
 
-        With none of those, it is drawn into a temporary file, whose name is logged.
+        With none of those, it is drawn into a temporary file, whose name is logged. With `resistivity` it shows 1/σ.
         """
-        stored = self._stored
-        on_root(self._comm, lambda: draw_conductivity(stored, self.summary, destination(path, ax), title or "", ax))
+        show = partial(draw_conductivity, self._stored, self.summary, resistivity=resistivity)
+        on_root(self._comm, lambda: show(destination(path, ax), title or "", ax))
 
     def save(
         self, folder: str | Path, *, segment: bool = False, pictures: bool = True, overwrite: bool = False

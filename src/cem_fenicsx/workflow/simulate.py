@@ -48,6 +48,7 @@ def simulate_file(
         data = data.astype(complex)
     errors = noise * np.random.default_rng(seed).standard_normal((2, *data.shape))
     data *= 1 + (errors[0] + 1j * errors[1] if np.iscomplexobj(data) else errors[0])
+    data[~model.protocol.measurements_by_pattern.any(axis=2)] = np.nan
     on_root(comm, lambda: write_data(out, protocol, data, setup))
 
 

@@ -62,7 +62,7 @@ def findings_of(estimate: Estimate) -> dict[str, Any]:
     if estimate.solution is None:
         return found | {"linear": True} | objects
     found |= {
-        "contact_impedance": estimate.contact_impedance.real.tolist(),
+        "contact_impedance": estimate.contact_impedance.real.tolist() if estimate.body.has_contacts else None,
         "electrode_shifts": estimate.electrode_shifts.tolist(),
         "prior": ({"kind": estimate.kind, "reason": estimate.reason} if estimate.kind else {}) | estimate.chosen,
         "noise": _noise(estimate.whitenings[0]),
@@ -79,7 +79,7 @@ def findings_of(estimate: Estimate) -> dict[str, Any]:
         found |= {
             "background_susceptivity": float(estimate.background.imag),
             "instrument_phase": phase.instrument,
-            "contact_reactance": estimate.contact_impedance.imag.tolist(),
+            "contact_reactance": estimate.contact_impedance.imag.tolist() if estimate.body.has_contacts else None,
             "imaginary": imaginary,
         }
     return found | objects
@@ -87,7 +87,7 @@ def findings_of(estimate: Estimate) -> dict[str, Any]:
 
 def conductivity_unit(model: ForwardModel) -> str:
     """S/m, or S for a 2D body of the default depth, whose image is a sheet conductance."""
-    return "S" if model.body.mesh.topology.dim == 2 and model.body.depth == 1 else "S/m"
+    return "S" if model.body.mesh.topology.dim == 2 and model.body.depth == 1 and not model.body.tall else "S/m"
 
 
 def description(inverse: InverseModel) -> dict[str, Any]:
@@ -103,6 +103,7 @@ def description(inverse: InverseModel) -> dict[str, Any]:
             "drive": model.protocol.drive,
             "degree": model.degree,
             "depth": model.body.depth,
+            "tall": model.body.tall,
             "potential_dofs": model.potential_space.dofmap.index_map.size_global,
             "conductivity_dofs": model.conductivity_space.dofmap.index_map.size_global,
             "reference": inverse.reference is not None,

@@ -5,11 +5,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.forward.undriven import at_current
+from cem_fenicsx.io import surveys
 from cem_fenicsx.io.data import numpy_files, sciospec, vendors
 from cem_fenicsx.io.data.clocks import rate_of
 from cem_fenicsx.io.data.formats import load, naming
@@ -17,10 +20,12 @@ from cem_fenicsx.io.data.plain_text import delimited, printed
 from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.data.table import Table, real_values
 from cem_fenicsx.io.data.tables.frames import from_table
+from cem_fenicsx.io.data.tables.quadrupoles import listing
 from cem_fenicsx.io.data.variables import from_variables, timed
 from cem_fenicsx.io.data.vendors.series import BLOCK, UNKNOWN_UNIT, Series, spread_over
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import excluded, rewire
+from cem_fenicsx.io.setup.surveyed import doubts_about
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
 from cem_fenicsx.parallel import Array
 
@@ -51,7 +56,8 @@ def read_data(path: str | os.PathLike[str], setup: Setup) -> Recording:
     names = series.names or ((path.stem,) if count == 1 else tuple(numbered))
     warnings = series.warnings + (UNKNOWN_UNIT,) * (not series.calibrated)
     described = str(path), names, dict(sorted(problems.items())), series.maker
-    return Recording(series.protocol, frames, *described, series.times, series.frame_rate, warnings)
+    errors = series.errors, series.phase_errors
+    return Recording(series.protocol, frames, *described, series.times, series.frame_rate, warnings, *errors)
 
 
 def open_series(path: Path, setup: Setup, *, only_series: bool = False) -> Series:
@@ -75,8 +81,38 @@ def _stored(path: Path, setup: Setup, *, only_series: bool) -> Series:
     if not isinstance(content, Table):
         if sciospec.recognises(first := next(content)):
             return sciospec.read(first + "".join(content), setup)
+        if surveys.recognises(first):
+            return _from_survey(
+                surveys.read(first + "".join(content), *map(setup.units.factor, ("voltage", "current"))), setup
+            )
         content = delimited.read(printed.as_plain_table(first, content), setup.data)
     return from_table(content, setup)
+
+
+def _from_survey(survey: surveys.Survey, setup: Setup) -> Series:
+    """The one frame of a survey, at the setup's current."""
+    options, positions = setup.data, survey.positions
+    require(
+        not (options.columns or options.skip_rows or options.skip_columns or options.layout not in (None, "abmn")),
+        f"this is {survey.account}. Remove columns, layout, skip_rows and skip_columns from [data].",
+    )
+    require(
+        survey.numbers.min() >= options.numbered_from,
+        f"a row has an electrode {survey.numbers.min():g}, which stands for one at infinity. {surveys.HALF_SPACE}",
+    )
+    warnings = () if positions is None else doubts_about(positions, setup)
+    listed = listing(survey.numbers, setup, setup.count_electrodes() if positions is None else len(positions))
+
+    def laid_out(rows: np.ndarray | None, padding: float = 0.0) -> Any:
+        if rows is None:
+            return None
+        frame = np.full(listed.protocol.shape, padding, rows.dtype)
+        frame.flat[listed.places] = np.where(np.isfinite(rows), rows, padding)
+        return frame
+
+    frames = laid_out(survey.resistances, np.nan)[None] * (listed.protocol.patterns.max() if survey.per_ampere else 1)
+    errors = {"errors": laid_out(survey.errors), "phase_errors": laid_out(survey.phase_errors)}
+    return Series(survey.account, listed.protocol, 1, frames.__getitem__, warnings=warnings, calibrated=True, **errors)
 
 
 def _from_arrays(variables: dict[str, np.ndarray], setup: Setup, *, only_series: bool) -> Series:
@@ -143,6 +179,8 @@ def _left_out(protocol: Protocol, setup: Setup) -> np.ndarray:
     """Which of the (P, M) data are padding, or are not to be used."""
     weights = protocol.measurements_by_pattern
     left_out = ~weights.any(axis=2) | excluded(protocol, setup)
+    if not setup.has_contacts and (weights.any(axis=2) & ~at_current(protocol)).any():
+        left_out |= at_current(protocol)
     if not all(1 <= number <= protocol.electrode_count for number in setup.dead):
         raise InputError(f"[electrodes] dead must list numbers from 1 to {protocol.electrode_count}.")
     dead = [number - 1 for number in setup.dead]

@@ -45,6 +45,8 @@ class Recording:
         times: (n,) in s, if the file tells when each frame was measured.
         frame_rate: In 1/s, from `[data] frame_rate`, the file's header or its times.
         warnings: Sentences about what is doubtful in the file.
+        errors: (P, M) the relative standard deviations that the file states, for `Noise(floor=...)`.
+        phase_errors: (P, M) those of the phases in rad, for `Noise(phase_floor=...)`.
     """
 
     protocol: Protocol
@@ -56,6 +58,8 @@ class Recording:
     times: Array | None = None
     frame_rate: float | None = None
     warnings: tuple[str, ...] = ()
+    errors: Array | None = None
+    phase_errors: Array | None = None
 
     def aligned_to(self, protocol: Protocol) -> Array:
         """The (n, P, M) frames as `protocol` would have measured them.

@@ -58,7 +58,10 @@ def _indices(numbers: Any, count: int) -> np.ndarray:
 
 
 def read_eidors(path: Path, name: str | None) -> TaggedMesh:
-    """An electrode is its `faces`, or if it has none, the boundary facets whose nodes are all its own."""
+    """An electrode is its `faces`, or if it has none, the boundary facets whose nodes are all its own.
+
+    If each has a single node, they are points.
+    """
     with damaged("MATLAB or Octave"):
         model = _chosen(path, name)
         points = np.asarray(model["nodes"], dtype=float)
@@ -66,6 +69,9 @@ def read_eidors(path: Path, name: str | None) -> TaggedMesh:
         require(cells.shape[1] in (3, 4), "The cells are not linear triangles or tetrahedra. Mesh it again.")
         outer, _ = boundary(points[:, : cells.shape[1] - 1], cells)
         electrodes, groups, fault = _structs(model.get("electrode", [])), {}, ""
+        if electrodes and all(np.size(e.get("nodes", [])) == 1 and not np.size(e.get("faces", [])) for e in electrodes):
+            listed = _indices([electrode["nodes"] for electrode in electrodes], len(points))
+            return TaggedMesh(points, cells, dict(enumerate(listed.reshape(-1, 1, 1), start=1)))
         for number, electrode in enumerate(electrodes, start=1):
             if np.size(electrode.get("faces", [])):
                 groups[number] = _indices(np.atleast_2d(electrode["faces"]), len(points))
@@ -75,7 +81,7 @@ def read_eidors(path: Path, name: str | None) -> TaggedMesh:
             if not len(groups[number]) and not fault:
                 fault = (
                     f"Electrode {number} is a point electrode: its {len(nodes)} node(s) span no boundary facet. "
-                    f"The complete electrode model needs an area, so give it the nodes of at least one facet, {PLACING}"
+                    f"Give all electrodes one node each, or all the nodes of at least one facet, {PLACING}"
                 )
         impedance = np.array([np.real(e.get("z_contact", np.nan)) for e in electrodes], dtype=float)
         return TaggedMesh(points, cells, groups, impedance=impedance if (impedance > 0).all() else None, fault=fault)

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from cem_fenicsx.errors import InputError, require
-from cem_fenicsx.geometry.arguments import length
+from cem_fenicsx.geometry.arguments import is_tall, length
 from cem_fenicsx.geometry.arrays import distribute_body
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.subject import FlatSubject, Placing, SolidSubject, subject_of
@@ -54,7 +54,7 @@ def read_mesh(
         placing: With `electrode_width`, and either `electrodes` or `electrode_centres`, only the file's shape is
             kept, and it is meshed anew. All keyword arguments of `polygon` but `holes` then apply. On a 3D shape
             the rings follow its sections at `ring_heights`, centres have three coordinates, and an electrode is
-            round unless `electrode_height` is given.
+            round unless `electrode_height` is given. `height="tall"` also applies to a 2D mesh with its own electrodes.
 
     Example:
         A file with its own electrodes needs no more than `cem.read_mesh("tank.msh", scale=0.001)`. This one has none.
@@ -69,7 +69,9 @@ def read_mesh(
     path, depth, scale = Path(path), length("depth", depth), length("scale", scale)
     if unknown := placing.keys() - Placing.__annotations__.keys():
         raise TypeError(f"read_mesh() got an unexpected keyword argument {unknown.pop()!r}")
-    if placing := cast(Placing, {name: value for name, value in placing.items() if value is not None}):
+    placing = cast(Placing, {name: value for name, value in placing.items() if value is not None})
+    tall = placing.keys() == {"height"} and is_tall(placing["height"], None if depth == 1 else depth)
+    if placing and not tall:
         with naming(path):
             _check_placing(placing, electrode_tags)
             return on_root(comm, lambda: _subject(_read(path, model), scale)).body(depth, comm, **placing)
@@ -81,7 +83,7 @@ def read_mesh(
             _check_depth(arrays.dimension, depth)
             if found.impedance is not None:
                 impedance = found.impedance * scale * (scale if arrays.dimension == 3 else depth)
-    return replace(distribute_body(arrays, comm, depth=depth), contact_impedance=comm.bcast(impedance))
+    return replace(distribute_body(arrays, comm, depth=depth), contact_impedance=comm.bcast(impedance), tall=tall)
 
 
 def _check_placing(placing: Placing, electrode_tags: Sequence[int] | None) -> None:
@@ -151,7 +153,7 @@ def tagged_body(
         and mesh.geometry.dim == dimension,
         "The mesh must have straight-sided triangles in 2D, or tetrahedra. For a 2D mesh pass gdim=2.",
     )
-    require(facet_tags.dim == dimension - 1, "The tags must mark facets, not cells, edges or points.")
+    require(facet_tags.dim in (0, dimension - 1), "The tags must mark facets, or the vertices of point electrodes.")
     _check_depth(dimension, length("depth", depth))
     found = TaggedMesh.gathered(mesh, facet_tags)
 
@@ -161,5 +163,5 @@ def tagged_body(
 
     order = np.array(on_root(mesh.comm, checked_order))
     kept, numbers = np.nonzero(facet_tags.values[:, None] == order)
-    electrodes = meshtags(mesh, dimension - 1, facet_tags.indices[kept], (numbers + 1).astype(np.int32))
+    electrodes = meshtags(mesh, facet_tags.dim, facet_tags.indices[kept], (numbers + 1).astype(np.int32))
     return Body(mesh, electrodes, depth, conductivity_mesh)

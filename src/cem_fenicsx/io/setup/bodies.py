@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cem_fenicsx.errors import InputError, naming
+from cem_fenicsx.errors import InputError, naming, require
 from cem_fenicsx.io.setup.wording import in_own_words, shown
 
 if TYPE_CHECKING:
@@ -25,12 +25,15 @@ _EXTRUDED = "electrodes.height electrodes.ring_heights mesh.planar_conductivity"
 _PLACED = f"body.depth body.height electrodes.centres {_NUMBERING} {_EXTRUDED} {_SIZES}"
 # The keys that each shape needs, and those that it may have. A mesh file with a width is bare.
 _KEYS = {
-    "disc": ("body.radius electrodes.width", f"body.depth {_RING} {_SIZES}"),
-    "cylinder": ("body.radius body.height electrodes.width", f"{_RING} {_EXTRUDED} {_SIZES}"),
+    "disc": (
+        "body.radius electrodes.width",
+        f"body.depth body.height electrodes.height electrodes.centres {_RING} {_SIZES}",
+    ),
+    "cylinder": ("body.radius body.height electrodes.width", f"electrodes.centres {_RING} {_EXTRUDED} {_SIZES}"),
     "box": ("body.size electrodes.centres electrodes.width", f"electrodes.height {_SIZES}"),
     "polygon": ("body.outline electrodes.width", f"body.holes {_PLACED}"),
     "plate": ("body.size electrodes.centres electrodes.sizes", f"body.depth {_SIZES}"),
-    "mesh file": ("body.mesh", "body.model body.depth electrodes.tags"),
+    "mesh file": ("body.mesh", "body.model body.depth body.height electrodes.tags"),
     "bare mesh": ("body.mesh electrodes.width", f"body.model {_PLACED}"),
 }
 _ALWAYS = (
@@ -52,17 +55,29 @@ _KEY_OF_ARGUMENT = {
 }
 
 
-def check_keys(setup: Tables) -> None:
-    """Refuse a setup that lacks a key that its shape needs, or has one that the shape would ignore."""
-    kind = setup.body.shape or ("bare mesh" if setup.electrodes.width else "mesh file")
+def check_keys(setup: Tables, *, complete: bool = False) -> None:
+    """Refuse a setup that lacks a key that its shape needs, or has one that the shape would ignore.
+
+    Unless it must be `complete`, a polygon without an outline may wait for the electrodes of a data file.
+    """
+    kind = setup.body.shape or ("mesh file" if setup.electrodes.width is None else "bare mesh")
     needed, optional = (keys.split() for keys in _KEYS[kind])
     shape = "a mesh file on which electrodes are placed" if kind == "bare mesh" else f"a {kind}"
     given = _given(setup)
+    if kind in ("disc", "mesh file") and setup.body.height not in (None, "tall"):
+        raise InputError(f'{setup.source}: [body] height does not apply to {shape}, unless it is "tall".')
     for key in given:
         if key not in needed + optional:
             takes = ", ".join(map(shown, [*needed, "electrodes.count", *optional]))
             placing = " With [electrodes] width, new electrodes are placed on its shape." * (kind == "mesh file")
             raise InputError(f"{setup.source}: {shown(key)} does not apply to {shape}, which takes {takes}.{placing}")
+    if kind == "polygon" and setup.body.outline is None:
+        require(
+            not complete,
+            f"{setup.source}: a polygon needs [body] outline. Add that line, or use a data file that brings its "
+            "electrodes, in Python as read_setup(setup, data=file).",
+        )
+        return
     if kind != "mesh file" and setup.electrodes.total is None:
         needed.append("electrodes.count")
     for key in needed:
@@ -77,6 +92,7 @@ def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
     from cem_fenicsx.io.setup.named_files import read_outline
     from cem_fenicsx.parallel import on_root
 
+    check_keys(setup, complete=True)
     metres, named = setup.units.factor("length"), setup.body.outline
     outline = {"body.outline": on_root(comm, partial(read_outline, named, setup))} if isinstance(named, str) else {}
     arguments: dict[str, Any] = {
@@ -85,7 +101,7 @@ def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
         if key != "body.mesh"
     }
     electrodes = setup.electrodes
-    if electrodes.width and electrodes.count and not (electrodes.centres or electrodes.angles):
+    if electrodes.width is not None and electrodes.count and not (electrodes.centres or electrodes.angles):
         arguments["electrodes"] = electrodes.count // electrodes.rings
     model_bytes = partial(least_bytes, degree=setup.mesh.degree, electrodes=electrodes.total or 0)
     with in_own_words(setup, _KEY_OF_ARGUMENT), planning(model_bytes):
@@ -116,4 +132,6 @@ def _given(setup: Tables) -> dict[str, Any]:
 
 
 def _scaled(value: Any, factor: float) -> Any:
+    if isinstance(value, str):
+        return value
     return tuple(_scaled(item, factor) for item in value) if isinstance(value, tuple) else value * factor

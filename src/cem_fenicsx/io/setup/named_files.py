@@ -1,4 +1,4 @@
-"""The tables of numbers that a setup names by their files: patterns, pairs and outlines."""
+"""The tables of numbers that a setup names by their files: patterns, pairs, outlines and centres."""
 
 from __future__ import annotations
 
@@ -155,13 +155,40 @@ def read_outline(name: str, setup: Tables) -> Array:
     with naming(setup.file(name)):
         if not table.headings and len(corners) > 3 and corners[0].tolist() == [0, 1] and table.values.shape[1] == 2:
             corners = _without_numbering(corners)
-        for unit in {each[-1] for each in words if len(each) > 1} & UNITS["length"].keys():
-            if UNITS["length"][unit] != setup.units.factor("length"):
-                raise InputError(
-                    f"its headings give the unit {unit}, but the setup's lengths are in {setup.units.length or 'm'}. "
-                    f'Set [units] length = "{unit}", and give all lengths in it.'
-                )
+        _check_unit(words, setup)
         return simplified(numbers("an outline", corners, "rows of two finite numbers, x and y", (-1, 2)))
+
+
+def read_centres(name: str, setup: Tables) -> Array:
+    """The (L, 2 or 3) places of the electrodes in a file, in the setup's unit. A first column may number them."""
+    from cem_fenicsx.io.data.table import counts_up
+
+    table = named_table(name, setup)
+    words = [re.findall(r"[^\W\d_]+", heading.lower()) or [""] for heading in table.headings]
+    axes = [k for axis in "xyz" for k, each in enumerate(words) if each[0] == axis]
+    first = int(table.values.shape[1] > 2 and counts_up(table.values[:, 0]))
+    centres = table.values[:, axes if len(axes) > 1 else slice(first, None)].real
+    with naming(setup.file(name)):
+        _check_unit(words, setup)
+        if centres.shape[1:] not in ((2,), (3,)):
+            raise InputError("it does not hold 2 or 3 coordinates a row. Head their columns x, y and z.")
+        if (
+            len(axes) > 1
+            and 0 not in axes
+            and not first
+            and np.array_equal(np.sort(table.values[:, 0]) - 1, range(len(centres)))
+        ):
+            return centres[np.argsort(table.values[:, 0])]
+    return centres
+
+
+def _check_unit(words: list[list[str]], setup: Tables) -> None:
+    for unit in {each[-1] for each in words if len(each) > 1} & UNITS["length"].keys():
+        if UNITS["length"][unit] != setup.units.factor("length"):
+            raise InputError(
+                f"its headings give the unit {unit}, but the setup's lengths are in {setup.units.length or 'm'}. "
+                f'Set [units] length = "{unit}", and give all lengths in it.'
+            )
 
 
 def _without_numbering(corners: Array) -> Array:

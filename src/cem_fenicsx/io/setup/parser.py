@@ -4,14 +4,16 @@ import logging
 import os
 import re
 import tomllib
+from dataclasses import replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from cem_fenicsx.errors import InputError
+from cem_fenicsx.io.setup.named_files import read_centres
 from cem_fenicsx.io.setup.schema import advice_on_key, build
 from cem_fenicsx.io.setup.setup import FORMAT_VERSION, SETTINGS, Setup
-from cem_fenicsx.io.setup.tables import TABLES
+from cem_fenicsx.io.setup.tables import TABLES, Tables
 from cem_fenicsx.io.setup.tables.protocol import ProtocolTable
 from cem_fenicsx.io.text import decode, read_bytes
 from cem_fenicsx.limits import MAX_SETUP_FILE_BYTES
@@ -49,10 +51,14 @@ def builtin_text(name: str) -> str:
     return (_BUILTIN / f"{name}.toml").read_text(encoding="utf-8")
 
 
-def read_setup(name_or_path: str | os.PathLike[str]) -> Setup:
+def read_setup(name_or_path: str | os.PathLike[str], *, data: str | os.PathLike[str] | None = None) -> Setup:
     """Read a setup file, or the built-in setup of that name, and check its keys and values.
 
-    Nothing is meshed yet, and the files that the setup names are not yet opened.
+    Nothing is meshed yet, and of the files that the setup names only one of centres is opened.
+
+    Args:
+        name_or_path: The setup.
+        data: A data file. One in the unified format of BERT and pyGIMLi places the electrodes, unless the setup does.
 
     Example:
         >>> setup = cem.read_setup("tank")
@@ -79,17 +85,32 @@ def read_setup(name_or_path: str | os.PathLike[str]) -> Setup:
             + ("Upgrade the package." if newer else f"Write format_version = {FORMAT_VERSION}.")
         )
     _check_table_names(document, source)
+    electrodes = document.get("electrodes", {})
+    listed = electrodes.pop("centres") if isinstance(electrodes.get("centres"), str) else None
     tables: dict[str, Any] = {
         name: build(cls, document.get(name, {}), f"{source}: [{name}]") for name, cls in TABLES.items()
     }
     _warn_of_idle_keys(tables["protocol"], source)
-    return Setup(
+    found = Tables(
         source=source,
         folder=path.absolute().parent,
         protocol_table=tables.pop("protocol"),
         **tables,
         **{name: document.get(name, {}) for name in SETTINGS},
     )
+    if listed is not None:
+        electrodes["centres"] = read_centres(listed, found).tolist()
+        found = replace(found, electrodes=build(TABLES["electrodes"], electrodes, f"{source}: [electrodes]"))
+    if data is not None:
+        from cem_fenicsx.io.setup.surveyed import with_electrodes_of
+
+        found = with_electrodes_of(Path(data), found)
+    setup = Setup(**vars(found))
+    if not setup.has_contacts and (setup.contact_impedance or "contacts" in setup.calibration):
+        _log.warning(
+            "%s: no value depends on the contacts of points or of a tall body, so those have no effect.", source
+        )
+    return setup
 
 
 def _warn_of_idle_keys(table: ProtocolTable, source: str) -> None:

@@ -27,6 +27,7 @@ class Setup(Tables):
     Attributes:
         source: This names the setup in messages.
         folder: The files that the setup names are looked for in this folder.
+        placed_by: The data file that has placed the electrodes, if one has.
         protocol_table: This is the table `[protocol]`. Each other attribute is the table of its name.
 
     Example:
@@ -58,6 +59,11 @@ class Setup(Tables):
     def dead(self) -> tuple[int, ...]:
         """The electrodes, numbered from 1, whose data are left out."""
         return self.electrodes.dead
+
+    @property
+    def has_contacts(self) -> bool:
+        """Whether values at driven electrodes can be used: not with `width = 0`, nor in a tall body."""
+        return self.body.height != "tall" and not self.electrodes.are_points
 
     def build_body(self, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Body:
         """Mesh the shape, or read the mesh file, and return the body in m. The call is collective."""

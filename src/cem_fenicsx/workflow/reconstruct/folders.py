@@ -40,7 +40,7 @@ class FolderWriter:
 
     def __init__(self, setup: Setup, settings: Settings, body: Body, options: Options, clock: Clock) -> None:
         self._setup, self._settings, self._body, self._options, self._clock = (setup, settings, body, options, clock)
-        self._key = ""
+        self._key, self._noise = "", settings.noise
         self._linear: LinearDifference | None = None
         self._left_out: dict[Path, dict[Path, str]] = {}
         # The solver's last state, by the run of frames that it belongs to.
@@ -50,7 +50,7 @@ class FolderWriter:
         """Build the model for a file, examine its reference, and calibrate on that."""
         if file.key == self._key:
             return
-        self._key = ""
+        self._key, self._settings = "", replace(self._settings, noise=self._noise.with_floors(*file.errors))
         with self._clock.stage("model"):
             model = model_of(self._setup, self._body, file.protocol)
         with self._clock.stage("calibration"):
@@ -62,7 +62,7 @@ class FolderWriter:
             if self._options.linear and reference is not None:
                 named, noise = self._settings.prior, self._settings.noise
                 prior = replace(named, outlines=False) if isinstance(named, RandomField) else None
-                noise = replace(noise, loss="squares") if noise.given else Noise()
+                noise = replace(noise, loss="squares") if noise.given else Noise(floor=noise.floor)
                 self._linear = LinearDifference(model, reference, prior=prior, noise=noise)
                 used = ["absolute", "relative", "covariance", "model_error"] * noise.given
                 used += ["kind", "mean", "deviation", "length", "weight", "nugget", "lower", "upper", "unknown"] * bool(

@@ -63,7 +63,9 @@ def solve_frame(
             with clock.stage("admittivity"):
                 estimate = AdmittivityProblem(problem.frame, estimate, data.phasors, data.at_rest).estimate()
     idle = settings.without_effect(referenced=inverse.reference is not None, is_complex=is_complex)
-    estimate = replace(estimate, spread=estimate.spread if uncertainty else None, notes=(*estimate.notes, *idle))
+    estimate = replace(
+        estimate, spread=estimate.spread if uncertainty else None, notes=(*estimate.notes, *idle, *inverse.model._notes)
+    )
     return result_of(inverse, data, estimate, clock)
 
 

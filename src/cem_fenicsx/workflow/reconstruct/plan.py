@@ -48,6 +48,7 @@ class DataFile:
         times: Of each frame in s, or its number from 0 if the file does not tell.
         readings: How the file and the reference were read, in a line each.
         warnings: What their readers found doubtful.
+        errors: The errors of the values and of their phases that the file states, or None for each.
     """
 
     path: Path
@@ -60,6 +61,7 @@ class DataFile:
     skipped: dict[str, str]
     readings: tuple[str, ...]
     warnings: tuple[str, ...]
+    errors: tuple[Array | None, Array | None] = (None, None)
 
     @property
     def is_series(self) -> bool:
@@ -75,7 +77,9 @@ class DataFile:
     @property
     def key(self) -> str:
         """A text that is equal for the files that can share a model and a calibration."""
-        return digest(self.protocol.drive, self.protocol.patterns, self.protocol.measurements, self.reference)
+        return digest(
+            self.protocol.drive, self.protocol.patterns, self.protocol.measurements, self.reference, *self.errors
+        )
 
 
 def plan(
@@ -100,7 +104,10 @@ def _plan_file(
     # The frames' folders are listed in an XML file, which can hold only Unicode.
     frames, names, protocol = recording.frames, tuple(map(as_unicode, recording.frame_names)), recording.protocol
     settings = json.dumps(setup.as_dict() | {"source": linear}, sort_keys=True)
-    common = digest(settings, protocol.patterns, protocol.measurements, references)
+    errors = recording.errors, recording.phase_errors
+    common = digest(
+        settings, protocol.patterns, protocol.measurements, references, *(e for e in errors if e is not None)
+    )
     if len(frames) == 1 or setup.data.frames == "repeats":
         images = [PlannedImage(folder, frames, digest(common, frames) + suffix)]
     else:
@@ -113,7 +120,7 @@ def _plan_file(
     read = [part for part in (recording, resting) if part is not None]
     readings = tuple(f"{part.source}: {part.reading}" for part in read if part.reading)
     warnings = tuple(f"{part.source}: {warning}" for part in read for warning in part.warnings)
-    return DataFile(path, folder, protocol, references, images, names, times, skipped, readings, warnings)
+    return DataFile(path, folder, protocol, references, images, names, times, skipped, readings, warnings, errors)
 
 
 def aligned(recording: Recording, reference: Recording | None) -> tuple[Recording, Array | None]:

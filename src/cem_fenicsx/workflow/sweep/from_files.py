@@ -56,7 +56,9 @@ def sweep_files(
                 if keys[0] != before[0]:
                     model = model_of(setup, body, recording.protocol)
                 if keys != before:
-                    solver.calibrate(model, step.reference, step.reference_source)
+                    solver.calibrate(
+                        model, step.reference, step.reference_source, (recording.errors, recording.phase_errors)
+                    )
                 source = Path(recording.source)
                 result = solver.image(
                     step.frequency,
@@ -77,9 +79,11 @@ def sweep_files(
 
 
 def _keys(step: PlannedFrequency) -> tuple[str, str]:
-    """Hashes of a step's protocol and of its reference."""
-    protocol = step.recording.protocol
-    return digest(protocol.drive, protocol.patterns, protocol.measurements), digest(step.reference)
+    """Hashes of a step's protocol and of its reference and its errors."""
+    protocol, errors = step.recording.protocol, (step.recording.errors, step.recording.phase_errors)
+    return digest(protocol.drive, protocol.patterns, protocol.measurements), digest(
+        step.reference, *(e for e in errors if e is not None)
+    )
 
 
 def _output(request: Request, setup: Setup, steps: Sequence[PlannedFrequency]) -> Output:

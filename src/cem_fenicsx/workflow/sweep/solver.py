@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -30,9 +31,17 @@ class SweepSolver:
     ) -> None:
         self._settings, self._setup, self._differential, self._progress = settings, setup, differential, progress
         self._last: State | None = None
+        self._noise = settings.noise
 
-    def calibrate(self, model: ForwardModel, reference: ArrayLike | None, source: Path | None = None) -> None:
-        """Use this model and reference, which came from the file `source` if there is one, from now on."""
+    def calibrate(
+        self,
+        model: ForwardModel,
+        reference: ArrayLike | None,
+        source: Path | None = None,
+        errors: tuple[Any, Any] = (None, None),
+    ) -> None:
+        """From now on use this model, this reference from the file `source` if any, and a data file's `errors`."""
+        self._settings = replace(self._settings, noise=self._noise.with_floors(*errors))
         self._diagnostics = Diagnostics(model, self._settings.noise, self._setup)
         with naming(source or "reference"):
             frames = None if reference is None else self._diagnostics.examine_reference(reference, source).frames

@@ -23,6 +23,7 @@ from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
 from cem_fenicsx.workflow.summary import conductivity_unit
 from cem_fenicsx.workflow.verdict import setup_faults
 from cem_fenicsx.workflow.verdict.findings import Diagnosis, Finding
+from cem_fenicsx.workflow.verdict.tall import tall_body
 
 # Two frames of one reference differ by less than this share of each value.
 _SAME_SCENE = 0.04
@@ -143,6 +144,10 @@ class Diagnostics:
 
         with single_threaded_blas():
             kept, findings = on_root(self._model.comm, examine)
+            # A reference cancels most of what a flat model gets wrong.
+            if role == "data" and self._rest is None:
+                mean = Frame.of(frames[kept], protocol, role).values
+                findings += tall_body(self._model, mean, self.expected)
         examined = Diagnosis(
             frames[kept], (*inherited, *findings), str(path or ""), self._noise.given, self._rest_error
         )

@@ -25,8 +25,6 @@ _REWRITES = (
     (rf"\(({_DECIMAL}),({_DECIMAL})\)", r"\1+\2j"),
     (r"(?m)^(?=[-+\d.eEdD ]*$).*?\.\d+(?:[eEdD][-+]\d+)?-\d*\.\d.*", lambda line: re.sub(r"(?<=\d)-", " -", line[0])),
 )
-# The unified format of BERT and pyGIMLi has counted blocks of positions, of data, and perhaps of topography.
-_UNIFIED = re.compile(r"(?i)\A(?:#.*\n)*\d+.*\n#\s*x\b.*\n(?:[-+\d.e \t]+\n)+?(\d+).*\n(?=#\s*a\s+b\s+m\s+n\b)")
 
 
 def as_plain_table(first: str, rest: Iterator[str]) -> Iterator[str]:
@@ -41,10 +39,6 @@ def _plain(text: str) -> str:
         text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
     if 2 * len(_SUFFIXED.findall(text)) > text.count("."):
         text = _SUFFIXED.sub(lambda match: match[1] + _EXPONENTS[match[2]], text)
-    if found := _UNIFIED.match(text):
-        text = (
-            f"{SKIPPED}\n" * found[0].count("\n") + re.split(r"\n\d+\s*(?:#.*)?(?:\n|$)", text[found.end() :])[0] + "\n"
-        )
     parts = _WRAPPED.split(text)
     for k in range(1, len(parts), 2):
         # A single pair of brackets round lines of equal length may hold a matrix.

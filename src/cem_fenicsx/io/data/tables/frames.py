@@ -27,7 +27,7 @@ _LONG = 4096
 
 def from_table(table: Table, setup: Setup) -> Series:
     """The real or complex frames of a table, under the setup's protocol unless it has columns A, B, M and N."""
-    table, reading = _as_matrix(table, setup), ""
+    table, reading = quadrupoles.with_resistances(_as_matrix(table, setup), setup), ""
     if turned := _as_frame_rows(table, setup):
         table, reading = replace(table, values=turned[0], filled=None, labels=(), lines=None), turned[1]
         options = replace(setup.data, layout="frame-rows", skip_rows=0, skip_columns=0, leading_amplitude=False)

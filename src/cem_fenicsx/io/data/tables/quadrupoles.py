@@ -1,7 +1,8 @@
 """Rows of A, B, M, N, each for the value U_M − U_N of a current that enters at A and leaves at B."""
 
+import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -9,11 +10,22 @@ import numpy as np
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import pair_rows
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.data.headings import COUNTERS, ELECTRODES, Meaning, electrode_columns, oriented
+from cem_fenicsx.io.data.headings import (
+    COUNTERS,
+    ELECTRODES,
+    MEASURED,
+    Meaning,
+    electrode_columns,
+    meaning_of,
+    oriented,
+)
+from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.setup.tables import Tables
+from cem_fenicsx.io.surveys import NO_FACTORS
 from cem_fenicsx.limits import MAX_DATA_FILE_BYTES, MAX_ELECTRODES
 from cem_fenicsx.parallel import Array
 
+_APPARENT = r"(rho|ρ)(a|app)?|ra|app(arent)?(res(istivity)?|rho)|resistivity"
 _VALUE_NAMES = ("u", "v", "value", "voltage", "r", "z", "resistance", "impedance")
 
 
@@ -46,6 +58,27 @@ def listing(numbers: Array, setup: Tables, count: int) -> Listing:
     amplitude = (setup.protocol_table.amplitude or 1.0) * setup.units.factor("current")
     patterns = amplitude * drives[[rows[0] for rows in groups.values()]]
     return Listing(Protocol("current", patterns, measurements.reshape(len(groups), width, count)), places)
+
+
+def with_resistances(table: Table, setup: Tables) -> Table:
+    """The table with resistances in place of apparent resistivities, if those are its only values."""
+    names = [re.sub(r"[(\[/].*|[\W_]", "", heading.lower()) for heading in table.headings]
+    apparent = [k for k, name in enumerate(names) if re.fullmatch(_APPARENT, name)]
+    measured = (meaning_of(heading).role in MEASURED for k, heading in enumerate(table.headings) if k not in apparent)
+    if (
+        not apparent
+        or setup.data.columns
+        or not electrode_columns(table.headings)
+        or any(measured)
+        or {*names} & {*_VALUE_NAMES, "vp"}
+    ):
+        return table
+    if "k" not in names:
+        raise InputError(NO_FACTORS)
+    values, headings = table.values.astype(np.result_type(float, table.values)), list(table.headings)
+    values[:, apparent[0]] /= values[:, names.index("k")]
+    headings[apparent[0]] = "R (Ω)"
+    return replace(table, values=values, headings=tuple(headings))
 
 
 def mark_electrodes(

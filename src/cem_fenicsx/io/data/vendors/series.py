@@ -83,6 +83,7 @@ class Series:
         calibrated: Whether the values are known to be volts. Relative changes do not depend on that.
         problems: Why a frame, by its index, is unusable, where the file's form shows that.
         names: One name a frame, if the frames have their own.
+        errors, phase_errors: As in `Recording`.
     """
 
     maker: str
@@ -95,6 +96,8 @@ class Series:
     calibrated: bool = False
     problems: dict[int, str] = field(default_factory=dict)
     names: tuple[str, ...] = ()
+    errors: Array | None = None
+    phase_errors: Array | None = None
 
 
 def with_clock(series: Series, steps: np.ndarray, stated_rate: float | None) -> Series:

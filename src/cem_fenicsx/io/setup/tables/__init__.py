@@ -35,6 +35,7 @@ class Tables:
     noise: dict[str, Any] = field(default_factory=dict)
     solver: dict[str, Any] = field(default_factory=dict)
     calibration: dict[str, Any] = field(default_factory=dict)
+    placed_by: str | None = None
 
     def file(self, name: str) -> Path:
         """The path of a file that the setup names."""

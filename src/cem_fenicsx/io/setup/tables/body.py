@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from cem_fenicsx.anisotropy import anisotropy_matrix
+from cem_fenicsx.anisotropy import along_z, anisotropy_matrix
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.setup.tables.checks import Numbers, check_numbers, refuse_both
 from cem_fenicsx.limits import MAX_ELECTRODES
@@ -19,7 +19,7 @@ class BodyTable:
     mesh: str | None = None
     model: str | None = None
     radius: float | None = None
-    height: float | None = None
+    height: float | Literal["tall"] | None = None
     depth: float | None = None
     size: Numbers | None = None
     outline: Outline | str | None = None
@@ -32,7 +32,11 @@ class BodyTable:
         if self.shape is None and self.mesh is None:
             raise InputError('needs a shape or a mesh file. Add shape = "disc" or mesh = "FILE", for example.')
         check_numbers(self, positive=("radius", "height", "depth", "size", "conductivity"))
-        if self.anisotropy is not None:
+        if self.height == "tall" and self.depth is not None:
+            raise InputError('has both depth and height = "tall". A tall body has no depth, so keep one of them.')
+        if self.anisotropy is not None and self.height == "tall":
+            along_z(self.anisotropy)
+        elif self.anisotropy is not None:
             flat = self.shape in ("disc", "plate") or (self.shape == "polygon" and self.height is None)
             anisotropy_matrix(self.anisotropy, None if self.shape is None else 2 if flat else 3)
 
@@ -55,7 +59,7 @@ class ElectrodesTable:
     dead: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        check_numbers(self, positive=("width", "height", "sizes", "contact_impedance"))
+        check_numbers(self, positive=("width",) * (not self.are_points) + ("height", "sizes", "contact_impedance"))
         refuse_both(self, "angles", "first_angle")
         total = self.total
         if total is None:
@@ -71,6 +75,11 @@ class ElectrodesTable:
         for number in self.dead:
             if not 1 <= number <= total:
                 raise InputError(f"dead lists electrode {number}. Number them from 1 to {total}.")
+
+    @property
+    def are_points(self) -> bool:
+        """Whether the width is 0."""
+        return set(self.width if isinstance(self.width, tuple) else [self.width]) == {0}
 
     @property
     def rings(self) -> int:

@@ -23,7 +23,7 @@ def check_numbers(table: Any, *, positive: tuple[str, ...]) -> None:
         for value in _leaves(getattr(table, key.name)):
             if isinstance(value, float) and not math.isfinite(value):
                 raise InputError(f"{key.name} must be finite, not {value}.")
-            if key.name in positive and value <= 0:
+            if key.name in positive and not isinstance(value, str) and value <= 0:
                 raise InputError(f"{key.name} must be positive, not {value:g}.")
 
 

@@ -32,6 +32,7 @@ class UnitsTable:
     current: str | None = None
     voltage: str | None = None
     length: str | None = None
+    image: Literal["conductivity", "resistivity"] | None = None
 
     def __post_init__(self) -> None:
         for quantity, units in UNITS.items():

@@ -1,0 +1,108 @@
+"""Recognises the data of a tall body under a flat model.
+
+Near an electrode the potential falls as 1/r in a tall body, and as log r in a flat one. A flat image makes up for that
+with a large conductor, which a flat body may also really hold. So each gets a smooth image, and the likelier one wins.
+"""
+
+import logging
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.forward.memory import available_bytes, require_memory
+from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.forward.undriven import at_current
+from cem_fenicsx.geometry.arrays import electrode_centres
+from cem_fenicsx.instrument.blocks import usual_lengths
+from cem_fenicsx.parallel import Array
+from cem_fenicsx.workflow.verdict.findings import Finding
+
+logger = logging.getLogger(__name__)
+
+# The images are made only if the largest values, which objects change least, have come this share of the way from
+# log r to 1/r. With 16 electrodes, a hollow of half the radius leaves 0.47.
+_NEAR, _TOWARDS = 0.4, 0.3
+# Standard deviations of the logarithm: of a value, and of what an electrode's surroundings do to all its values.
+_NOISE, _LOCAL = 0.03, 0.1
+# Those of log σ. A strong object may lie deep inside either body, but a steep rim all round is what a wrong one needs.
+_AT_RIM, _AT_CENTRE = 0.5, 4.0
+# An image is a sum of so many bumps across the body, fitted in so many steps.
+_BUMPS, _STEPS = 8, 4
+# A flat body that costs more than this share of the tall one is in doubt.
+_CLOSE = 0.8
+_TEXT = (
+    "The values fall off with distance as in a body that is much taller than its electrodes, and a flat image of those "
+    'shows a false conductor unless it has a reference. Set [body] height = "tall", without a depth, or describe the '
+    "body in 3D."
+)
+_IF_FLAT = " If it is a flat slice with a conductor nearly up to its wall, state its [body] depth."
+
+
+def tall_body(model: ForwardModel, values: Array, expected: Array) -> list[Finding]:
+    """A finding if (P, M) values are those of a tall body, given the uniform flat one's. Collective.
+
+    It is a fault, unless the body has a depth, by which the user says that it is flat.
+    """
+    body, protocol = model.body, model.protocol
+    if body.tall or body.mesh.topology.dim == 3 or protocol.drive != "current" or model.weak_form.own is not None:
+        return []
+    centres, known = electrode_centres(body), np.isfinite(values) & ~at_current(protocol) & (expected != 0)
+    used = known & (values * expected > 0)
+    if used.sum() < max(3 * len(centres), 0.8 * known.sum()):
+        return []
+    distances = np.linalg.norm(centres[:, None] - centres, axis=2)
+    spreading = protocol.measure(1 / np.where(distances > 0, distances, np.inf))
+    touched = (protocol.measurements_by_pattern != 0) | (protocol.patterns != 0)[:, None]
+    near = used & (np.abs(expected) >= np.quantile(np.abs(expected[used]), 1 - _NEAR)) & (spreading * expected > 0)
+    design = np.column_stack([np.log(spreading[near] / expected[near]), np.ones(near.sum()), touched[near]])
+    if not near.any() or np.linalg.lstsq(design, np.log(values[near] / expected[near]))[0][0] < _TOWARDS:
+        return []
+    undriven = Protocol("current", protocol.patterns, protocol.measurements_by_pattern * known[..., None])
+    try:
+        require_memory(24.0 * values.size * body.comm.allreduce(len(model.points)), available_bytes(body.comm), "")
+        tall = ForwardModel(replace(body, tall=True, depth=1.0), undriven)
+    except InputError:
+        logger.warning("The body may be much taller than its electrodes, but the memory does not suffice to test that.")
+        return []
+    as_tall, as_flat = (_least_cost(each, values, used, touched[used], centres) for each in (tall, model))
+    unstated = body.depth == 1
+    if as_flat <= as_tall * (_CLOSE if unstated else 1):
+        return []
+    return [Finding(_TEXT + _IF_FLAT * unstated, fault=unstated and as_flat > as_tall)]
+
+
+def _least_cost(model: ForwardModel, values: Array, used: np.ndarray, touched: np.ndarray, centres: Array) -> float:
+    """Twice the negative log posterior of a smooth log σ, by Gauss–Newton steps on log |values|."""
+    nodes, contacts = np.concatenate(model.comm.allgather(model.points)), usual_lengths(model)
+    step = np.ptp(nodes, axis=0).max() / _BUMPS
+    grid = np.unique(np.round((nodes - nodes.min(axis=0)) / step), axis=0) * step + nodes.min(axis=0)
+    bumps = np.exp(-(((model.points[:, None] - grid) / step) ** 2).sum(axis=2)) * np.sqrt(2 / np.pi)
+    depths = np.linalg.norm(grid[:, None] - centres, axis=2).min(axis=1)
+    bumps *= np.interp(depths / depths.max(), (0.2, 1), (_AT_RIM, _AT_CENTRE))
+    # The last factor is the background, which is nearly free.
+    factors = np.column_stack([_LOCAL * touched, np.full(len(touched), 1e3)])
+    # A value near a zero has a large relative error.
+    data = values[used]
+    noise = _NOISE * np.hypot(1, 0.2 * np.median(np.abs(data)) / data)
+    x = np.zeros(len(grid))
+    for _ in range(_STEPS):
+        conductivity = np.exp(bumps @ x)
+        solution = model.solution(conductivity, contacts)
+        fit = model.protocol.measure(solution.transfer)[used]
+        slopes = model.comm.allreduce((conductivity[:, None] * bumps).T @ model.data_derivative(solution))
+        sizes = np.copysign(np.maximum(np.abs(fit), 1e-3 * np.median(np.abs(fit))), fit)
+        matrix = np.hstack([slopes[:, used.ravel()].T / sizes[:, None], factors]) / noise[:, None]
+        target = np.log(np.abs(data / sizes)) / noise + matrix[:, : len(x)] @ x
+        weights = np.ones(len(data))
+        # Cauchy's loss keeps gross errors from deciding.
+        for _ in range(5):
+            weighted = matrix.T * weights
+            found = model.comm.bcast(np.linalg.solve(weighted @ matrix + np.eye(len(weighted)), weighted @ target))
+            weights = 1 / (1 + (matrix @ found - target) ** 2 / 4)
+        change = found[: len(x)] - x
+        x += change / max(1, model.comm.allreduce(np.abs(bumps @ change).max(initial=0), op=MPI.MAX) / 2.5)
+    return model.comm.bcast(float(found @ found - 4 * np.log(weights).sum()))
