@@ -75,18 +75,18 @@ class ForwardModel:
     on one rank can be pickled, if its `form` is a module's function that makes all it needs from its arguments.
 
     Args:
-        body: It holds the mesh and its electrodes.
-        protocol: It says what is driven and what is measured. With point electrodes, and in a tall body, the values at
+        body: The mesh and its electrodes.
+        protocol: What is driven and what is measured. With point electrodes, and in a tall body, the values at
             driven electrodes are left out: `model.protocol` has zero weights for them, so they are 0.
-        contact_impedance: This is one value in Ω·m², or one for each electrode. By default it is the body's, or 1e-5.
-        degree: The potential is a polynomial of this degree on each cell, 1 or 2.
-        options_prefix: PETSc options that start with it replace the package's own choice of a linear solver.
+        contact_impedance: One value in Ω·m², or one for each electrode. By default it is the body's, or 1e-5.
+        degree: The potential's polynomial degree on each cell, 1 or 2.
+        options_prefix: The prefix of the PETSc options that replace the package's own choice of a linear solver.
         form: A function of σ, u and v that returns the conduction term in UFL, in place of ∫ σ ∇u·∇v dx. It may be
             nonlinear in σ, and hold real functions and constants of `body.mesh`, whose later changes the model follows.
             It must be symmetric and positive, and vanish for a constant u.
 
     Attributes:
-        conductivity_space: The conductivity is a function in this piecewise linear space.
+        conductivity_space: The piecewise linear space of the conductivity.
 
     Example:
         >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.02)
@@ -202,7 +202,7 @@ class ForwardModel:
 
     @property
     def comm(self) -> MPI.Intracomm:
-        """The body is distributed over this communicator."""
+        """The communicator over which the body is distributed."""
         return self.body.comm
 
     @property
@@ -212,12 +212,12 @@ class ForwardModel:
 
     @property
     def potential_space(self) -> fem.FunctionSpace:
-        """The electric potential is a function in this space."""
+        """The function space of the electric potential."""
         return self._discretisation.space
 
     @property
     def electrode_areas(self) -> Array:
-        """The meshed electrodes have these (L,) areas in m²."""
+        """The (L,) areas of the meshed electrodes in m²."""
         return self._discretisation.contacts.areas * self.body.depth
 
     def solve(self, conductivity: Conductivity, *, contact_impedance: ArrayLike | None = None) -> Array:

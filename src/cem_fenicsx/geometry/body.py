@@ -14,18 +14,18 @@ from cem_fenicsx.errors import require
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """A body is a mesh of straight-sided triangles or tetrahedra, in m, with electrodes.
+    """A mesh of straight-sided triangles or tetrahedra, in m, with electrodes.
 
     Make one with a shape such as `disc`, with `read_mesh`, or with `tagged_body`, all of which check it.
 
     Attributes:
-        mesh: This mesh carries the electric potential.
-        electrodes: These tags mark the boundary facets of each electrode with its number, 1 … L. Tags of vertices
+        mesh: The mesh of the electric potential.
+        electrodes: The tags that mark the boundary facets of each electrode with its number, 1 … L. Tags of vertices
             are point electrodes, which may lie inside.
-        depth: A 2D body has this thickness in m. In 3D it is 1.
-        conductivity_mesh: This coarser mesh carries the conductivity, and may be 2D under a 3D body.
+        depth: The thickness of a 2D body in m. In 3D it is 1.
+        conductivity_mesh: The coarser mesh of the conductivity, which may be 2D under a 3D body.
             Without one the conductivity lives on `mesh`.
-        contact_impedance: These are the (L,) contact impedances in Ω·m², if the body's file gives them.
+        contact_impedance: The (L,) contact impedances in Ω·m², if the body's file gives them.
         anisotropy: A symmetric, positive definite (d, d) matrix A, or its diagonal. The conductivity tensor is σA.
             That of a tall body has three dimensions, or else A_zz = 1.
         tall: Whether a 2D mesh is the section of a body that goes on without end along z, with the electrodes at z = 0.
@@ -79,10 +79,10 @@ class Body:
 
     @property
     def comm(self) -> MPI.Intracomm:
-        """The body is distributed over this communicator."""
+        """The communicator over which the body is distributed."""
         return self.mesh.comm
 
     @cached_property
     def electrode_count(self) -> int:
-        """The body has this number L of electrodes."""
+        """The number L of electrodes."""
         return int(self.comm.allreduce(int(self.electrodes.values.max(initial=0)), op=MPI.MAX))

@@ -77,21 +77,21 @@ def disc(
     Like all functions that make a body, it is collective.
 
     Args:
-        radius: The disc has this radius.
-        electrodes: There are so many electrodes: 16 by default, or as many as `angles`.
-        electrode_width: This is their length along the rim, as one number or one for each electrode. With 0 they
+        radius: The disc's radius.
+        electrodes: The number of electrodes: 16 by default, or as many as `angles`.
+        electrode_width: Their length along the rim, as one number or one for each electrode. With 0 they
             are points.
-        first_angle: Electrode 1 is centred at this angle, in degrees anticlockwise from +x.
-        clockwise: This says whether the numbers run clockwise, seen from +z.
-        angles: Unevenly spaced electrodes are centred at these angles, in place of `first_angle` and `clockwise`.
+        first_angle: The angle of electrode 1's centre, in degrees anticlockwise from +x.
+        clockwise: Whether the numbers run clockwise, seen from +z.
+        angles: The angles of unevenly spaced electrodes, in place of `first_angle` and `clockwise`.
         electrode_centres: The (L, 2) places of the electrodes, in place of `angles`. Points may lie inside.
-        depth: The body has this thickness, which the electrodes span.
+        depth: The body's thickness, which the electrodes span.
         height: With `"tall"`, the disc is the section of a body much taller than its electrodes.
         electrode_height: The height of a tall body's electrodes, which are square by default.
-        mesh_size: The forward mesh has cells of this size away from the electrodes.
-        edge_size: Its cells shrink to this size at the edges of the electrodes.
-        conductivity_size: The conductivity's mesh has cells of this size. With 0 it is the forward mesh.
-        comm: These ranks share the body.
+        mesh_size: The size of the forward mesh's cells away from the electrodes.
+        edge_size: Their size at the edges of the electrodes.
+        conductivity_size: The size of the conductivity's cells. With 0 it uses the forward mesh.
+        comm: The ranks that share the body.
 
     Example:
         >>> tank = cem.disc(0.14, electrode_width=0.025, first_angle=90, clockwise=True, depth=0.07)
@@ -132,11 +132,11 @@ def cylinder(
     The electrodes are numbered ring by ring. The arguments that are not listed describe one ring as in `disc`.
 
     Args:
-        electrode_height: This is one number, or one for each ring. By default the electrodes have the full height.
-        ring_heights: The rings are centred at these z. By default there is one ring, half-way up.
-        first_angle: This is one number, or one for each ring.
+        electrode_height: One number, or one for each ring. By default the electrodes have the full height.
+        ring_heights: The z of each ring's centre. By default there is one ring, half-way up.
+        first_angle: One number, or one for each ring.
         electrode_centres: The (L, 2) places in each ring, or (L, 3) places without `ring_heights`.
-        planar_conductivity: If true, the conductivity is the same at every z, and so has a 2D mesh.
+        planar_conductivity: Whether the conductivity is the same at every z, and so has a 2D mesh.
 
     Example:
         >>> rings = {"electrodes": 4, "ring_heights": [0.05, 0.15], "mesh_size": 0.05, "conductivity_size": 0}

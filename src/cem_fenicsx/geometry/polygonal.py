@@ -54,19 +54,19 @@ def polygon(
     The arguments that are not listed are as in `disc` and `cylinder`.
 
     Args:
-        outline: These are the (n, 2) corners in order, either way round.
-        holes: Each hole is given by its corners too.
-        electrodes: So many are spaced evenly along the outline, 16 by default. Unless `first_angle` or
+        outline: The (n, 2) corners in order, either way round.
+        holes: The corners of each hole.
+        electrodes: The number of evenly spaced electrodes, 16 by default. Unless `first_angle` or
             `clockwise` says otherwise, electrode 1 is centred at the first corner and the numbers follow the corners.
-        electrode_centres: In place of that, each of these (L, 2) points is moved to the nearest place on the
+        electrode_centres: In place of that, (L, 2) points, each of which is moved to the nearest place on the
             outline or a hole. In 3D they are repeated in each ring; or give (L, 3) points and no `ring_heights`.
-        electrode_width: It is measured along the boundary and round its corners. An electrode that is at least
+        electrode_width: Their length along the boundary and round its corners. An electrode that is at least
             as wide as a hole's perimeter lines that hole. With 0 the electrodes are points, which may lie inside.
-        first_angle: Electrode 1 lies in this direction from the outline's centroid, in degrees anticlockwise
+        first_angle: The direction of electrode 1 from the outline's centroid, in degrees anticlockwise
             from +x. The numbers then run anticlockwise by default.
-        clockwise: This says whether the numbers run clockwise, seen from +z.
-        depth: A 2D body has this thickness, which is 1 by default.
-        height: This makes the body 3D, with 0 ≤ z ≤ height. With `"tall"` it is as in `disc`.
+        clockwise: Whether the numbers run clockwise, seen from +z.
+        depth: The thickness of a 2D body, which is 1 by default.
+        height: The height of a 3D prism, with 0 ≤ z ≤ height. With `"tall"` it is as in `disc`.
 
     Example:
         >>> corners = [(0.15, 0), (0, 0.1), (-0.15, 0), (0, -0.1)]

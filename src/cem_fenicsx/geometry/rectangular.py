@@ -46,11 +46,11 @@ def box(
     The mesh sizes and `comm` are as in `disc`.
 
     Args:
-        size: The box has these lengths along x, y and z.
-        electrode_centres: The electrodes are centred at these (L, 3) points on the faces.
-        electrode_width: It is horizontal on a wall, and along x on the top and bottom. Give one number, or one each.
+        size: The lengths along x, y and z.
+        electrode_centres: The (L, 3) centres of the electrodes, on the faces.
+        electrode_width: Their horizontal size on a wall, or that along x on the top and bottom; one, or one each.
             With 0 the electrodes are points, which may lie inside.
-        electrode_height: It is along z on a wall, and along y on the top and bottom. By default it is the width.
+        electrode_height: Their size along z on a wall, or along y on the top and bottom. By default it is the width.
 
     Example:
         >>> ends = [(-0.1, 0, 0), (0.1, 0, 0)]
@@ -112,10 +112,10 @@ def plate(
     `disc`.
 
     Args:
-        size: The plate has these lengths along x and y.
-        electrode_centres: The electrodes are centred at these (L, 2) points.
-        electrode_sizes: They have these extents along x and y, as one pair or one for each electrode.
-        depth: The layer has this thickness. With 1 m the conductivity is the sheet conductance in S.
+        size: The lengths along x and y.
+        electrode_centres: The (L, 2) centres of the electrodes.
+        electrode_sizes: Their extents along x and y, as one pair or one for each electrode.
+        depth: The layer's thickness. With 1 m the conductivity is the sheet conductance in S.
 
     Example:
         >>> cem.plate((0.4, 0.3), electrode_centres=[(-0.1, 0), (0.1, 0)], electrode_sizes=(0.02, 0.04)).electrode_count

@@ -38,7 +38,7 @@ class Correction:
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration:
-    """Says what is fitted beside the image, and how a reference frame corrects the model.
+    """What is fitted beside the image, and how a reference frame corrects the model.
 
     Attributes:
         contacts: `"joint"` fits a contact impedance for each electrode to the homogeneous body, and then

@@ -38,7 +38,7 @@ class Recording:
     Attributes:
         protocol: What was driven and measured, in SI units.
         frames: (n, P, M) in V or A, real or complex, with NaN for what was not measured.
-        source: Names the file in messages.
+        source: The file's name in messages.
         frame_names: One name a frame.
         problems: Why a frame, by its index from 0, is unusable. Such a frame is all NaN.
         reading: One line that says how the file was read.

@@ -44,13 +44,13 @@ def read_mesh(
     STL, PLY, OBJ and VTK files hold only a shape. The call is collective.
 
     Args:
-        path: This is the file to read.
-        depth: A 2D body has this thickness in m.
-        scale: The file's unit of length is so many m. All other arguments are in m.
-        electrode_tags: These are the facet tags of the electrodes in turn. By default the electrodes are the
+        path: The file to read.
+        depth: The thickness of a 2D body in m.
+        scale: The file's unit of length in m. All other arguments are in m.
+        electrode_tags: The facet tags of the electrodes in turn. By default the electrodes are the
             groups named like `electrode_3`, or else the tags 1, 2, 3, …
-        model: This names the variable that holds the EIDORS model, if there are several.
-        comm: These ranks share the body.
+        model: The name of the variable that holds the EIDORS model, if there are several.
+        comm: The ranks that share the body.
         placing: With `electrode_width`, and either `electrodes` or `electrode_centres`, only the file's shape is
             kept, and it is meshed anew. All keyword arguments of `polygon` but `holes` then apply. On a 3D shape
             the rings follow its sections at `ring_heights`, centres have three coordinates, and an electrode is

@@ -1,4 +1,7 @@
-"""Numbers that lost digits because a log began or ended in the middle of them."""
+"""Numbers that lost digits because a log began or ended in the middle of them.
+
+Such a cut is detected if all other numbers have equally many decimals, or if it leaves at most three digits.
+"""
 
 import re
 from collections import Counter

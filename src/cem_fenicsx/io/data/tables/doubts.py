@@ -1,4 +1,9 @@
-"""What headings and notes say of the values' unit or sign that is not understood, with the line that settles it."""
+"""What headings and notes say of the values' unit or sign that is not understood, with the line that settles it.
+
+A garbled unit or a factor in a heading, as in `U (?V)` or `U x1000`, is refused. Unknown words in a unit's place, as in
+`U (ticks)`, get a warning, and so does a part that may have a minus, as in `Phase lag`. A heading of one word in Latin
+letters is a name, and so is a word that differs from column to column.
+"""
 
 import re
 from collections import Counter

@@ -1,4 +1,8 @@
-"""`[data] columns`: the roles that a setup states, and the line that a refusal suggests."""
+"""`[data] columns`: the roles that a setup states, and the line that a refusal suggests.
+
+The roles of the values repeat to fill the table, as in `["counter", "real", "imaginary", "ignore"]`. A group that ends
+with `"..."` repeats with its other roles.
+"""
 
 import json
 import re
