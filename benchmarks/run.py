@@ -16,7 +16,7 @@ import psutil
 from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
 from changes import cost, lungs, merit, recordings, simulated
-from speed import arrays, commands, forms, forward, large, peers, solver, tables, trunk
+from speed import arrays, commands, control, forms, forward, large, peers, solver, tables, trunk
 
 # Each takes the folder of the measurements, and yields rows of work, figure and target.
 BENCHMARKS = {
@@ -32,6 +32,7 @@ BENCHMARKS = {
     "iteration": solver.one_iteration,
     "linear": solver.linear_imaging,
     "commands": commands.whole_commands,
+    "control": control.control,
     "tables": tables.memory,
     "ktc": ktc.scores,
     "ktc-evaluation": ktc_evaluation.scores,

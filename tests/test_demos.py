@@ -18,6 +18,9 @@ DEMOS = {
     "own_mesh": ("Place of the rod along x", -0.03, 0.003),
     "own_prior": ("With the outline", 0.1, 0.015),
     "own_pde": ("Absorption in the tumour", 30.0, 3.0),
+    "sparse_control": ("Relative error of the control", 0.0, 0.02),
+    "heat_equation": ("Diffusivity of the insert", 0.3, 0.03),
+    "elastography": ("Shear modulus of the lesion", 15.0, 1.5),
     "own_form": ("Conductivity of the bruise", 0.3, 0.03),
     "breathing": ("Breaths a minute", 12.0, 0.1),
 }

@@ -14,8 +14,9 @@ from .geometry.grid import Grid as Grid
 from .imaging.linear import LinearDifference as LinearDifference
 from .instrument.calibration import Calibration as Calibration
 from .instrument.noise import Noise as Noise
-from .inverse.any_pde import PDEResult as PDEResult
-from .inverse.any_pde import invert as invert
+from .inverse.any_pde.control import minimise as minimise
+from .inverse.any_pde.inversion import invert as invert
+from .inverse.any_pde.result import PDEResult as PDEResult
 from .inverse.few_parameters import Parametrised as Parametrised
 from .inverse.few_parameters import Regions as Regions
 from .inverse.field import Field as Field

@@ -10,11 +10,27 @@ from mpi4py import MPI
 
 import psutil
 
+from cem_fenicsx.errors import require
+
 # The files of a control group with its limit and its use, and the prefix of its statistics, by file system.
 _CGROUP_FILES = {
     "cgroup2": ("memory.max", "memory.current", ""),
     "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
+
+
+def available_bytes(comm: MPI.Comm) -> float:
+    """The free memory of all the nodes that the ranks run on, within the limits of their job. Collective."""
+    return room(comm, psutil.virtual_memory().available)[1]
+
+
+def require_memory(needed: float, free: float, remedy: str) -> None:
+    """Refuse work that cannot fit."""
+    require(
+        needed <= free,
+        f"This needs about {needed / 2**30:.3g} GiB of memory, and {free / 2**30:.3g} GiB are free. "
+        f"{remedy}, or run on more nodes.",
+    )
 
 
 def room(comm: MPI.Comm, physical: float) -> tuple[float, float]:

@@ -25,15 +25,16 @@ OPTIONS = {
 }
 
 
-def refused(case):
+def left_out(case):
+    """Newton's method refuses kinks, and has a test of its own without the dense Jacobian."""
     return case["solver"] is cem.Newton and (case["prior"] is not cem.SmoothedTotalVariation or not case["dense"])
 
 
 def covering():
-    """Few cases that hold every pair of options which some case that is not refused holds."""
+    """Few cases that hold every pair of options which some case that is not left out holds."""
     random = np.random.default_rng(0)
     drawn = [{name: values[random.integers(len(values))] for name, values in OPTIONS.items()} for _ in range(3000)]
-    pairs = [(set(combinations(case.items(), 2)), case) for case in drawn if not refused(case)]
+    pairs = [(set(combinations(case.items(), 2)), case) for case in drawn if not left_out(case)]
     left = set().union(*(own for own, _ in pairs))
     while left:
         own, case = max(pairs, key=lambda entry: len(entry[0] & left))
@@ -98,7 +99,6 @@ def test_each_option_keeps_its_effect_beside_every_other(case):
     ("settings", "message"),
     [
         ({"solver": cem.Newton()}, "smooth prior"),
-        ({"solver": cem.Newton(), "prior": cem.Matern(), "dense_jacobian": False}, "dense Jacobian"),
         ({"solver": cem.NLPDPS()}, "convex prior"),
         ({"dense_jacobian": False, "uncertainty": True}, "dense Jacobian"),
     ],
@@ -106,6 +106,12 @@ def test_each_option_keeps_its_effect_beside_every_other(case):
 def test_combinations_without_a_meaning_are_refused(settings, message):
     with pytest.raises(cem.InputError, match=message):
         cem.reconstruct(model(), *frames(), **settings)
+
+
+def test_newtons_method_finds_the_same_image_without_the_dense_jacobian():
+    settings = {"prior": cem.Matern(), "solver": cem.Newton(), "calibration": cem.Calibration(electrodes="fixed")}
+    dense, free = (cem.reconstruct(model(), *frames(), dense_jacobian=kept, **settings) for kept in (True, False))
+    assert free.converged and nodes(free)[1] == pytest.approx(nodes(dense)[1], rel=0.01)
 
 
 def test_a_setting_with_nothing_to_act_on_is_named():

@@ -14,9 +14,9 @@ from dolfinx import fem
 
 from cem_fenicsx import kernels
 from cem_fenicsx.forward.admissible import ROUND_OFF, Faults
-from cem_fenicsx.forward.memory import available_bytes, require_memory
 from cem_fenicsx.forward.reference_cell import reference_cell
 from cem_fenicsx.forward.term import Term
+from cem_fenicsx.machine import available_bytes, require_memory
 from cem_fenicsx.parallel import Array
 
 logger = logging.getLogger(__name__)

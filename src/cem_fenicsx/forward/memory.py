@@ -1,13 +1,9 @@
 """Estimates of the memory that a model needs, and of how much there is."""
 
-from mpi4py import MPI
-
 import numpy as np
-import psutil
 
-from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.machine import room
+from cem_fenicsx.machine import available_bytes, require_memory
 
 # Beyond so many dofs multigrid is faster than a factorisation, by dimension.
 _MOST_DIRECT = {2: 20_000_000, 3: 250_000}
@@ -15,11 +11,6 @@ _MOST_DIRECT = {2: 20_000_000, 3: 250_000}
 _BYTES_A_DOF = {2: 900, 3: 2200}
 # About so many plane problems make a tall body.
 _WAVES = 6
-
-
-def available_bytes(comm: MPI.Intracomm) -> float:
-    """The free memory of all the nodes that the ranks run on, within the limits of their job. Collective."""
-    return room(comm, psutil.virtual_memory().available)[1]
 
 
 def potential_dofs(body: Body, degree: int) -> float:
@@ -55,12 +46,3 @@ def choose_direct(body: Body, degree: int) -> bool:
     require_memory(forward_bytes(body, degree, direct=False), free, "Use a larger [mesh] size, or degree = 1")
     small = potential_dofs(body, degree) <= _MOST_DIRECT[body.mesh.topology.dim]
     return small and forward_bytes(body, degree, direct=True) < 0.8 * free
-
-
-def require_memory(needed: float, free: float, remedy: str) -> None:
-    """Refuse work that cannot fit."""
-    require(
-        needed <= free,
-        f"This needs about {needed / 2**30:.3g} GiB of memory, and {free / 2**30:.3g} GiB are free. "
-        f"{remedy}, or run on more nodes.",
-    )

@@ -13,8 +13,9 @@ from cem_fenicsx.forward.blocks import Algebra, Rows
 from cem_fenicsx.forward.conjugate_gradients import ConjugateGradients
 from cem_fenicsx.forward.linear_solver import LinearSolver
 from cem_fenicsx.forward.matrix import Discretisation, Matrix
-from cem_fenicsx.forward.memory import available_bytes, forward_bytes, require_memory
+from cem_fenicsx.forward.memory import forward_bytes
 from cem_fenicsx.forward.plane_factor import PlaneFactor
+from cem_fenicsx.machine import available_bytes, require_memory
 
 logger = logging.getLogger(__name__)
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from cem_fenicsx.errors import require
-from cem_fenicsx.forward.memory import available_bytes, require_memory
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.simulation import ElectrodeSimulation
 from cem_fenicsx.imaging.settings import Settings
@@ -11,6 +10,7 @@ from cem_fenicsx.instrument.background import BackgroundFit
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.likelihood import Storage
+from cem_fenicsx.machine import available_bytes, require_memory
 from cem_fenicsx.optim.jacobians import MANY_ROWS
 
 # The Jacobian, its reduction and its rotation.

@@ -155,6 +155,16 @@ class Noise:
         root = _block_root(variance, channels, used) if self.covariance is None else self._dense_root(variance, used)
         return Whitening(used, root, bias, blind, not self.given, float(noise), float(np.sqrt(whole.mean())), outliers)
 
+    def errors(self, data: Array) -> Errors:
+        """The errors of any model's data, which have no reference and do not show their noise. NaN is missing."""
+        require(self.given or self.model_error, "These data do not show their noise. Give its level, or a model_error.")
+        used = np.isfinite(data)
+        variance = self._stated_variance(data) + self.model_error**2 * _model_variance(data, data, used, False)
+        if self.covariance is not None:
+            return Errors(used.ravel(), self._dense_root(variance, used), self.loss)
+        require(variance[used].min() > 0, "Some noise levels are 0 or NaN. Give an absolute one.")
+        return Errors.independent(np.where(used, np.sqrt(variance), np.nan).ravel(), self.loss)
+
     def _stated_variance(self, data: Array) -> Array:
         absolute = np.asarray(0.0 if self.absolute is None else self.absolute)
         require(

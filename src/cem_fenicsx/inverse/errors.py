@@ -11,8 +11,8 @@ from cem_fenicsx.inverse.robust import huber_root, huber_weights
 from cem_fenicsx.parallel import Array
 
 type Loss = Literal["huber", "squares", "absolute"]
-# A dense block of a matrix, after its rows and its columns.
-type Band = tuple[slice, slice, Array]
+# A block of a matrix, after its rows and its columns.
+type Band = tuple[slice, slice, Array | sparse.csr_array]
 
 _BAND = 64
 
@@ -54,8 +54,14 @@ class Errors:
         """W as dense blocks, each with its rows and its columns among all n data.
 
         It couples only neighbouring data as a rule, and BLAS is ten times as fast as a sparse product.
+        A diagonal W is one sparse block.
         """
         matrix, places, bands = sparse.csr_array(self.whitening), np.flatnonzero(self.used), []
+        if matrix.nnz == len(places) > _BAND:
+            whole = sparse.csr_array(
+                (matrix.data, places[matrix.indices], matrix.indptr), (len(places), len(self.used))
+            )
+            return [(slice(0, len(places)), slice(None), whole)]
         for start in range(0, len(places), _BAND):
             rows = matrix[start : start + _BAND].tocoo()
             first, columns = places[rows.col.min()], places[rows.col]

@@ -102,9 +102,13 @@ class Posterior:
 
     def values(self, x: PETSc.Vec) -> dict[str, Array]:
         """The inverse of `vector`."""
+        return self.split(x.array_r)
+
+    def split(self, x: Array) -> dict[str, Array]:
+        """The values of all blocks, from this rank's entries of the vector."""
         blocks = [block for block, _ in (*self.fields, *self.parameters)]
         dofs = sum(len(block.start) for block, _ in self.fields)
-        entries = np.append(x.array_r[:dofs], self.comm.bcast(x.array_r[dofs:].copy(), root=self.comm.size - 1))
+        entries = np.append(x[:dofs], self.comm.bcast(x[dofs:].copy(), root=self.comm.size - 1))
         parts = np.split(entries, np.cumsum([len(block.start) for block in blocks]))
         return {block.name: part for block, part in zip(blocks, parts, strict=False)}
 

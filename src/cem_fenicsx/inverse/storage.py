@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 
 from cem_fenicsx.inverse.likelihood import Likelihood
 from cem_fenicsx.inverse.simulation import Products, real_view
@@ -91,6 +92,10 @@ def _reduced(likelihood: Likelihood, parts: Derivatives) -> Linearisation:
     return _dense(likelihood, parts, rows, write)
 
 
+def _times(weights: Array, band: Any) -> Any:
+    return sparse.diags_array(weights, format="csr") @ band if sparse.issparse(band) else weights[:, None] * band
+
+
 class _Mixing:
     """The map from changes of the first outputs and then of the parameters to the rows of a linearisation.
 
@@ -100,7 +105,7 @@ class _Mixing:
     def __init__(self, likelihood: Likelihood, parts: Derivatives) -> None:
         self._readout, self._size = likelihood.readout, len(likelihood.data)
         roots = np.sqrt(likelihood.errors.weights(parts.misfit))
-        self._bands = [(these, those, roots[these, None] * band) for these, those, band in likelihood.errors.bands]
+        self._bands = [(these, those, _times(roots[these], band)) for these, those, band in likelihood.errors.bands]
         self._on_parameters = np.hstack([roots * parts.by_parameters, parts.priors_by_parameters]).T
         self.rows = roots * np.vstack([parts.misfit, parts.by_parameters])
         self.residual = np.append(self.rows[0], parts.priors)

@@ -198,7 +198,13 @@ class FreeJacobian:
 
     def column_norms(self, *, exact: bool = False) -> Array:
         """The norm of each of this rank's columns: to about 10 %, or `exact` at one product a row."""
-        probes = np.sqrt(self.rows) * np.eye(self.rows) if exact else self._probes(64)
+        return self._norms(np.sqrt(self.rows) * np.eye(self.rows)) if exact else self._estimated_norms.copy()
+
+    @cached_property
+    def _estimated_norms(self) -> Array:
+        return self._norms(self._probes(64))
+
+    def _norms(self, probes: Array) -> Array:
         return np.sqrt(sum(self.adjoint(probe) ** 2 for probe in probes) / len(probes))
 
     def gram(self, metric: Array) -> Array:

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cem_fenicsx.errors import require
+from cem_fenicsx.optim.free_hessian import FreeHessian
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.outer import Solver, State, Status, Step
 from cem_fenicsx.optim.problem import Problem
@@ -54,8 +56,8 @@ class Newton(Solver):
 def _newton_point(subproblem: Subproblem) -> tuple[Array, int]:
     """A feasible point along the Newton direction that lowers the linearised objective."""
     problem, model, z = subproblem.problem, subproblem.linearisation, subproblem.point
-    require(isinstance(model.jacobian, DenseJacobian), "Newton's method needs the dense Jacobian. Use RIPGN.")
-    assert isinstance(model.jacobian, DenseJacobian)
+    jacobian: Any = model.jacobian
+    kind = Hessian if isinstance(jacobian, DenseJacobian) else FreeHessian
     slope, curvature = regulariser_model(problem, z)
     slope += model.jacobian.adjoint(model.residual)
     stiff = 1e6 * (model.jacobian.column_norms() ** 2 + curvature.getDiagonal().array_r)
@@ -68,7 +70,7 @@ def _newton_point(subproblem: Subproblem) -> tuple[Array, int]:
             weights, forces = weights + diagonal, forces + gradient + diagonal * (z - guess)
         if last is not None and not global_sum(subproblem.comm, np.count_nonzero(weights != last)):
             break
-        with Hessian(model.jacobian, curvature, weights) as hessian:
+        with kind(jacobian, curvature, weights) as hessian:
             guess, last, rounds = z - hessian.solve(slope + forces), weights, rounds + 1
         for share in 0.5 ** np.arange(20):
             point = problem.bounds.prox(z + share * (guess - z), 1.0)

@@ -61,8 +61,11 @@ class Hessian:
         self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOperators(self._matrix)
         factorise_with_best(self._ksp, symmetric=True)
-        self._gains = self._sparse_solve(jacobian.columns)
-        small = global_sum(self._comm, jacobian.columns.T @ self._gains)
+        self._couple()
+
+    def _couple(self) -> None:
+        self._gains = self._sparse_solve(self._jacobian.columns)
+        small = global_sum(self._comm, self._jacobian.columns.T @ self._gains)
         self._small = scipy.linalg.lu_factor((small + small.T) / 2 + np.eye(len(small)))
 
     def __enter__(self) -> Self:

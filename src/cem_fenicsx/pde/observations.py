@@ -1,85 +1,111 @@
 """What is observed of a PDE's state: values at points, or UFL functionals."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, geometry, la
+from dolfinx import fem, geometry
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arguments import numbers
 from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.pde.assembly import Dependencies, derivative
+
+# This rank's (observations, local dofs) share of a derivative, dense or sparse, or None for zeros.
+type Slope = Any
 
 
-def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form | None:
-    """The Gateaux derivative, or None if the form does not depend on the function."""
-    if function not in form.coefficients():
-        return None
-    return ufl.algorithms.expand_derivatives(ufl.derivative(form, function))
+class _Slopes:
+    """The derivatives of scalar forms by one function, which are assembled again only if they have changed."""
 
+    def __init__(self, forms: Sequence[ufl.Form], function: fem.Function) -> None:
+        slopes = [derivative(form, function) for form in forms]
+        self._forms, self._function = [fem.form(slope) for slope in slopes], function
+        self._dependencies = Dependencies([slope for slope in slopes if slope is not None])
+        self._rows: Slope = None
 
-def owned_rows(space: fem.FunctionSpace, shares: Array) -> Array:
-    """Sum (local dofs, n) shares over the ranks, and keep this rank's rows."""
-    dofmap = space.dofmap
-    block = la.vector(dofmap.index_map, dofmap.index_map_bs * shares.shape[1])
-    block.array[:] = shares.ravel()
-    block.scatter_reverse(la.InsertMode.add)
-    return block.array.reshape(shares.shape)[: dofmap.index_map.size_local * dofmap.index_map_bs].copy()
+    def current(self) -> Slope:
+        if any(self._forms) and self._dependencies.changed(self._function.function_space.mesh.comm):
+            self._rows = np.zeros((len(self._forms), len(self._function.x.array)))
+            for row, form in zip(self._rows, self._forms, strict=True):
+                if form is not None:
+                    fem.assemble_vector(row, form)
+        return self._rows
 
 
 class Functionals:
     """Observations g_j(u, m), each a scalar form."""
 
-    def __init__(self, forms: Sequence[ufl.Form], state: fem.Function, parameter: fem.Function) -> None:
-        require(not any(form.arguments() for form in forms), "An observation must be a form without a test function.")
-        self.count, self._state, self._parameter = len(forms), state, parameter
+    def __init__(self, forms: Sequence[ufl.Form], state: fem.Function, parameters: Sequence[fem.Function]) -> None:
+        require(
+            all(isinstance(form, ufl.Form) and not form.arguments() for form in forms),
+            "An observation or objective must be a form without a test function, such as u * ufl.dx.",
+        )
+        self.count, self._comm = len(forms), state.function_space.mesh.comm
         self._values = [fem.form(form) for form in forms]
-        self._slopes = [[fem.form(derivative(form, f)) for form in forms] for f in (state, parameter)]
+        self._by_state, *self._by_parameters = (_Slopes(forms, function) for function in (state, *parameters))
 
     def values(self) -> Array:
         """g at the present state, the same on every rank."""
-        return global_sum(self._state.function_space.mesh.comm, [fem.assemble_scalar(f) for f in self._values])
+        return global_sum(self._comm, [fem.assemble_scalar(form) for form in self._values])
 
-    def gradients(self) -> tuple[Array, Array]:
-        """∂g/∂u and ∂g/∂m, as (this rank's dofs, observations)."""
+    def by_state(self) -> Slope:
+        """∂g/∂u. It is the same object for as long as it stays the same. Collective."""
+        return self._by_state.current()
 
-        def assembled(function: fem.Function, forms: list[fem.Form | None]) -> Array:
-            shares = [fem.assemble_vector(form).array if form else np.zeros_like(function.x.array) for form in forms]
-            return owned_rows(function.function_space, np.column_stack(shares))
-
-        return assembled(self._state, self._slopes[0]), assembled(self._parameter, self._slopes[1])
+    def by_parameter(self, number: int) -> Slope:
+        """∂g/∂m for one of the parameters. Collective."""
+        return self._by_parameters[number].current()
 
 
 class Points:
-    """The values of a scalar state at (n, d) points, which every rank gives."""
+    """The values of the state at (n, d) points, which every rank gives. A vector's components follow each other."""
 
     def __init__(self, points: ArrayLike, state: fem.Function) -> None:
         space, mesh = state.function_space, state.function_space.mesh
-        require(space.value_shape == (), "Points observe a scalar state. For a component, give a form.")
-        dimension = mesh.geometry.dim
+        block, dimension = space.dofmap.index_map_bs, mesh.geometry.dim
+        require(
+            space.value_size == block and not space.ufl_element().is_mixed,
+            "Points observe a state in a Lagrange or DG space. For a part of a mixed state, give forms.",
+        )
         given = numbers("observations", points, "forms, or points one a row", (-1, dimension), (-1, 3))
-        points, self.count, self._state = np.pad(given, ((0, 0), (0, 3 - given.shape[1]))), len(given), state
+        points, self._state = np.pad(given, ((0, 0), (0, 3 - given.shape[1]))), state
         owned = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-        near = geometry.compute_collisions_points(geometry.bb_tree(mesh, mesh.topology.dim, entities=owned), points)
-        cells = geometry.compute_colliding_cells(mesh, near, points)
-        hits = np.diff(cells.offsets) > 0
+        tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-12 * np.abs(points).max(), entities=owned)
+        found = geometry.compute_colliding_cells(mesh, geometry.compute_collisions_points(tree, points), points)
+        hits = np.diff(found.offsets) > 0
         holders = global_sum(mesh.comm, hits)
         require(holders.all(), f"The point {given[np.argmin(holders)].tolist()} lies outside the mesh.")
-        matrix = sparse.lil_array((len(points), len(state.x.array)))
-        for row in np.flatnonzero(hits):
-            cell = cells.links(row)[0]
-            corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], :dimension]
-            local = mesh.geometry.cmaps[0].pull_back(points[row : row + 1, :dimension].copy(), corners)
-            # A point on the border between ranks is shared equally.
-            matrix[row, space.dofmap.list[cell]] = space.element.basix_element.tabulate(0, local).ravel() / holders[row]
-        self._matrix = matrix.tocsr()
+        rows, cells = np.flatnonzero(hits), found.array[found.offsets[:-1][hits]]
+        columns = space.dofmap.list[cells]
+        values = space.element.basix_element.tabulate(0, _pulled_back(space, points[rows, :dimension], cells))
+        # A point on the border between ranks is shared equally.
+        values = values.reshape(columns.shape) / holders[rows, None]
+        places, shape = (np.repeat(rows, columns.shape[1]), columns.ravel()), (len(points), len(state.x.array) // block)
+        self._matrix = sparse.kron(sparse.coo_array((values.ravel(), places), shape), sparse.eye_array(block), "csr")
+        self.count = len(points) * block
 
     def values(self) -> Array:
         """u at the points, the same on every rank."""
         return global_sum(self._state.function_space.mesh.comm, self._matrix @ self._state.x.array)
 
-    def gradients(self) -> tuple[Array, float]:
-        """∂g/∂u as (this rank's dofs, observations), and ∂g/∂m."""
-        return owned_rows(self._state.function_space, self._matrix.T.toarray()), 0.0
+    def by_state(self) -> Slope:
+        """∂g/∂u."""
+        return self._matrix
+
+    def by_parameter(self, number: int) -> Slope:
+        """∂g/∂m, which is zero."""
+        return None
+
+
+def _pulled_back(space: fem.FunctionSpace, points: Array, cells: np.ndarray) -> Array:
+    """The coordinates of points in the reference cells of theirs."""
+    mesh = space.mesh
+    corners, shape = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : points.shape[1]], mesh.geometry.cmaps[0]
+    if corners.shape[1] == points.shape[1] + 1 == mesh.topology.dim + 1:
+        return np.linalg.solve((corners[:, 1:] - corners[:, :1]).mT, (points - corners[:, 0])[..., None])[..., 0]
+    local = [shape.pull_back(point[None].copy(), cell) for point, cell in zip(points, corners, strict=True)]
+    return np.reshape(local, (len(points), mesh.topology.dim))

@@ -1,4 +1,4 @@
-"""A factorised bilinear form with homogeneous boundary conditions."""
+"""The factorised derivative of a residual by the state, with homogeneous boundary conditions."""
 
 from collections.abc import Sequence
 
@@ -10,35 +10,92 @@ from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 
 from cem_fenicsx.errors import SolverError
-from cem_fenicsx.parallel import Array, solve_columns
+from cem_fenicsx.parallel import Array
+from cem_fenicsx.pde.assembly import Dependencies
 from cem_fenicsx.petsc import factorise_with_best
 
+# PETSc's own LU solves several times as quickly as MUMPS, but factorises large meshes more slowly. By dimension.
+_MOST_PLAIN_DOFS = {1: np.inf, 2: 100_000, 3: 5_000}
+# It does not pivot, so it must leave no more than this share of a random load.
+_RESIDUAL = 1e-9
 
-class Tangent:
-    """Solves with the matrix of a form, by LU unless PETSc options after `prefix` say otherwise."""
 
-    def __init__(self, form: ufl.Form, bcs: Sequence[fem.DirichletBC], prefix: str) -> None:
-        self._form, self._bcs = fem.form(form), list(bcs)
-        self._matrix = fem_petsc.create_matrix(self._form)
-        self._ksp = PETSc.KSP().create(self._matrix.comm)
+class Factorisation:
+    """Solves with a matrix and with its transpose, by LU unless PETSc options after `prefix` say otherwise.
+
+    Attributes:
+        kept: Whether someone still needs it, so that other values may not overwrite it.
+    """
+
+    def __init__(self, form: fem.Form, bcs: Sequence[fem.DirichletBC], prefix: str) -> None:
+        self._form, self._bcs, self._prefix, self.kept = form, list(bcs), prefix, False
+        self._held = np.concatenate([np.empty(0, np.int32), *(d[:own] for d, own in (bc.dof_indices() for bc in bcs))])
+        self._matrix = fem_petsc.create_matrix(form)
+        self._solution, self._load = self._matrix.createVecs()
+        small = self._matrix.size[0] <= _MOST_PLAIN_DOFS[form.mesh.topology.dim]
+        self._choose(plain=small and self._matrix.comm.size == 1 and not PETSc.Options(prefix).getAll())
+
+    def _choose(self, *, plain: bool) -> None:
+        self._ksp, self._plain = PETSc.KSP().create(self._matrix.comm), plain
         self._ksp.setOperators(self._matrix)
-        factorise_with_best(self._ksp, symmetric=False)
-        self._ksp.setOptionsPrefix(prefix)
+        if plain:
+            self._ksp.setType("preonly")
+            self._ksp.pc.setType("lu")
+        else:
+            factorise_with_best(self._ksp, symmetric=False)
+        self._ksp.setOptionsPrefix(self._prefix)
         self._ksp.setFromOptions()
-        held = [dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in bcs)]
-        self.held = np.concatenate([np.empty(0, dtype=np.int32), *held])
 
     def assemble(self) -> None:
         """Take the present values of the form's coefficients."""
         self._matrix.zeroEntries()
         fem_petsc.assemble_matrix(self._matrix, self._form, bcs=self._bcs)
         self._matrix.assemble()
+        if self._plain and not self._is_accurate():
+            self._choose(plain=False)
 
-    def solve(self, loads: Array) -> Array:
+    def _is_accurate(self) -> bool:
+        self._load.array[:] = np.random.default_rng(0).random(self._load.local_size)
+        self._ksp.solve(self._load, self._solution)
+        residual = self._matrix @ self._solution - self._load
+        return self._ksp.getConvergedReason() > 0 and residual.norm() <= _RESIDUAL * self._load.norm()
+
+    @property
+    def bytes(self) -> float:
+        """About the memory of the matrix and its factors, over all ranks. Collective."""
+        return 12 * self._matrix.getInfo()["nz_used"] * self._matrix.size[0] ** 0.25 * 2
+
+    def solve(self, loads: Array, *, transposed: bool = False) -> Array:
         """The solutions for (this rank's dofs, n) loads, which are zero where a condition holds the state."""
         loads = np.array(loads, order="F")
-        loads[self.held] = 0.0
-        solutions = solve_columns(self._ksp, loads)
+        loads[self._held] = 0.0
+        solutions = np.zeros_like(loads)
+        if loads.shape[1] == 1:
+            self._load.array[:] = loads[:, 0]
+            (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._load, self._solution)
+            solutions[:, 0] = self._solution.array_r
+        else:
+            sizes = (self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
+            blocks = [PETSc.Mat().createDense(sizes, array=a, comm=self._ksp.comm) for a in (loads, solutions)]
+            (self._ksp.matSolveTranspose if transposed else self._ksp.matSolve)(*blocks)
+            for block in blocks:
+                block.destroy()
         if self._ksp.getConvergedReason() < 0:
             raise SolverError("The linearised PDE cannot be solved. Check its boundary conditions and its parameter.")
         return solutions
+
+
+class Tangent:
+    """The form ∂F/∂u. It is factorised again only if it has changed, so a linear PDE has one factor for all steps."""
+
+    def __init__(self, form: ufl.Form, bcs: Sequence[fem.DirichletBC], prefix: str) -> None:
+        self._arguments, self._dependencies = (fem.form(form), bcs, prefix), Dependencies([form])
+        self._comm = form.arguments()[0].ufl_function_space().mesh.comm
+        self._last = Factorisation(*self._arguments)
+
+    def current(self) -> Factorisation:
+        """The factorisation for the form's present values. Collective."""
+        if self._dependencies.changed(self._comm):
+            self._last = Factorisation(*self._arguments) if self._last.kept else self._last
+            self._last.assemble()
+        return self._last

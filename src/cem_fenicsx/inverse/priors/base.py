@@ -173,5 +173,7 @@ class BarrierPrior(Prior):
 
     def barriers(self, parametrisation: Parametrisation) -> Barrier | None:
         """The soft bounds on x, if any."""
+        if not self.barrier:
+            return None
         soft = super().bounds(parametrisation)
-        return Barrier(soft.lower, soft.upper, self.barrier, self.barrier) if self.barrier else None
+        return Barrier(soft.lower, soft.upper, self.barrier, self.barrier)

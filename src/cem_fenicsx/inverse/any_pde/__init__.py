@@ -1,0 +1,1 @@
+"""The recipes for any PDE: `invert` fits data, and `minimise` any objective."""
