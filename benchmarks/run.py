@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 import dolfinx
 import psutil
+from series import tracking
 
 from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
@@ -50,9 +51,14 @@ BENCHMARKS = {
     "wall": simulated.moving_wall,
     "monitor-command": cost.command,
     "monitor-long": cost.long_recordings,
+    "tracker-speed": tracking.speed,
+    "tracker-error": tracking.errors,
+    "tracker-voids": tracking.voids,
+    "tracker-drift": tracking.drift,
+    "tracker-rods": tracking.rods,
 }
 NEED_DATA = {"verdicts", "commands", "ktc", "ktc-evaluation", "instruments", "places"}
-NEED_DATA |= {"chests", "real-lungs", "rods", "monitor-command"}
+NEED_DATA |= {"chests", "real-lungs", "rods", "tracker-rods", "monitor-command"}
 NEED_DATA |= {name for name, row in large.ROWS.items() if "DATA" in row.job}
 
 

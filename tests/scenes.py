@@ -67,3 +67,11 @@ def centre_of(result, sign):
 
 def distance(first, second):
     return float(np.linalg.norm(np.subtract(first, second)))
+
+
+@cache
+def gas_above(level):
+    """The frame of a pipe whose water stands at y = `level`, and its void fraction."""
+    model, angle = _fine("current"), 2 * np.arccos(level / 0.1)
+    data = model.solve(np.where(model.points[:, 1] > level, 1e-5, 1.0) * WATER)
+    return data * np.random.default_rng(0).normal(1, 1e-3, data.shape), (angle - np.sin(angle)) / (2 * np.pi)

@@ -49,6 +49,7 @@ from .optim.ripgn import RIPGN as RIPGN
 from .optim.stopping import Stopping as Stopping
 from .pde.model import PDEModel as PDEModel
 from .viz.functions import plot as plot
+from .workflow.live.tracker import Tracker as Tracker
 from .workflow.monitor.from_arrays import Monitor as Monitor
 from .workflow.monitor.from_arrays import monitor as monitor
 from .workflow.monitor.result import Changes as Changes

@@ -139,6 +139,21 @@ def parser() -> argparse.ArgumentParser:
     add("--resume", action="store_true", help="go on with an interrupted run, and keep its finished recordings")
     add("--overwrite", action="store_true", help="replace earlier results")
 
+    add = command("live", "image frames as they arrive, and print each one's figures as a line of JSON")
+    add("source", type=Path, metavar="SOURCE", help="- for standard input, a pipe, a growing file, or a folder")
+    add("--setup", required=True, help=_SETUP)
+    add("--reference", type=Path, metavar="FILE", help="data of the body without objects (default: the first frames)")
+    add("--out", type=Path, required=True, metavar="DIR", help=f"write the result to {_FOLDER}, or to DIR/live for -")
+    add("--show", action="store_true", help="open a window with the image and the curves")
+    add(
+        "--wait",
+        type=float,
+        default=10.0,
+        metavar="SECONDS",
+        help="end when a file or a folder has gained nothing for so long; inf waits for Ctrl-C (default: 10)",
+    )
+    add("--overwrite", action="store_true", help="replace an earlier result")
+
     add = command("simulate", "write the data that a body of known conductivity would give")
     add("--setup", required=True, help=_SETUP)
     add(

@@ -28,7 +28,7 @@ def run(options: Namespace, began: float) -> int:
     first = data[0] if isinstance(data, list) else data
     setup = on_root(MPI.COMM_WORLD, lambda: read_setup(getattr(options, "setup", "kit4"), data=first))
     commands = {"demo": _demo, "reconstruct": _reconstruct, "monitor": _monitor, "simulate": _simulate, "check": _check}
-    commands["sweep"] = _sweep
+    commands |= {"sweep": _sweep, "live": _live}
     return commands[options.command](options, setup, began)
 
 
@@ -108,6 +108,14 @@ def _monitor(options: Namespace, setup: Setup, began: float) -> int:
         if status.startswith(FAILED):
             _say(f"{folder}: {status}")
     return _exit_status(statuses.values())
+
+
+def _live(options: Namespace, setup: Setup, began: float) -> int:
+    from cem_fenicsx.cli.stream import follow_stream
+    from cem_fenicsx.parallel import on_root
+
+    # A frame is too little work to share, and only rank 0 has the standard input.
+    return _exit_status([on_root(MPI.COMM_WORLD, lambda: follow_stream(options, setup))])
 
 
 def _demo(options: Namespace, setup: Setup, began: float) -> int:

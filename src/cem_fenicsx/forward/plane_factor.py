@@ -4,6 +4,9 @@ Their factors consist of many small dense blocks, on which a general solver spen
 """
 
 import ctypes
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +20,16 @@ from cem_fenicsx.kernels import bind, load
 _RUN = 12
 
 
+class SerialMatrix(NamedTuple):
+    """The compressed rows of a matrix that one process holds whole."""
+
+    size: int
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    comm: MPI.Comm = MPI.COMM_SELF
+
+
 class PlaneFactor:
     """Solves for `width` loads at once, with a matrix whose values change while its pattern stays.
 
@@ -25,7 +38,7 @@ class PlaneFactor:
 
     exact = True
 
-    def __init__(self, matrix: Matrix, width: int) -> None:
+    def __init__(self, matrix: Matrix | SerialMatrix, width: int) -> None:
         size, dtype = matrix.size, matrix.values.dtype
         loops = load("factorisation", matrix.comm, scalar=dtype, WIDTH=width, RUN=_RUN)
         self._places, starts, rows = _analysed(matrix, loops)
@@ -48,7 +61,7 @@ class PlaneFactor:
         self._values[self._targets] = self._matrix.values[self._lower]
         self._factorise()
 
-    def solve(self, loads: sparse.csr_array) -> np.ndarray:
+    def solve(self, loads: sparse.csr_array | sparse.coo_array) -> np.ndarray:
         """A⁻¹ times the (dofs, width) right-hand sides."""
         x, entries = np.zeros(loads.shape, self._values.dtype), loads.tocoo()
         x[self._places[entries.row], entries.col] = entries.data
@@ -56,7 +69,7 @@ class PlaneFactor:
         return x.take(self._places, axis=0)
 
 
-def _analysed(matrix: Matrix, loops: ctypes.CDLL) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _analysed(matrix: Matrix | SerialMatrix, loops: ctypes.CDLL) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The place of each dof in an order of minimum degree, and the starts and the rows of the factor's columns."""
     size, pattern = matrix.size, (matrix.columns.copy(), matrix.starts.astype(np.int32))
     own = np.arange(size).repeat(np.diff(matrix.starts)) == matrix.columns

@@ -25,10 +25,11 @@ SUMMARY, FIELDS, ARRAYS, SEGMENTATION = "summary.json", "conductivity.vtu", "arr
 PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE = "conductivity.png", "uncertainty.png", "fit.png"
 SERIES, ANIMATION, CHECKPOINT = "series.pvd", "series.gif", "checkpoint.npz"
 OBJECTS, SUSCEPTIVITY_PICTURE = "objects.vtp", "susceptivity.png"
+TABLE, CURVES, IMAGES = "series.csv", "series.png", "conductivity.npy"
 _OUTLINE = "outline_"
 SPECTRUM_PICTURE = "spectrum.png"
 _PICTURES = PICTURE, SUSCEPTIVITY_PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE, SPECTRUM_PICTURE
-FILES = (SUMMARY, FIELDS, ARRAYS, SEGMENTATION, OBJECTS, *_PICTURES, SERIES, ANIMATION)
+FILES = (SUMMARY, FIELDS, ARRAYS, SEGMENTATION, OBJECTS, *_PICTURES, SERIES, ANIMATION, TABLE, CURVES, IMAGES)
 
 
 @dataclass(frozen=True, eq=False)

@@ -72,6 +72,11 @@ def read_log(path: Path, start: bytes) -> Iterator[str] | None:
     return map(_without_strays, chain([first], blocks))
 
 
+def decode_line(line: bytes) -> str:
+    """One line of such a log, without its end."""
+    return _without_strays(_tidy(line.strip(b"\r").decode("utf-8", _errors("utf-8")))).replace("\n", " ")
+
+
 def as_unicode(name: str) -> str:
     """A file's name, with the bytes that are not UTF-8 read as Windows-1252."""
     return name.translate(_WINDOWS)

@@ -37,6 +37,7 @@ class Output:
         frames: The names of all the folders inside, with those of frames that get no image.
         source: The data file, if there is only one.
         names: The files that such a result may have.
+        remedy: What to do about an earlier result.
     """
 
     folder: Path
@@ -44,6 +45,7 @@ class Output:
     frames: tuple[str, ...] = ()
     source: Path | None = None
     names: tuple[str, ...] = files.FILES
+    remedy: str = _REMEDY
 
     @property
     def fingerprint(self) -> str:
@@ -62,7 +64,7 @@ class Output:
             return {}
         held, summary = {*own, *folders.frame_folders(self.folder)}, folders.summary_of(self.folder)
         if not resume:
-            remedy, earlier = _REMEDY, summary.get("source")
+            remedy, earlier = self.remedy, summary.get("source")
             if self.source and isinstance(earlier, str) and Path(earlier).resolve() != self.source.resolve():
                 remedy = f"It is the result of {earlier}, so pass another --out, or --overwrite to give that up."
             for folder in sorted(held):

@@ -67,8 +67,10 @@ def settings_of(setup: Setup) -> Settings:
 
 
 def unused_settings(setup: Setup, method: str, used: Collection[str] = ()) -> list[str]:
-    """A warning if the setup has keys in its four tables that a method ignores. It uses the tables or keys `used`."""
-    keys = [(table, key) for table in _TABLES for key in getattr(setup, table) if not {table, key} & {*used}]
+    """A warning if the setup has keys in its five tables that a method ignores. It uses the tables or keys `used`."""
+    keys = [
+        (table, key) for table in (*_TABLES, "probes") for key in getattr(setup, table) if not {table, key} & {*used}
+    ]
     named = ", ".join(f"[{table}] {key}" for table, key in keys)
     return [f"{method} does not use {named} of {setup.source}."] if keys else []
 

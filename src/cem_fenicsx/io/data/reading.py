@@ -69,6 +69,12 @@ def open_series(path: Path, setup: Setup, *, only_series: bool = False) -> Serie
         return _checked(_stored(path, setup, only_series=only_series), setup)[0]
 
 
+def open_text(text: str, setup: Setup) -> Series:
+    """The same for the text of a table."""
+    with np.errstate(all="ignore"):
+        return _checked(from_table(delimited.read(printed.as_plain_table(text, iter(())), setup.data), setup), setup)[0]
+
+
 def _stored(path: Path, setup: Setup, *, only_series: bool) -> Series:
     """The frames of a file in any format, on the instrument's channels."""
     if os.path.isdir(path):  # noqa: PTH112  (unlike Path.is_dir, it never raises)

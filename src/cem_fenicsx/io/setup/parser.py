@@ -96,7 +96,7 @@ def read_setup(name_or_path: str | os.PathLike[str], *, data: str | os.PathLike[
         folder=path.absolute().parent,
         protocol_table=tables.pop("protocol"),
         **tables,
-        **{name: document.get(name, {}) for name in SETTINGS},
+        **{name: document.get(name, {}) for name in (*SETTINGS, "probes")},
     )
     if listed is not None:
         electrodes["centres"] = read_centres(listed, found).tolist()
@@ -159,18 +159,18 @@ def _check_depth(document: dict[str, Any], source: str) -> None:
 
 
 def _fold_keys(table: dict[str, Any], source: str) -> dict[str, Any]:
-    """Keys in lower case, with underscores for hyphens and spaces."""
+    """Keys in lower case, with underscores for hyphens and spaces. The names of probes are the user's own."""
     folded: dict[str, Any] = {}
     for key, value in table.items():
         name = re.sub(r"[-\s]", "_", key.strip().lower())
         if name in folded:
             raise InputError(f'{source}: "{name}" occurs twice, in different spellings. Keep one of them.')
-        folded[name] = _fold_keys(value, source) if isinstance(value, dict) else value
+        folded[name] = _fold_keys(value, source) if isinstance(value, dict) and name != "probes" else value
     return folded
 
 
 def _check_table_names(document: dict[str, Any], source: str) -> None:
-    names = [*TABLES, *SETTINGS]
+    names = [*TABLES, *SETTINGS, "probes"]
     for name, table in document.items():
         if not isinstance(table, dict):
             advice = f"Write [{name}]." if name in names else advice_on_key(name, ["format_version", *names])

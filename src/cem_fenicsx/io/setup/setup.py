@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from cem_fenicsx.io.setup import bodies
+from cem_fenicsx.io.setup.probes import probes_of
 from cem_fenicsx.io.setup.tables import Tables
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ class Setup(Tables):
 
     def __post_init__(self) -> None:
         bodies.check_keys(self)
+        probes_of(self.probes, self.source)
 
     @property
     def electrode_count(self) -> int | None:
@@ -97,6 +99,7 @@ class Setup(Tables):
         document = {"format_version": FORMAT_VERSION, "source": self.source} | {
             name: {key: value for key, value in table.items() if value is not None}
             for name, table in tables.items()
-            if isinstance(table, dict)
+            # The fingerprints of results from before there were probes must stay as they are.
+            if isinstance(table, dict) and (table or name != "probes")
         }
         return json.loads(json.dumps(document, default=str), parse_constant=str)

@@ -21,6 +21,7 @@ from cem_fenicsx.io.checkpoint import stored_choices
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import on_root
+from cem_fenicsx.workflow.figures import ResultFigures
 from cem_fenicsx.workflow.output import FAILED
 from cem_fenicsx.workflow.reconstruct.checkpoints import Checkpoints
 from cem_fenicsx.workflow.reconstruct.one_frame import Progress, result_of
@@ -41,6 +42,7 @@ class FolderWriter:
     def __init__(self, setup: Setup, settings: Settings, body: Body, options: Options, clock: Clock) -> None:
         self._setup, self._settings, self._body, self._options, self._clock = (setup, settings, body, options, clock)
         self._key, self._noise = "", settings.noise
+        self._figures = ResultFigures(body, setup)
         self._linear: LinearDifference | None = None
         self._left_out: dict[Path, dict[Path, str]] = {}
         # The solver's last state, by the run of frames that it belongs to.
@@ -68,7 +70,7 @@ class FolderWriter:
                 used += ["kind", "mean", "deviation", "length", "weight", "nugget", "lower", "upper", "unknown"] * bool(
                     prior
                 )
-                self._unused = unused_settings(self._setup, "--linear", used)
+                self._unused = unused_settings(self._setup, "--linear", [*used, "probes"])
         self._key = file.key
 
     def _spoilt(self, file: DataFile) -> dict[Path, str]:
@@ -94,7 +96,7 @@ class FolderWriter:
         else:
             with naming(file.path):
                 result = self._solve(file, image, data, progress)
-        result.summary.update(
+        self._figures.add(result, self._inverse).summary.update(
             source=str(file.path), reading=file.readings, setup=self._setup.as_dict(), fingerprint=image.fingerprint
         )
         result.save(

@@ -14,6 +14,7 @@ from cem_fenicsx.inverse.few_parameters import FewParameters
 from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import Solver
+from cem_fenicsx.workflow.figures import ResultFigures
 from cem_fenicsx.workflow.reconstruct.one_frame import Progress, solve_frame
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.settings import settings_of
@@ -57,17 +58,20 @@ class Reconstructor:
         if reference is not None:
             reference = self._diagnostics.examine_reference(reference).frames
         self._inverse = calibrated_model(model, reference, settings)
+        self._figures = ResultFigures(model.body, None)
 
     @classmethod
     def from_setup(cls, setup: Setup, model: ForwardModel, reference: ArrayLike | None = None) -> Self:
-        """Make a reconstructor with the setup's tables `[prior]`, `[noise]`, `[solver]` and `[calibration]`."""
-        return cls(model, reference, **vars(settings_of(setup)))
+        """Make a reconstructor with the setup's `[prior]`, `[noise]`, `[solver]`, `[calibration]` and `[probes]`."""
+        reconstructor = cls(model, reference, **vars(settings_of(setup)))
+        reconstructor._figures = ResultFigures(model.body, setup)
+        return reconstructor
 
     def __call__(self, data: ArrayLike, *, uncertainty: bool = False, progress: Progress | None = None) -> Result:
         """Reconstruct one frame. The arguments and the result are those of `reconstruct`. Collective."""
-        return solve_frame(
-            self._inverse, self._diagnostics.examine(data).log(), uncertainty=uncertainty, progress=progress
-        )
+        examined = self._diagnostics.examine(data).log()
+        result = solve_frame(self._inverse, examined, uncertainty=uncertainty, progress=progress)
+        return self._figures.add(result, self._inverse)
 
 
 def reconstruct(

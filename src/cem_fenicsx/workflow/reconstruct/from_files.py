@@ -17,6 +17,7 @@ from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import collective_errors, on_root, single_threaded_blas
 from cem_fenicsx.viz.studio import check_drawing
+from cem_fenicsx.workflow.figures import probe_names
 from cem_fenicsx.workflow.output import failed, outcome, spares_the_others, writing
 from cem_fenicsx.workflow.reconstruct.folders import FolderWriter
 from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage, plan
@@ -103,7 +104,7 @@ def reconstruct_files(
             try:
                 if file.is_series:
                     statuses[file.folder] = on_root(
-                        comm, partial(write_series, file, statuses, pictures=options.pictures)
+                        comm, partial(write_series, file, statuses, probe_names(setup), pictures=options.pictures)
                     )
                 on_root(comm, file.output.end)
             except Exception as error:

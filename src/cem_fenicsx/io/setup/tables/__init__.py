@@ -36,6 +36,7 @@ class Tables:
     solver: dict[str, Any] = field(default_factory=dict)
     calibration: dict[str, Any] = field(default_factory=dict)
     placed_by: str | None = None
+    probes: dict[str, Any] = field(default_factory=dict)
 
     def file(self, name: str) -> Path:
         """The path of a file that the setup names."""

@@ -1,0 +1,1 @@
+"""Nonlinear images of frames as they arrive."""
