@@ -14,7 +14,7 @@ import dolfinx
 import psutil
 from series import tracking
 
-from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, values, verdicts
+from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, ramps, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
 from changes import cost, lungs, merit, recordings, simulated
 from speed import arrays, commands, control, forms, forward, large, peers, solver, tables, trunk
@@ -42,6 +42,7 @@ BENCHMARKS = {
     "verdicts": verdicts.caught_and_accused,
     "coverage": coverage.intervals,
     "values": values.values,
+    "ramps": ramps.against_total_variation,
     "admittivity": admittivity.admittivity,
     "chests": recordings.chests,
     "sick-lungs": lungs.sick_lungs,

@@ -22,12 +22,14 @@ from .inverse.few_parameters import Regions as Regions
 from .inverse.field import Field as Field
 from .inverse.priors import Auto as Auto
 from .inverse.priors import Context as Context
+from .inverse.priors import Denoiser as Denoiser
 from .inverse.priors import FewObjects as FewObjects
 from .inverse.priors import Gaussian as Gaussian
 from .inverse.priors import Matern as Matern
 from .inverse.priors import Prior as Prior
 from .inverse.priors import Regulariser as Regulariser
 from .inverse.priors import SmoothedTotalVariation as SmoothedTotalVariation
+from .inverse.priors import TotalGeneralisedVariation as TotalGeneralisedVariation
 from .inverse.priors import TotalVariation as TotalVariation
 from .inverse.priors.base import BarrierPrior as BarrierPrior
 from .inverse.priors.smoothness import RandomField as RandomField
@@ -55,6 +57,8 @@ from .workflow.monitor.from_arrays import monitor as monitor
 from .workflow.monitor.result import Changes as Changes
 from .workflow.reconstruct.from_arrays import Reconstructor as Reconstructor
 from .workflow.reconstruct.from_arrays import reconstruct as reconstruct
+from .workflow.reconstruct.own_solver import PosedProblem as PosedProblem
+from .workflow.reconstruct.own_solver import pose as pose
 from .workflow.result import Result as Result
 from .workflow.result import load_result as load_result
 from .workflow.sweep.from_arrays import sweep as sweep

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 from scenes import nodes
+from scipy.ndimage import median_filter
 
 import cem_fenicsx as cem
 from accuracy.conforming import Tank, ellipse
@@ -65,7 +66,19 @@ def label(case):
     return "-".join(words)
 
 
-@pytest.mark.parametrize("case", list(covering()), ids=label)
+def median(**settings):
+    return cem.Denoiser(lambda pixels: median_filter(pixels, 3), pixels=32, **settings)
+
+
+def beside_dear_priors():
+    """Each other option beside a prior with fields of its own, and beside one with a solver of its own."""
+    for prior in (cem.TotalGeneralisedVariation, median):
+        usual = {name: values[0] for name, values in OPTIONS.items()} | {"prior": prior}
+        yield usual | {"bounds": True, "uneven": True, "correction": "ratio"}
+        yield usual | {"outlines": False, "complex": True, "shifted": True}
+
+
+@pytest.mark.parametrize("case", [*covering(), *beside_dear_priors()], ids=label)
 def test_each_option_keeps_its_effect_beside_every_other(case):
     bounds = {"lower": 0.05, "upper": 20.0} if case["bounds"] else {}
     # An uneven wall and shifts mimic each other. So beside one the electrodes are in place, but are fitted on request.

@@ -5,7 +5,6 @@ noise, both parts are fitted together from there: as outlines if the real image 
 """
 
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -119,9 +118,10 @@ class AdmittivityProblem:
     def _limits(self, background: complex) -> Limits:
         """The bounds in S/m. ωε cannot be negative, but it may seem so if the body's phase is not known."""
         prior, known = self._settings.prior, self._settings.calibration.phase != "auto" and background.imag >= 0
-        upper = prior.upper if isinstance(prior.upper, Real) else background.real if prior.upper else np.inf
+        upper: Any = np.inf if prior.upper is None else background.real if prior.at_most_background else prior.upper
+        lower: Any = 0.0 if prior.lower is None else prior.lower
         least = 0.0 if known or np.angle(background) > NEGLIGIBLE else -np.inf
-        return prior.lower or 0.0, upper, *(prior.susceptivity or (least, np.inf))
+        return lower, upper, *(prior.susceptivity or (least, np.inf))
 
     def estimate(self) -> Estimate:
         """The image of the admittivity."""
@@ -187,7 +187,7 @@ class AdmittivityProblem:
         posed = pose(sides.having(frame.pixel_block(prior, background), susceptivity))
         values = background * start.conductivity / start.surroundings
         first = {"conductivity": unknown.unknown(values.real), "susceptivity": (values.imag - offset) / slope}
-        x = posed.posterior.vector(posed.posterior.starting_at(first).start)
+        x = posed.vector(posed.posterior.starting_at(first).start)
         fit = fit_fields(posed, self._settings.solver, State(x, stage=len(posed.stages) - 1))
         found = replace(frame.estimate(fit), chosen=real.chosen, spread=real.spread, notes=real.notes)
         if real.kind in ("objects", "smooth"):

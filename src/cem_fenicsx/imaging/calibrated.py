@@ -84,11 +84,14 @@ class CalibratedFrame:
     def pixel_block(self, prior: Prior, background: complex | None = None) -> Block:
         """The conductivity at the nodes, as a factor on the reference's pattern. Given bounds hold for the product."""
         background, pattern = background or self.correction.fit.conductivity, self.correction.fit.pattern
+        prior.require_nodes(self.inverse.field)
+        if np.ndim(mean := getattr(prior, "mean", 0.0)) and np.ndim(pattern):
+            prior = replace(prior, mean=mean / pattern)  # type: ignore[call-arg]
         block = field_block("conductivity", "ratio", self.inverse.field, prior, background.real, background)
         unknown = Parametrisation(prior.unknown, background.real)
         lower, upper = (
             unknown.unknown(unknown.coefficient(np.array(end)) / pattern)
-            if np.ndim(pattern) and isinstance(given, Real)
+            if np.ndim(pattern) and isinstance(given, Real | np.ndarray)
             else end
             for end, given in ((block.lower, prior.lower), (block.upper, prior.upper))
         )
@@ -99,7 +102,7 @@ class CalibratedFrame:
         prior, drift = self.inverse.settings.prior, posterior.start.get("background", 0.0)
         background = float(np.exp(np.sum(posterior.fixed["background"] + drift).real))
         upper = prior.upper / background if isinstance(prior.upper, Real) else 1.0 if prior.upper else np.inf
-        return (prior.lower or 0.0) / background, upper
+        return float(prior.lower or 0.0) / background, upper
 
     def estimate(self, fit: Fit, inputs: Inputs | None = None) -> Estimate:
         """The image of a fit, or of other inputs, and how well that explains the frame. Collective."""

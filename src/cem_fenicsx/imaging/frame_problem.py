@@ -24,14 +24,17 @@ from cem_fenicsx.parallel import Array
 class FrameProblem:
     """Calibrates, estimates the noise and weighs the prior, for (P, M) data or (n, P, M) repeats. Collective.
 
+    An `image` is the conductivity at this rank's dofs from which the solver starts. It does not change the problem.
+
     Attributes:
         frame: The calibrated frame.
         posterior: Its unknowns, with the pixels.
         stages: The problems for the solver, of which each starts from the solution of the last.
-        start: The vector of all unknowns for the body without objects.
+        start: The vector of all unknowns for the body without objects, or for `image`.
+        chosen: The values that the prior chose for itself.
     """
 
-    def __init__(self, inverse: InverseModel, data: ArrayLike) -> None:
+    def __init__(self, inverse: InverseModel, data: ArrayLike, image: Array | None = None) -> None:
         self._settings = settings = inverse.settings
         model, calibration, measured = (
             inverse.model,
@@ -57,8 +60,15 @@ class FrameProblem:
         if moving := with_places(frame, posterior):
             frame, places = moving
             posterior = self._with_pixels(frame, places)
-        self.frame, self.posterior, self._posed = frame, posterior, pose(posterior)
-        self.stages, self.start = self._posed.stages, self._posed.start
+        self._posed = pose(posterior)
+        if image is not None:
+            uniform = frame.simulation.conditions(posterior.inputs(posterior.start)).background * fit.pattern
+            posterior = posterior.starting_at(
+                {"conductivity": self.parametrisation.unknown(fit.conductivity * image / uniform)}
+            )
+            self._posed = replace(self._posed, start=self._posed.vector(posterior.start))
+        self.frame, self.posterior = frame, posterior
+        self.stages, self.start, self.chosen = self._posed.stages, self._posed.start, self._posed.chosen
 
     def _with_pixels(self, frame: CalibratedFrame, *blocks: Block) -> Posterior:
         prior = self._settings.prior
@@ -68,11 +78,16 @@ class FrameProblem:
     def solve(self, start: State | None = None, progress: Callable[[State], None] | None = None) -> Estimate:
         """The image that the settings' solver finds, from the body without objects or from a state."""
         fit = fit_fields(self._posed, self._settings.solver, start, progress)
-        return replace(self.frame.estimate(fit), chosen=self._posed.chosen)
+        return replace(self.frame.estimate(fit), chosen=self.chosen)
 
     def standard_deviation(self, pixels: Estimate) -> Array:
         """The standard deviation in S/m at this rank's dofs of a result of `solve`, by the Laplace approximation."""
         assert pixels.solution is not None
-        x = self.posterior.vector(pixels.solution.posterior.start)
+        # Only the solver's state holds a prior's own fields.
+        x = (
+            pixels.history.x
+            if isinstance(pixels.history, State)
+            else self._posed.vector(pixels.solution.posterior.start)
+        )
         spread = standard_deviation(self.stages[-1], x, self.parametrisation, len(pixels.conductivity))
         return spread * pixels.surroundings / self.parametrisation.background

@@ -1,5 +1,7 @@
 """What all frames of one experiment share."""
 
+from typing import Any
+
 import numpy as np
 
 from cem_fenicsx.errors import require
@@ -58,6 +60,20 @@ class InverseModel:
         if wanted:
             require_memory(needed, free, "Leave out dense_jacobian, or use a larger conductivity_size")
         return needed <= 0.7 * free if wanted is None else wanted
+
+    def first_image(self, start: Any) -> np.ndarray | None:
+        """This rank's dofs of the conductivity `start` from which the user wants a solver to start, if there is one."""
+        if start is None:
+            return None
+        prior, values = self.settings.prior, self.model.nodal_values(start, "start")
+        require(not self.settings.parametrisation, "A parametrisation starts from its parameters, and takes no start.")
+        require(not np.iscomplexobj(values), "start must be real. For complex data, give the admittivity's modulus.")
+        prior.require_nodes(self.field)
+        for name, end, side in (("lower", prior.lower, -1), ("upper", prior.upper, 1)):
+            if not isinstance(end, str | None) and not getattr(prior, "barrier", 0.0):
+                beyond = self.model.comm.allreduce(np.count_nonzero(side * (values - end) > 1e-9 * values))
+                require(not beyond, f"start passes the prior's {name} bound at {beyond} nodes.")
+        return values
 
     def simulation(self, model: ForwardModel, *, is_complex: bool = False) -> ElectrodeSimulation:
         """The simulation for images, on the model or on a copy whose electrodes move."""

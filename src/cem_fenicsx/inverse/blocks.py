@@ -100,6 +100,7 @@ class Block:
 
 def field_block(name: str, target: str, field: Field, prior: Prior, background: float, unit: complex = 1.0) -> Block:
     """A positive coefficient at the nodes, which adds to the input `target` in this unit. It starts uniform."""
+    prior.require_nodes(field)
     unknown = Parametrisation(prior.unknown, background)
     nodal, box = Pointwise(unknown.coefficient, unknown.slope, unit), prior.bounds(unknown)
     block = Block(name, target, nodal, FieldPrior(field, unknown, prior), np.zeros(field.size), box.lower, box.upper)

@@ -9,6 +9,7 @@ from cem_fenicsx.inverse.laplace import Laplace
 from cem_fenicsx.inverse.posing import Posed
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.simulation import Inputs
+from cem_fenicsx.optim.fixed_point import FixedPoint
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
 from cem_fenicsx.optim.outer import History, Solver, State
 
@@ -42,8 +43,9 @@ def fit_fields(
     posed: Posed, solver: Solver, start: State | None = None, progress: Callable[[State], None] | None = None
 ) -> Fit:
     """Minimise a posterior with fields, from its start or from a state of the solver. Collective."""
+    solver = FixedPoint.in_place_of(solver) if posed.stages[-1].fixed_point else solver
     state = solver.solve(posed.stages, start or posed.start, progress)
-    return Fit(posed.posterior.starting_at(posed.posterior.values(state.x)), state)
+    return Fit(posed.posterior.starting_at(posed.values(state.x)), state)
 
 
 def fit_parameters(

@@ -34,6 +34,7 @@ def standard_deviation(problem: Problem, x: PETSc.Vec, parametrisation: Parametr
         jacobian = jacobian.rotated(model.residual, np.full_like(point, problem.scale**2), _UNSEEN).jacobian
     assert isinstance(jacobian, DenseJacobian)
     rounding = np.full_like(point, _ROUNDING * parametrisation.unit)
+    rounding[size:] = _ROUNDING * np.broadcast_to(problem.scale, point.shape)[size:]
     _, curvature = regulariser_model(problem, point, rounding)
     weights = problem.pointwise.rounded_curvature(point, rounding) if problem.pointwise else np.zeros_like(point)
     with Hessian(jacobian, curvature, weights) as hessian:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -9,8 +10,9 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
+from cem_fenicsx.errors import require
 from cem_fenicsx.optim.functionals import Functional
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.parallel import Array, collective_errors
 
 
 class PenaltyMap(ABC):
@@ -109,6 +111,32 @@ class MatrixMap(PenaltyMap):
         for matrix in (inner, half):
             matrix.destroy()
         return product.convert("aij") if dense else product
+
+
+def as_map(operator: Any, comm: MPI.Comm, size: int) -> PenaltyMap:
+    """A penalty's operator as a map of this rank's `size` unknowns. Collective."""
+    if isinstance(operator, PenaltyMap) and not isinstance(operator, MatrixMap):
+        return operator
+    matrix = operator.matrix if isinstance(operator, MatrixMap) else operator
+    with collective_errors(comm):
+        if isinstance(matrix, PETSc.Mat):
+            require(matrix.isAssembled(), "The penalty's operator is not assembled. Call its assemble().")
+            columns = matrix.getLocalSize()[1]
+        else:
+            known = sparse.issparse(matrix) or isinstance(matrix, np.ndarray)
+            require(
+                known and matrix.ndim == 2 and matrix.dtype.kind in "biuf",
+                f"The penalty's operator must be a real matrix of SciPy, NumPy or PETSc, not {type(matrix).__name__}.",
+            )
+            matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+            require(np.isfinite(matrix.data).all(), "The penalty's operator must be finite.")
+            columns = matrix.shape[1]
+        require(columns == size, f"The penalty's operator has {columns} columns, but there are {size} unknowns.")
+    if isinstance(matrix, PETSc.Mat):
+        return operator if isinstance(operator, MatrixMap) else MatrixMap(matrix)
+    sizes = comm.allgather(size)
+    entries = matrix.data, matrix.indices + sum(sizes[: comm.rank]), matrix.indptr
+    return MatrixMap(sparse_matrix(comm, sparse.csr_array(entries, shape=(matrix.shape[0], sum(sizes))), size))
 
 
 def sparse_matrix(comm: MPI.Comm, rows: sparse.csr_array, local_columns: int) -> PETSc.Mat:

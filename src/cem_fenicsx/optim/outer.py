@@ -32,6 +32,7 @@ class Status(StrEnum):
     ITERATIONS = "not converged within the iteration limit: raise it, or check the data and the noise level"
     SECONDS = "not converged within the time limit: raise it"
     DIVERGED = "not converged, since the objective rose: use a smaller relaxation or step, or the line search"
+    UNFINISHED = "not converged, since a further step would explain far more of the data: let your solver go on"
     STALLED = "not converged, since no step lowered the objective: check the derivative with a Taylor test"
 
 

@@ -20,6 +20,8 @@ _CHECK_EVERY = 20
 _LONG, _SWEEP = 160, 160
 # The steps of a sweep relative to t, and the data's dual step in it relative to a penalty's.
 _SWEEP_STEPS, _DATA_SHARE = (3.0, 1.0, 0.3, 0.06), 0.3
+# Those under several penalties, whose values stay far above their least until the steps are shorter still.
+_COUPLED_STEPS = (1.0, 0.2, 0.04, 0.008)
 # A sweep is dear, so it counts the caller's floor so many times.
 _SWEEP_FLOORS = 4
 # The step's first guess, and its range, as the share of its scale that an unknown moves in one iteration.
@@ -221,7 +223,7 @@ class Splitting:
         """
         adapted, self._shares[0] = self.t, _DATA_SHARE
         middle = np.clip(self._guess, adapted / 3, 3 * adapted)
-        for part, factor in enumerate(_SWEEP_STEPS):
+        for part, factor in enumerate(_SWEEP_STEPS if len(self.blocks) <= 2 else _COUPLED_STEPS):
             self.t = factor * middle
             self.set_steps()
             self.advance((iterations + part) // len(_SWEEP_STEPS))

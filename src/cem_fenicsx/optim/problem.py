@@ -1,8 +1,8 @@
 """The problem  min_x g(A(x)) + Σ_j F_j(K_j x) + G(x)  within bounds."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -12,7 +12,7 @@ import numpy as np
 from cem_fenicsx.optim.functionals import Box, Functional, SquaredDistance
 from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.jacobians import Jacobian
-from cem_fenicsx.optim.maps import PenaltyMap
+from cem_fenicsx.optim.maps import as_map
 from cem_fenicsx.parallel import Array, global_sum
 
 
@@ -43,14 +43,19 @@ class Penalty:
 
     Attributes:
         functional: The convex function F.
-        operator: The map K, such as `Field.gradient`.
+        operator: The map K: `Field.gradient`, a PETSc matrix, or a SciPy or NumPy matrix with a column for each of this
+            rank's dofs.
         labels: A number for each of this rank's rows of K that does not depend on the partition.
             With them a checkpoint keeps the dual variable.
     """
 
     functional: Functional
-    operator: PenaltyMap
+    operator: Any
     labels: np.ndarray | None = None
+
+    def on(self, comm: MPI.Comm, size: int) -> "Penalty":
+        """The penalty with a `PenaltyMap` of this rank's `size` unknowns. Collective."""
+        return replace(self, operator=as_map(self.operator, comm, size))
 
     def curvature(self, metric: Array) -> float:
         """A bound on ‖Σ y_i K_i″‖ in the metric, for the duals y that can occur. It is 0 for a linear K."""
@@ -71,6 +76,7 @@ class Problem:
         offset: This rank's share of a constant in J.
         majorise: For a concave regulariser: gives the problem with the convex one that lies above it and
             touches it at this rank's entries of a point.
+        fixed_point: Whether `majorise` is no such tangent, so that the solution is a fixed point of its minimiser.
     """
 
     operator: Operator
@@ -81,6 +87,7 @@ class Problem:
     scale: Coefficient = 1.0
     offset: float = 0.0
     majorise: Callable[[Array], "Problem"] | None = None
+    fixed_point: bool = False
 
     @property
     def is_least_squares(self) -> bool:

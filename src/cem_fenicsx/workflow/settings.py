@@ -14,7 +14,16 @@ from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.calibration import Calibration
 from cem_fenicsx.instrument.noise import Noise
-from cem_fenicsx.inverse.priors import Auto, FewObjects, Gaussian, Matern, Prior, SmoothedTotalVariation, TotalVariation
+from cem_fenicsx.inverse.priors import (
+    Auto,
+    FewObjects,
+    Gaussian,
+    Matern,
+    Prior,
+    SmoothedTotalVariation,
+    TotalGeneralisedVariation,
+    TotalVariation,
+)
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.named_files import read_table
 from cem_fenicsx.io.setup.schema import build
@@ -29,6 +38,7 @@ _PRIORS: dict[str, type[Prior]] = {
     "few-objects": FewObjects,
     "total-variation": TotalVariation,
     "smoothed-total-variation": SmoothedTotalVariation,
+    "total-generalised-variation": TotalGeneralisedVariation,
     "gaussian": Gaussian,
     "matern": Matern,
 }

@@ -123,7 +123,10 @@ def description(inverse: InverseModel) -> dict[str, Any]:
 def _as_json(value: Any) -> Any:
     """Turn settings into JSON values, in which a function has its name, and a large array its shape."""
     if is_dataclass(value):
-        return {"class": type(value).__name__} | {f.name: _as_json(getattr(value, f.name)) for f in fields(value)}
+        given = {f.name: getattr(value, f.name) for f in fields(value)}
+        # Each rank holds other nodes.
+        nodal = {name: "nodal values" for name in ("lower", "upper", "mean") if isinstance(given.get(name), np.ndarray)}
+        return {"class": type(value).__name__} | {name: _as_json(entry) for name, entry in (given | nodal).items()}
     if isinstance(value, np.ndarray):
         return value.tolist() if value.size <= 10_000 else f"an array of shape {value.shape}"
     return getattr(value, "__name__", type(value).__name__) if callable(value) else value

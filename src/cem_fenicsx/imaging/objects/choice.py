@@ -130,7 +130,7 @@ def _with_objects(found: Estimate, free: ObjectFit, held: ObjectFit) -> Estimate
         return found
     # The nodes keep the values that were fitted, so that the image gives its data again.
     found = replace(found, conductivity=np.clip(found.conductivity, *prior.limits(found.background)))
-    return found.within((prior.lower or 0.0, prior.upper if isinstance(prior.upper, Real) else np.inf, 0.0, 0.0))
+    return found.within((float(prior.lower or 0.0), prior.upper if isinstance(prior.upper, Real) else np.inf, 0.0, 0.0))
 
 
 def _bounded(image: np.ndarray, frame: CalibratedFrame, posterior: Posterior) -> np.ndarray:

@@ -112,8 +112,9 @@ def _block(
     if prior is not None:
         require(not getattr(prior, "barrier", 0), "minimise has hard bounds. Write a barrier into the objective.")
         require(getattr(prior, "deviation", 1) is not None, "Give the prior a deviation: there is no noise to set it.")
+        prior.require_nodes(field)
         low = np.maximum(low, -np.inf if prior.lower is None else prior.lower)
-        high = np.minimum(high, {None: np.inf, "background": 0.0}.get(prior.upper, prior.upper))  # type: ignore[arg-type]
+        high = np.minimum(high, np.inf if prior.upper is None else 0.0 if prior.at_most_background else prior.upper)
     require(all(field.comm.allgather(np.all(low <= high))), f"The bounds of {name} cross: lower exceeds upper.")
     if few is None:
         own = FieldPrior(field, Parametrisation("linear", 0.0), prior and linear(prior))
@@ -191,6 +192,8 @@ class _Control:
             reached = np.clip(block.start + step[self._parts[block.name]], block.lower, block.upper)
             unknown = Parametrisation("linear", 0.0, max(self.comm.allgather(np.abs(reached).max(initial=0.0))) or 1.0)
             each.append(list(prior.regularisers(_WithoutNoise(field, unknown, np.ones(field.size)))))
+            plain = not any(own.auxiliary or own.fixed_point for own in each[-1])
+            require(plain, f"minimise does not take {type(prior).__name__} as its prior. Use TotalVariation or Matern.")
         return [[own[min(k, len(own) - 1)] for own in each] for k in range(max(map(len, each), default=1))]
 
     def problem(self, terms: Sequence[Regulariser], x: Array) -> Composite:
@@ -198,9 +201,8 @@ class _Control:
         penalties, pointwise, offset = [], [], 0.0
         for (name, part), own in zip(self._parts.items(), terms, strict=True):
             own = own.majorise(x[part]) if own.majorise else own
-            penalties += [
-                replace(p, operator=PartsMap(self.comm, p.operator, [(part, 1.0)], len(x))) for p in own.penalties
-            ]
+            maps = (penalty.on(self.comm, part.stop - part.start) for penalty in own.penalties)
+            penalties += [replace(p, operator=PartsMap(self.comm, p.operator, [(part, 1.0)], len(x))) for p in maps]
             offset, term = offset + own.offset, own.pointwise
             if name in self._sparsity:
                 require(term is None, "The objective has abs(), and the prior a pointwise term too. Keep one of them.")

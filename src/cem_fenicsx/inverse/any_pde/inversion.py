@@ -196,6 +196,10 @@ def _fit_fields(
         isinstance(own.prior, RandomField) for _, own in posterior.fields
     )
     require(posed.stages[-1].penalties or not uncertainty, "The uncertainty needs a prior that couples nodes.")
+    require(
+        not (uncertainty and any(posed.posterior.comm.allgather(not posed.seen.all()))),
+        "invert gives no uncertainty under a prior with fields of its own, such as total generalised variation.",
+    )
     fit = fit_fields(posed, solver or (Newton() if smooth and not simulation.dense else RIPGN()), progress=progress)
     return fit, spreads(posed.stages[-1], fit.posterior) if uncertainty else None
 

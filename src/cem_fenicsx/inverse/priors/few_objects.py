@@ -41,8 +41,7 @@ class FewObjects(Prior):
 
     @property
     def holds_background(self) -> bool:
-        # A background that moves would take bounds in S/m along.
-        return self.lower is None and self.upper in (None, "background")
+        return self.bounds_follow_background
 
     def of_imaginary_part(self) -> Self:
         # The susceptivity has no solids to be drawn to.

@@ -29,13 +29,13 @@ class RandomField(BarrierPrior):
     """The prior for a smooth body: a Gaussian field of mean m and covariance Γ, or ½ weight (x − m)ᵀ Γ⁻¹ (x − m).
 
     Attributes:
-        mean: The coefficient that m stands for; the background by default.
+        mean: The coefficient that m stands for, as one number or as nodal values; the background by default.
         deviation: The pointwise standard deviation of x; by default a quarter of an insulator's contrast.
         length: The correlation length in m; by default a sixth of the body's size.
         weight: 1 makes Γ the covariance. The paper's F_Γ has no factor ½, which is weight = 2.
     """
 
-    mean: float | None = None
+    mean: float | np.ndarray | None = None
     deviation: float | None = None
     length: float | None = None
     weight: float = 1.0

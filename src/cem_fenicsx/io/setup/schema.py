@@ -8,6 +8,8 @@ from difflib import get_close_matches
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeAliasType, Union, get_args, get_origin, get_type_hints
 
+import numpy as np
+
 from cem_fenicsx.errors import InputError
 
 _WORDS = {float: "a number", int: "a whole number", bool: "true or false", str: "a text in quotes"}
@@ -120,7 +122,8 @@ def _describe(hint: Any) -> str:
     if isinstance(hint, TypeAliasType):
         return _describe(hint.__value__)
     if origin in (Union, UnionType):
-        return " or ".join(_describe(option) for option in arguments if option is not NoneType)
+        # A file cannot hold an array of NumPy's.
+        return " or ".join(_describe(option) for option in arguments if option not in (NoneType, np.ndarray))
     if origin is Literal:
         return " or ".join(json.dumps(choice) for choice in arguments)
     if origin is tuple:

@@ -38,7 +38,11 @@ class Checkpoints:
 
         def start(problem: FrameProblem) -> State | None:
             nodes = input_indices(inverse.field.space)
-            labels = np.concatenate([nodes, -1 - np.arange(problem.start.local_size - len(nodes))])
+            # A prior's own fields follow the nodes, and then come the instrument's unknowns.
+            others = len(problem.posterior.entries(lambda block: block.start)) - len(nodes)
+            count = max(inverse.model.comm.allgather(nodes.max(initial=0))) + 1
+            fields = np.arange((problem.start.local_size - others) // max(len(nodes), 1))
+            labels = np.append(count * fields[:, None] + nodes, -1 - np.arange(others))
             duals = [penalty.labels for penalty in problem.stages[0].penalties]
             choices = {name: getattr(inverse.settings.calibration, name) for name in ("electrodes", "background")}
             self._file = Checkpoint(self._path, inverse.model.comm, self._fingerprint, labels, duals, choices)

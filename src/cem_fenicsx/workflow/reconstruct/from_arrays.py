@@ -5,7 +5,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import require
-from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.model import Conductivity, ForwardModel
 from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.calibration import Calibration
@@ -67,10 +67,17 @@ class Reconstructor:
         reconstructor._figures = ResultFigures(model.body, setup)
         return reconstructor
 
-    def __call__(self, data: ArrayLike, *, uncertainty: bool = False, progress: Progress | None = None) -> Result:
+    def __call__(
+        self,
+        data: ArrayLike,
+        *,
+        start: Conductivity | None = None,
+        uncertainty: bool = False,
+        progress: Progress | None = None,
+    ) -> Result:
         """Reconstruct one frame. The arguments and the result are those of `reconstruct`. Collective."""
-        examined = self._diagnostics.examine(data).log()
-        result = solve_frame(self._inverse, examined, uncertainty=uncertainty, progress=progress)
+        image, examined = self._inverse.first_image(start), self._diagnostics.examine(data).log()
+        result = solve_frame(self._inverse, examined, uncertainty=uncertainty, progress=progress, image=image)
         return self._figures.add(result, self._inverse)
 
 
@@ -85,6 +92,7 @@ def reconstruct(
     calibration: Calibration | None = None,
     dense_jacobian: bool | None = None,
     parametrisation: FewParameters | None = None,
+    start: Conductivity | None = None,
     uncertainty: bool = False,
     progress: Progress | None = None,
 ) -> Result:
@@ -101,6 +109,7 @@ def reconstruct(
         calibration: What is fitted beside the image; by default the contacts and the background.
         dense_jacobian: Whether to store the Jacobian; by default wherever it fits in memory.
         parametrisation: `Regions` or `Parametrised`, in place of a prior, for an image of a few parameters.
+        start: The first image, such as nodal values or an earlier `Result.conductivity`; by default the background.
         uncertainty: Whether to compute `Result.standard_deviation`.
         progress: Is called on every rank with the solver's state after each iteration.
 
@@ -122,4 +131,4 @@ def reconstruct(
     reconstructor = Reconstructor(
         model, reference, dense_jacobian=dense_jacobian, parametrisation=parametrisation, **settings
     )
-    return reconstructor(data, uncertainty=uncertainty, progress=progress)
+    return reconstructor(data, start=start, uncertainty=uncertainty, progress=progress)

@@ -15,8 +15,9 @@ from cem_fenicsx.imaging.objects.choice import choose
 from cem_fenicsx.imaging.objects.description import with_regions
 from cem_fenicsx.imaging.parametrised import fit_parametrised
 from cem_fenicsx.imaging.surfaces import Surfaces
+from cem_fenicsx.inverse.priors import Denoiser, NoPrior
 from cem_fenicsx.optim.outer import State
-from cem_fenicsx.parallel import single_threaded_blas
+from cem_fenicsx.parallel import Array, single_threaded_blas
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.summary import Clock, description, findings_of
 from cem_fenicsx.workflow.verdict import Diagnosis
@@ -32,9 +33,25 @@ def solve_frame(
     progress: Progress | None,
     resume: Callable[[FrameProblem], State | None] | None = None,
     clock: Clock | None = None,
+    image: Array | None = None,
 ) -> Result:
     """Reconstruct one frame, going on from the state that `resume` finds for its problem, if any. Collective."""
-    clock, settings, is_complex = clock or Clock(), inverse.settings, data.phasors is not None
+    require_solvable(inverse, data, uncertainty=uncertainty)
+    clock, given = clock or Clock(), inverse.settings.parametrisation
+    with single_threaded_blas():
+        with clock.stage("calibration"):
+            problem = FrameProblem(inverse, data.frames, image)
+        with clock.stage("solver"):
+            if given:
+                pixels = fit_parametrised(problem, given, progress)
+            else:
+                pixels = problem.solve(resume and resume(problem), progress)
+    return finish_frame(data, problem, pixels, clock, uncertainty=uncertainty)
+
+
+def require_solvable(inverse: InverseModel, data: Diagnosis, *, uncertainty: bool) -> None:
+    """Refuse settings that have no meaning together, or for these data."""
+    settings, is_complex = inverse.settings, data.phasors is not None
     given = settings.parametrisation
     require(
         inverse.dense or given or not uncertainty,
@@ -44,15 +61,20 @@ def solve_frame(
         inverse.model.homogeneous or not is_complex,
         "Under this form the phase that all values share cannot be told from the image's. Image their real part.",
     )
+    require(
+        not (uncertainty and isinstance(settings.prior, Denoiser | NoPrior)),
+        "The uncertainty needs a prior with a density, such as Matern. A denoiser has none.",
+    )
     require(not (given and is_complex), "A parametrisation gives a real conductivity. Pass the data's real part.")
+
+
+def finish_frame(
+    data: Diagnosis, problem: FrameProblem, pixels: Estimate, clock: Clock, *, uncertainty: bool
+) -> Result:
+    """The result of a problem's solution, with the outlines, uncertainty and phases that are due. Collective."""
+    inverse, settings, is_complex = problem.frame.inverse, problem.frame.inverse.settings, data.phasors is not None
+    given, estimate = settings.parametrisation, pixels
     with single_threaded_blas():
-        with clock.stage("calibration"):
-            problem = FrameProblem(inverse, data.frames)
-        with clock.stage("solver"):
-            if given:
-                estimate = pixels = fit_parametrised(problem, given, progress)
-            else:
-                estimate = pixels = problem.solve(resume and resume(problem), progress)
         if settings.prior.outlines and not given:
             with clock.stage("objects"):
                 estimate = choose(problem.frame, pixels)
