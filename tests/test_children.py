@@ -21,13 +21,13 @@ from cem_fenicsx.viz import studio
 from cem_fenicsx.viz.curves import plot_fit
 
 TRIANGLE = "v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n"
-# Runs a command as on two cores, and fails if it forks or if it has had to draw by itself.
+# Runs a command as on two cores, and fails if it forks or if it has had to draw a field by itself.
 WATCHED = """
 import os, sys
 os.sched_getaffinity = lambda _: {0, 1}
 os.register_at_fork(before=lambda: os._exit(9))
 from cem_fenicsx.cli import main
-sys.exit(main() or 8 * ("pyvista" in sys.modules or "matplotlib" in sys.modules))
+sys.exit(main() or 8 * ("pyvista" in sys.modules))
 """
 
 

@@ -1,5 +1,7 @@
 """Conjugate gradients against the factorisation."""
 
+from dataclasses import replace
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -8,6 +10,9 @@ from forward.bricks import IMPEDANCES, brick, bumpy, owned, protocol, relative_e
 
 import cem_fenicsx as cem
 from cem_fenicsx.forward import conjugate_gradients, multigrid, system
+from cem_fenicsx.forward.simulation import ElectrodeSimulation
+from cem_fenicsx.inverse.errors import Errors
+from cem_fenicsx.inverse.likelihood import Likelihood
 
 pytestmark = pytest.mark.mpi
 
@@ -123,3 +128,31 @@ def test_a_moved_mesh_gives_the_data_of_a_new_model_on_it(models):
         points[:] = old
         model._mesh_moved()
         assert relative_error(found, expected) < 1e-9 < 0.01 < relative_error(found, before)
+
+
+@pytest.mark.parametrize("contrast", [1e-3, 1e4, 1e3 + 1e3j])
+def test_a_loose_solution_keeps_its_tolerance_and_is_not_given_out_for_an_exact_one(models, contrast):
+    iterative, direct = models
+    conductivity = np.where(owned(direct, block(2.0)) > 1.5, contrast, 1.0)
+    loose = iterative.solution(conductivity, tolerance=conjugate_gradients.LOOSEST)
+    exact = direct.solution(conductivity)
+    assert 1e-10 < relative_error(loose.transfer, exact.transfer) < conjugate_gradients.LOOSEST
+    # The derivatives by log σ have single precision, which a good conductor must not use up.
+    found, expected = (
+        np.vstack(m.comm.allgather(conductivity[:, None] * m.transfer_derivative(s)))
+        for m, s in ((iterative, loose), (direct, exact))
+    )
+    assert relative_error(found, expected) < 3e-3
+    assert relative_error(iterative.solution(conductivity).transfer, exact.transfer) < 1e-8
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-5])
+def test_a_simulation_is_solved_to_within_a_small_share_of_the_noise(models, noise):
+    iterative, direct = (ElectrodeSimulation(model) for model in models)
+    plain, inputs = {"background": 0.0, "impedance": IMPEDANCES}, {"ratio": owned(models[1], block(0.01))}
+    data = models[1].solve(1.0).ravel()
+    exact = Likelihood(direct, direct.readout(), Errors.independent(noise * np.abs(data)), data)
+    loose = iterative.as_exact_as_needed(iterative.largest_transfer(plain), exact.changes)
+    error = replace(exact, simulation=loose).misfit(plain | inputs) - exact.misfit(plain | inputs)
+    assert loose.tolerance > conjugate_gradients.TOLERANCE
+    assert np.sqrt(np.mean(error**2)) < 0.01

@@ -132,10 +132,17 @@ class Cells:
         self._derivatives = derivatives if self.term.linear else None
         return derivatives
 
-    def kernels(self, dtype: np.dtype, width: int, entry: np.dtype | None = None) -> ctypes.CDLL:
-        """The loops of `assembly.c` for these cells, blocks of `width` potentials, and tensors of the type `entry`."""
+    def kernels(
+        self, dtype: np.dtype, width: int, entry: np.dtype | None = None, narrow: np.dtype | None = None
+    ) -> ctypes.CDLL:
+        """The loops of `assembly.c` for these cells, blocks of `width` potentials, and the types that it names."""
         sizes = {"DIMENSION": self._dimension, "NODES": self.dofs.shape[1], "WIDTH": width}
-        return kernels.load("assembly", self.mesh.comm, scalar=dtype, entry=entry or np.dtype(float), **sizes)
+        types = {
+            "entry": entry or np.dtype(float),
+            "narrow": narrow or dtype,
+            "weight": np.finfo(narrow or dtype).dtype,
+        }
+        return kernels.load("assembly", self.mesh.comm, scalar=dtype, **types, **sizes)
 
     def _batches(self, size: int) -> Iterator[slice]:
         return (slice(start, start + size) for start in range(0, len(self.dofs), size))

@@ -12,7 +12,8 @@ from cem_fenicsx.forward.multigrid import Multigrid
 logger = logging.getLogger(__name__)
 
 # The energy of each potential's error, as a share of its own. That is also the relative error of the admittance.
-TOLERANCE = 1e-10
+# A caller may allow more, up to where the Jacobian, whose error is about the root of it, keeps three digits.
+TOLERANCE, LOOSEST = 1e-10, 1e-6
 MOST_ITERATIONS = 60
 
 
@@ -33,7 +34,7 @@ class ConjugateGradients:
         )
         self.preconditioner = Multigrid(matrix, self._algebra)
 
-    def solve(self, x: np.ndarray, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
+    def solve(self, x: np.ndarray, evaluate: Callable[[np.ndarray], np.ndarray], tolerance: float) -> np.ndarray | None:
         """Improve x from where it is, and return the admittance, or None if the iteration stalls.
 
         `evaluate` writes the residual B − AX into its argument, and returns the (L, L) admittance of X.
@@ -45,7 +46,7 @@ class ConjugateGradients:
         last = expected = np.zeros(algebra.width)
         for iteration in range(MOST_ITERATIONS):
             level.cycle(r, z, q)
-            error, allowed = algebra.dots(r, z), TOLERANCE * np.abs(admittance.diagonal())
+            error, allowed = algebra.dots(r, z), tolerance * np.abs(admittance.diagonal())
             if not np.isfinite(error).all():
                 break
             if fresh and (np.abs(error) <= allowed).all():

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import InputError, SolverError, require
 from cem_fenicsx.forward.conductivity_map import ConductivityMap
+from cem_fenicsx.forward.conjugate_gradients import TOLERANCE, ConjugateGradients
 from cem_fenicsx.forward.linear_solver import given_options
 from cem_fenicsx.forward.matrix import Discretisation
 from cem_fenicsx.forward.memory import choose_direct
@@ -55,6 +56,7 @@ class Solution:
         voltages: Column l of these (L, L) electrode voltages belongs to the unit pattern e_l.
         fields: These (local dofs, L) potentials have one electrode at 1 V and the others at 0 V. In a tall body
             they belong to unit currents, have the rows of `Waves`, and `voltages` only balances those currents.
+        tolerance: The relative error that the admittance may have.
     """
 
     conductivity: Array
@@ -62,6 +64,7 @@ class Solution:
     transfer: Array
     voltages: Array
     fields: Array
+    tolerance: float = TOLERANCE
 
 
 class ForwardModel:
@@ -329,8 +332,13 @@ class ForwardModel:
             raise InputError(f"{what} must be positive and finite, but at {bad} nodes it is not.")
         return values
 
-    def solution(self, conductivity: Array, contact_impedance: Array | None = None) -> Solution:
-        """Solve for this rank's conductivity dofs. The last solution is kept, so asking again is free."""
+    def solution(
+        self, conductivity: Array, contact_impedance: Array | None = None, tolerance: float = TOLERANCE
+    ) -> Solution:
+        """Solve for this rank's conductivity dofs. The last solution is kept, so asking again is free.
+
+        An iterative solver may leave the admittance with the relative error `tolerance`.
+        """
         if self._discretisation.follow_form():
             self._systems, self._last, self._stiffness = {}, None, None
         impedance = self.contact_impedance if contact_impedance is None else contact_impedance
@@ -338,6 +346,7 @@ class ForwardModel:
         unchanged = (
             last is not None
             and last.fields.dtype == dtype
+            and last.tolerance <= tolerance
             and np.array_equal(last.conductivity, conductivity)
             and np.allclose(last.contact_impedance, impedance, rtol=1e-15, atol=0.0)
         )
@@ -345,7 +354,9 @@ class ForwardModel:
             return last
         self._last = last = None
         collect_garbage(self.comm)
-        fields, admittance = self._system(dtype).solve(self._map.apply(conductivity), impedance)
+        system = self._system(dtype)
+        fields, admittance = system.solve(self._map.apply(conductivity), impedance, tolerance)
+        tolerance = tolerance if isinstance(system.solver, ConjugateGradients) else TOLERANCE
         if not np.isfinite(admittance).all():
             raise SolverError("The forward solve gave values that are not finite. Check the conductivity.")
         transfer = admittance * self.body.depth
@@ -356,7 +367,7 @@ class ForwardModel:
         elif self.protocol.drive == "current":
             basis = np.array(kirchhoff_basis(len(transfer)), dtype=float)
             transfer = voltages = basis @ np.linalg.solve(basis.T @ transfer @ basis, basis.T)
-        self._last = Solution(conductivity.copy(), np.array(impedance), transfer, voltages, fields)
+        self._last = Solution(conductivity.copy(), np.array(impedance), transfer, voltages, fields, tolerance)
         return self._last
 
     def data_derivative(self, solution: Solution) -> Array:
@@ -385,9 +396,9 @@ class ForwardModel:
         count = self.body.electrode_count
         upper = np.ravel_multi_index(np.triu_indices(count, 1), (count, count))
         fields = solution.fields @ solution.voltages
-        return self._sensitivity.contract(
-            solution.conductivity, fields, fields, self._sign, upper if order is None else upper[order]
-        )
+        # Round-off in single precision is far below the error of a loose solution.
+        kept, single = upper if order is None else upper[order], solution.tolerance > TOLERANCE
+        return self._sensitivity.contract(solution.conductivity, fields, fields, self._sign, kept, single=single)
 
     def transfer_operator(self, solution: Solution) -> TransferOperator:
         """Give `transfer_derivative` as products, in memory that does not grow with L²."""

@@ -54,6 +54,8 @@ class Contraction:
         factor: float,
         kept: np.ndarray,
         mix: Mix | None = None,
+        *,
+        single: bool = False,
     ) -> np.ndarray:
         """Some entries of factor · mix(leftᵀ (∂A/∂σ_i) right), with shape (owned dofs, kept). Collective.
 
@@ -64,13 +66,19 @@ class Contraction:
             factor: It multiplies all entries.
             kept: These are the flat indices of the entries to keep.
             mix: It maps a batch of (p, q) products to a batch of other matrices, if those are wanted.
+            single: Whether the products may have single precision.
         """
         cells, weights, p, q = self._cells, self._conductivity.matrix, left.shape[1], right.shape[1]
+        fast, kind = cells.metrics is not None, right.dtype
         if cells.metrics is None:
             name, tensors = "stored_fluxes", [cells.derivatives(self._conductivity.apply(conductivity))]
         else:
-            name, tensors = "fluxes", [cells.metrics, cells.reference.conduction]
-        loops, place = cells.kernels(right.dtype, q, tensors[0].dtype), np.empty(len(right), dtype=np.int32)
+            kind = np.dtype("complex64" if kind.kind == "c" else "float32") if single else kind
+            name, tensors = (
+                "fluxes",
+                [cells.metrics, cells.reference.conduction.astype(np.float32 if single else float)],
+            )
+        loops, place = cells.kernels(right.dtype, q, tensors[0].dtype, kind), np.empty(len(right), dtype=np.int32)
         mesh = self._starts, self._members, cells.dofs, *tensors
         shares = weights.indptr.astype(np.int32), weights.indices.astype(np.int32), factor * weights.data
         rows, visits = np.empty((weights.shape[1], len(kept)), right.dtype), np.zeros(weights.shape[1], dtype=np.int32)
@@ -81,9 +89,9 @@ class Contraction:
             for start in range(0, len(window), step):
                 batch = slice(start, start + step)
                 vertices, patches = window[batch], np.ascontiguousarray(dofs[batch, : sizes[batch][-1]])
-                fluxes = np.zeros((*patches.shape, q), right.dtype)
-                add_fluxes(*patches.shape, vertices, patches, fluxes)
-                products = left.take(patches, axis=0).mT @ fluxes
+                fluxes, near = np.zeros((*patches.shape, q), kind), np.empty((*patches.shape, q), kind)
+                add_fluxes(*patches.shape, vertices, patches, fluxes, *[near] * fast)
+                products = (near if fast and left is right else left.take(patches, axis=0)).mT @ fluxes
                 packed = np.ascontiguousarray(mix(products) if mix else products).reshape(len(vertices), -1)
                 spread(*packed.shape, vertices, packed)
         rows[visits == 0] = 0.0

@@ -1,14 +1,15 @@
 """The electrode model as a simulation for the inverse problem: named inputs, and outputs from which the data follow."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
 import numpy as np
 
+from cem_fenicsx.forward.conjugate_gradients import LOOSEST, TOLERANCE
 from cem_fenicsx.forward.model import ForwardModel, Solution
 from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.forward.pairs import measure_pairs, pair_adjoint, pair_map
@@ -16,6 +17,7 @@ from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.transfer_operator import TransferOperator
 from cem_fenicsx.parallel import Array
 
+_SHARE_OF_NOISE = 0.01
 _DEFAULTS = {"ratio": 1.0, "log_ratio": 0.0, "lengths": 0.0, "impedance": 0.0, "motion": 0.0, "stray": 0.0}
 
 
@@ -50,12 +52,14 @@ class ElectrodeSimulation:
     Attributes:
         stored: Whether the derivative by σ is a matrix. Its products need no memory beyond the potentials.
         by_pairs: Without it the outputs begin with the P·M values, which may be fewer than the pairs of electrodes.
+        tolerance: The relative error that an iterative solver may leave in the admittance.
     """
 
     model: ForwardModel
     stored: bool = True
     by_pairs: bool = True
     is_complex: bool = False
+    tolerance: float = TOLERANCE
     distributed = ("ratio", "log_ratio")
 
     @property
@@ -84,8 +88,16 @@ class ElectrodeSimulation:
             model.move(np.broadcast_to(inputs.get("motion", 0.0), model.amounts.shape))
         if model.homogeneous:
             # The solution relative to the background serves every background, and so is often at hand already.
-            return found, model.solution(found.ratio, found.lengths), found.background ** drive_exponent(model)
-        return found, model.solution(found.background * found.ratio, found.lengths / found.background), 1.0
+            return (
+                found,
+                model.solution(found.ratio, found.lengths, self.tolerance),
+                found.background ** drive_exponent(model),
+            )
+        return (
+            found,
+            model.solution(found.background * found.ratio, found.lengths / found.background, self.tolerance),
+            1.0,
+        )
 
     def _leading(self, pairs: np.ndarray) -> np.ndarray:
         """The first outputs for (k, pairs) entries of the transfer matrix."""
@@ -127,6 +139,23 @@ class ElectrodeSimulation:
         if np.abs(shares).max() > 1e-12:
             row[:, :-1] += self._leading(gain * shares[None] @ model.contact_derivative(solution))
         return row
+
+    def largest_transfer(self, inputs: Mapping[str, Any]) -> float:
+        """The size of the largest entry of the transfer matrix, in Ω or S."""
+        _, solution, gain = self._solved(inputs)
+        return float(np.abs(gain * solution.transfer).max())
+
+    def as_exact_as_needed(self, largest: float, whitened: Callable[[np.ndarray], Array]) -> Self:
+        """The simulation whose iterative solver leaves errors of at most about a hundredth of the noise.
+
+        Args:
+            largest: The `largest_transfer` of a body like those to come.
+            whitened: Gives the changes of the whitened misfit for (k, first outputs) changes.
+        """
+        # An entry of the transfer matrix is off by at most the tolerance times the largest, with either sign.
+        errors = largest * np.random.default_rng(0).choice([-1.0, 1.0], (1, len(self._upper[0])))
+        size = np.sqrt(np.mean(whitened(self._leading(errors.astype(complex if self.is_complex else float))) ** 2))
+        return replace(self, tolerance=float(np.clip(_SHARE_OF_NOISE / size, TOLERANCE, LOOSEST)))
 
     def readout(self, offset: np.ndarray | float = 0.0) -> "ValueReadout":
         """The map from the outputs to the values, to which a (P, M) `offset` adds as it would at 1 S/m."""

@@ -59,7 +59,9 @@ class ElectrodeSystem:
         """Let the next iteration start from these potentials."""
         self._fields[: len(fields)], self._started = fields, True
 
-    def solve(self, conductivity: np.ndarray, contact_impedance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(
+        self, conductivity: np.ndarray, contact_impedance: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The potentials X, (local dofs, L), with one electrode at 1 V, and the (L, L) admittance."""
         admittances, fields, admittance = 1.0 / contact_impedance, self._fields, None
         self._matrix.assemble(conductivity, admittances)
@@ -71,7 +73,7 @@ class ElectrodeSystem:
             # Aggregation can break down on extreme coefficients, which a factorisation still takes.
             with suppress(PETSc.Error, np.linalg.LinAlgError):
                 self.solver.preconditioner.update(conductivity, admittances)
-                admittance = self.solver.solve(fields, lambda residual: self._admittance(loads, residual))
+                admittance = self.solver.solve(fields, lambda residual: self._admittance(loads, residual), tolerance)
             self._started = True
             if admittance is None:
                 self._give_up_iterating()
@@ -136,7 +138,9 @@ class TallSystem(ElectrodeSystem):
     def start_from(self, fields: np.ndarray) -> None:
         """A factorisation needs no start."""
 
-    def solve(self, conductivity: np.ndarray, contact_impedance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(
+        self, conductivity: np.ndarray, contact_impedance: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The (local dofs · J, L) potentials of unit currents, numbered as in `Waves`, and the (L, L) resistance."""
         matrix, waves, solver, one = self._matrix, self._discretisation.waves, self.solver, self._fields
         assert waves is not None

@@ -91,6 +91,6 @@ class Waves:
             self._derivatives = (plane + self.squares[:, None, None, None] * axial).reshape(-1, *plane.shape[2:])
         return self._derivatives
 
-    def kernels(self, dtype: np.dtype, width: int, entry: np.dtype | None = None) -> ctypes.CDLL:
+    def kernels(self, dtype: np.dtype, width: int, entry: np.dtype, narrow: np.dtype) -> ctypes.CDLL:
         """As `Cells.kernels`."""
-        return self._cells.kernels(dtype, width, entry)
+        return self._cells.kernels(dtype, width, entry, narrow)

@@ -10,6 +10,7 @@ import numpy as np
 from cem_fenicsx.errors import SolverError
 from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.geometry.gmsh_model import gmsh_model, model_nodes
+from cem_fenicsx.geometry.mesh_cache import kept_mesh
 from cem_fenicsx.geometry.sizes import GROWTH
 
 # Gmsh's (dimension, tag).
@@ -66,10 +67,14 @@ def generate(draw: Drawing, size: float, edge_size: float | None = None, growth:
         dimension = region[0]
         electrodes = _imprint(gmsh.model.occ, region, patches)
         gmsh.model.occ.synchronize()
-        if edge_size is not None and edge_size < size:
-            _grade(gmsh.model, dimension, electrodes, size, edge_size, growth)
-        gmsh.model.mesh.generate(dimension)
-        return extract(gmsh, dimension, electrodes)
+
+        def made() -> MeshArrays:
+            if edge_size is not None and edge_size < size:
+                _grade(gmsh.model, dimension, electrodes, size, edge_size, growth)
+            gmsh.model.mesh.generate(dimension)
+            return extract(gmsh, dimension, electrodes)
+
+        return kept_mesh(gmsh, (dimension, electrodes, size, edge_size, growth), made)
 
 
 def _imprint(occ: Any, region: Entity, patches: list[list[Entity]]) -> list[list[Entity]]:

@@ -60,7 +60,8 @@ class CalibratedFrame:
         readout = self.simulation.readout(self.correction.offset / fit.conductivity ** drive_exponent(self.model))
         errors = errors_of(self.whitenings, gain, self.inverse.settings.noise.loss)
         data = real_view((gain * (self.values - self._bias)).ravel())
-        return Likelihood(self.simulation, readout, errors, data, self.inverse.storage)
+        exact = Likelihood(self.simulation, readout, errors, data, self.inverse.storage)
+        return replace(exact, simulation=self.simulation.as_exact_as_needed(fit.largest_transfer, exact.changes))
 
     @cached_property
     def posterior(self) -> Posterior:

@@ -65,12 +65,14 @@ class BackgroundFit:
     Attributes:
         posterior: The problem of that fit, with the values found as its start.
         pattern: The conductivity over the background at this rank's dofs, or 1 for a uniform body.
+        largest_transfer: The size of the largest entry of this body's transfer matrix.
     """
 
     posterior: Posterior
     values: np.ndarray
     pattern: Array | float
     data: np.ndarray
+    largest_transfer: float
 
     @property
     def simulation(self) -> ElectrodeSimulation:
@@ -173,5 +175,7 @@ def _promised(start: Laplace) -> float:
 def _fitted(start: Laplace, values: np.ndarray, pattern: Array | float, settled: float) -> BackgroundFit:
     stopping = Stopping(relative=0.0, absolute=settled**2 * len(start.misfit) / 2, iterations=20)
     posterior = fit_parameters(start, LevenbergMarquardt(stopping=stopping)).posterior.without("stray")
-    data = posterior.likelihood.predict(posterior.inputs(posterior.start))
-    return BackgroundFit(posterior, values, pattern, data.view(values.dtype).reshape(values.shape))
+    inputs, simulation = posterior.inputs(posterior.start), posterior.likelihood.simulation
+    assert isinstance(simulation, ElectrodeSimulation)
+    data = posterior.likelihood.predict(inputs).view(values.dtype).reshape(values.shape)
+    return BackgroundFit(posterior, values, pattern, data, simulation.largest_transfer(inputs))

@@ -1,5 +1,6 @@
 // Sums over the cells of a mesh. The macros are `scalar` and `entry`, the real or complex types of potentials and of
-// cells' matrices; DIMENSION; NODES, the dofs of a cell; and WIDTH, the columns of a block of potentials. `place` is
+// cells' matrices; `narrow` and `weight`, which are `scalar` and its real part in the precision of the Jacobian's
+// products; DIMENSION; NODES, the dofs of a cell; and WIDTH, the columns of a block of potentials. `place` is
 // scratch, with one entry a dof.
 #include <stdint.h>
 
@@ -32,21 +33,36 @@ static inline void add_product(const entry *tensor, const int32_t *dofs, const s
 }
 
 // Add to `out`, for each of `count` vertices, (∂A/∂σ there) · fields at the `height` dofs of its patch. The vertex is
-// corner m % CORNERS of cell m / CORNERS, for each of its `members` m.
+// corner m % CORNERS of cell m / CORNERS, for each of its `members` m. `near` gets the fields at the same dofs, less
+// those at the first one: ∂A/∂σ ignores a constant, which in a good conductor would take up all the digits.
 void fluxes(const int32_t *starts, const int32_t *members, const int32_t *dofs, const double *metrics,
-            const double *reference, const scalar *fields, int32_t *restrict place, int64_t count, int64_t height,
-            const int32_t *vertices, const int32_t *patches, scalar *restrict out) {
+            const weight *reference, const scalar *fields, int32_t *restrict place, int64_t count, int64_t height,
+            const int32_t *vertices, const int32_t *patches, narrow *restrict out, narrow *restrict near) {
     for (int64_t v = 0; v < count; v++) {
-        for (int64_t row = v * height; row < (v + 1) * height; row++) place[patches[row]] = row;
+        const scalar *first = fields + (int64_t)patches[v * height] * WIDTH;
+        for (int64_t row = v * height; row < (v + 1) * height; row++) {
+            place[patches[row]] = row;
+            for (int c = 0; c < WIDTH; c++) near[row * WIDTH + c] = fields[(int64_t)patches[row] * WIDTH + c] - first[c];
+        }
         for (int32_t k = starts[vertices[v]]; k < starts[vertices[v] + 1]; k++) {
             const int64_t cell = members[k] / CORNERS, corner = members[k] % CORNERS;
-            entry tensor[NODES * NODES];
+            weight tensor[NODES * NODES];
             for (int e = 0; e < NODES * NODES; e++) {
                 tensor[e] = 0;
                 for (int g = 0; g < METRIC; g++)
-                    tensor[e] += metrics[cell * METRIC + g] * reference[(corner * METRIC + g) * NODES * NODES + e];
+                    tensor[e] += (weight)metrics[cell * METRIC + g] * reference[(corner * METRIC + g) * NODES * NODES + e];
             }
-            add_product(tensor, dofs + cell * NODES, fields, place, out);
+            narrow own[NODES][WIDTH];
+            for (int j = 0; j < NODES; j++)
+                for (int c = 0; c < WIDTH; c++) own[j][c] = near[(int64_t)place[dofs[cell * NODES + j]] * WIDTH + c];
+            for (int i = 0; i < NODES; i++) {
+                narrow *restrict flux = out + (int64_t)place[dofs[cell * NODES + i]] * WIDTH;
+                for (int c = 0; c < WIDTH; c++) {
+                    narrow sum = flux[c];
+                    for (int j = 0; j < NODES; j++) sum += tensor[i * NODES + j] * own[j][c];
+                    flux[c] = sum;
+                }
+            }
         }
     }
 }
@@ -117,7 +133,7 @@ void moved_fluxes(const int32_t *nodes, const double *points, const double *velo
 // `row` is scratch for the `size` entries that are kept.
 void spread(const int32_t *starts, const int32_t *columns, const double *weights, int32_t *visits,
             scalar *restrict out, int64_t size, const int32_t *kept, scalar *restrict row, int64_t count,
-            int64_t length, const int32_t *vertices, const scalar *rows) {
+            int64_t length, const int32_t *vertices, const narrow *rows) {
     for (int64_t v = 0; v < count; v++) {
         for (int64_t c = 0; c < size; c++) row[c] = rows[v * length + kept[c]];
         for (int32_t k = starts[vertices[v]]; k < starts[vertices[v] + 1]; k++) {

@@ -21,11 +21,35 @@ window.SetOffScreenRendering(True)
 window.Render()
 sys.exit(not window.SupportsOpenGL())
 """
+# The class that a process which may crash has tried for itself.
+_tried: list[str] = []
 
 
 def check_offscreen() -> None:
     """Raise an InputError with the remedy if this machine cannot draw a picture into a file."""
     _window_class()
+
+
+def try_offscreen() -> None:
+    """`check_offscreen` for a process that may crash, which is spared a child that loads VTK once more."""
+    if not (os.environ.get(_WINDOW_VARIABLE) or _has_osmesa()):
+        _find_own_mesa()
+        from vtkmodules import vtkRenderingOpenGL2
+
+        window = getattr(vtkRenderingOpenGL2, _EGL)()
+        window.SetOffScreenRendering(True)
+        window.Render()
+        _tried.extend([_EGL] * window.SupportsOpenGL())
+    check_offscreen()
+
+
+def _find_own_mesa() -> None:
+    """A conda environment's EGL does not look where that environment's Mesa is."""
+    own = Path(sys.prefix, "share/glvnd/egl_vendor.d")
+    if own.is_dir():
+        os.environ.setdefault(
+            "__EGL_VENDOR_LIBRARY_DIRS", f"{own}:/etc/glvnd/egl_vendor.d:/usr/share/glvnd/egl_vendor.d"
+        )
 
 
 def _has_osmesa() -> bool:
@@ -56,14 +80,9 @@ def _window_class() -> str | None:
         return chosen
     if _has_osmesa():
         return _OSMESA
-    # A conda environment's EGL does not look where that environment's Mesa is.
-    own = Path(sys.prefix, "share/glvnd/egl_vendor.d")
-    if own.is_dir():
-        os.environ.setdefault(
-            "__EGL_VENDOR_LIBRARY_DIRS", f"{own}:/etc/glvnd/egl_vendor.d:/usr/share/glvnd/egl_vendor.d"
-        )
+    _find_own_mesa()
     for window in (_EGL, _X11) if os.environ.get("DISPLAY") else (_EGL,):
-        if _renders(window):
+        if window in _tried or _renders(window):
             return window
     raise InputError(
         "Pictures cannot be drawn, since this machine has neither OSMesa nor a working EGL. "

@@ -9,7 +9,8 @@ import pickle
 import socket
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -44,6 +45,19 @@ def draw(work: partial[None], seconds: float = _SECONDS) -> None:
     # Whatever fails there fails here too, with its proper traceback.
     if not _ask(work, seconds):
         work()
+
+
+@contextmanager
+def meanwhile(work: Callable[[], None]) -> Iterator[None]:
+    """Do some work without VTK while the block waits for the studio, or after it if no studio is open."""
+    if not _open:
+        yield
+        work()
+        return
+    with ThreadPoolExecutor(1) as pool:
+        done = pool.submit(work)
+        yield
+        done.result()
 
 
 def _ask(work: partial[None] | None, seconds: float) -> bool:

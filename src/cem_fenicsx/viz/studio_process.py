@@ -22,10 +22,12 @@ def main() -> None:
     package = ModuleSpec("cem_fenicsx", None, is_package=True)
     package.submodule_search_locations = [str(Path(__file__).parents[1])]
     sys.modules[package.name] = module_from_spec(package)
-    from cem_fenicsx.viz.offscreen import check_offscreen
+    from cem_fenicsx.viz.offscreen import try_offscreen
 
     with socket.socket(fileno=0) as channel, channel.makefile("rb") as calls:
-        check_offscreen()
+        try_offscreen()
+        # PyVista would test OpenGL once more.
+        os.environ["ALLOW_PLOTTING"] = "true"
         channel.sendall(b"\1")
         _rehearse()
         gc.freeze()
@@ -36,16 +38,14 @@ def main() -> None:
 
 
 def _rehearse() -> None:
-    """Draw pictures that nobody sees, since the first ones also load the libraries, the fonts and OpenGL."""
+    """Draw a picture that nobody sees, since the first one also loads the libraries, the fonts and OpenGL."""
     import numpy as np
 
     from cem_fenicsx.arrays import MeshArrays
-    from cem_fenicsx.viz.curves import plot_fit
     from cem_fenicsx.viz.fields import FieldView
 
     points, cells, none = np.eye(3, 2), np.array([[0, 1, 2]]), np.empty((0, 2), dtype=int)
     FieldView(MeshArrays(points, cells, none, none[:, 0]), background=1.0).render(np.ones(3))
-    plot_fit(points, points, unit="V", path=os.devnull, title="")
 
 
 if __name__ == "__main__":

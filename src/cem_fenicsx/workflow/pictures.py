@@ -14,7 +14,7 @@ from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.viz.fields import FieldView, by_matplotlib
 from cem_fenicsx.viz.lettering import add_warnings
 from cem_fenicsx.viz.shapes import Shape, Shapes
-from cem_fenicsx.viz.studio import draw
+from cem_fenicsx.viz.studio import draw, meanwhile
 
 _UNCERTAINTY = "Standard deviation (% of max(σ, background))"
 
@@ -117,7 +117,18 @@ def _draw_susceptivity(stored: files.Stored, summary: dict[str, Any], path: Path
 
 def draw_all(stored: files.Stored, summary: dict[str, Any], folder: Path) -> None:
     """Draw the conductivity, its uncertainty and the fit, each into its file."""
-    title, background = folder.absolute().name, summary["background"]
+    title = folder.absolute().name
+
+    def draw_fit() -> None:
+        with atomic_path(folder / files.FIT_PICTURE) as path:
+            plot_fit(stored.data, stored.fit, unit=summary["data_unit"], path=path, title=title)
+
+    with meanwhile(draw_fit):
+        _draw_fields(stored, summary, folder, title)
+
+
+def _draw_fields(stored: files.Stored, summary: dict[str, Any], folder: Path, title: str) -> None:
+    background = summary["background"]
     with atomic_path(folder / files.PICTURE) as path:
         draw_conductivity(stored, summary, path, title)
     if "susceptivity" in stored.fields:
@@ -129,5 +140,3 @@ def draw_all(stored: files.Stored, summary: dict[str, Any], folder: Path) -> Non
         view = FieldView(stored.mesh, stored.electrodes, label=_UNCERTAINTY, limits=limits)
         with atomic_path(folder / files.UNCERTAINTY_PICTURE) as path:
             draw(partial(view.plot, share, path, title))
-    with atomic_path(folder / files.FIT_PICTURE) as path:
-        draw(partial(plot_fit, stored.data, stored.fit, unit=summary["data_unit"], path=path, title=title))
