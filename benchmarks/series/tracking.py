@@ -74,13 +74,17 @@ def errors(_):
 def voids(_):
     for scene in (bubbly, annular, stratified):
         frames, water = simulate(pipe(16, 0.0012), scene, range(20))
-        tracker, misses = cem.Tracker(pipe(), water), []
+        tracker, reconstructor = cem.Tracker(pipe(), water), cem.Reconstructor(pipe(), water)
+        misses = {"Tracker": [], "reconstruct": []}
         points = 0.1 * np.random.default_rng(0).uniform(-1, 1, (200_000, 2))
         for k, frame in enumerate(frames):
             tracker(frame)
             true = np.mean(scene(points[np.hypot(*points.T) < 0.1], k) == GAS)
-            misses.append(tracker.figures["void_fraction"] - true)
-        yield f"Void fraction, {scene.__name__}", f"off by {min(misses):+.3f} to {max(misses):+.3f}", "0.025"
+            misses["Tracker"].append(tracker.figures["void_fraction"] - true)
+            if k % 6 == 1:
+                misses["reconstruct"].append(reconstructor(frame).summary["void_fraction"] - true)
+        for name, each in misses.items():
+            yield f"Void fraction, {scene.__name__}, {name}", f"off by {min(each):+.3f} to {max(each):+.3f}", "0.025"
 
 
 def drift(_):

@@ -35,6 +35,7 @@ class CalibratedFrame:
     Attributes:
         model: The forward model, or a copy of it whose electrodes move.
         whitenings: The errors of the real part and, if there is one, of the imaginary part.
+        gas: Which of this rank's dofs lie within the span of dry electrodes, if any electrodes are dry.
     """
 
     inverse: InverseModel
@@ -42,6 +43,7 @@ class CalibratedFrame:
     values: np.ndarray
     correction: Correction
     whitenings: tuple[Whitening, ...]
+    gas: np.ndarray | None = None
 
     @cached_property
     def simulation(self) -> ElectrodeSimulation:
@@ -96,6 +98,10 @@ class CalibratedFrame:
             else end
             for end, given in ((block.lower, prior.lower), (block.upper, prior.upper))
         )
+        if self.gas is not None:
+            # Solvers need some room between the bounds.
+            gas = unknown.unknown(2 * unknown.coefficient(np.array(lower)))
+            upper = np.where(self.gas, np.minimum(gas, upper), upper)
         return replace(block, lower=lower, upper=upper).at(unknown.centre)
 
     def ratios(self, posterior: Posterior) -> tuple[float, float]:

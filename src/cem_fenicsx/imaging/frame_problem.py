@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.imaging.calibrated import CalibratedFrame
 from cem_fenicsx.imaging.estimate import Estimate
+from cem_fenicsx.imaging.gas import on_electrodes
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.placing import with_places
 from cem_fenicsx.instrument.frames import Frame
@@ -25,6 +26,7 @@ class FrameProblem:
     """Calibrates, estimates the noise and weighs the prior, for (P, M) data or (n, P, M) repeats. Collective.
 
     An `image` is the conductivity at this rank's dofs from which the solver starts. It does not change the problem.
+    The pixels are held at gas within the span of the electrodes that are `dry`, from 0.
 
     Attributes:
         frame: The calibrated frame.
@@ -34,7 +36,9 @@ class FrameProblem:
         chosen: The values that the prior chose for itself.
     """
 
-    def __init__(self, inverse: InverseModel, data: ArrayLike, image: Array | None = None) -> None:
+    def __init__(
+        self, inverse: InverseModel, data: ArrayLike, image: Array | None = None, *, dry: tuple[int, ...] = ()
+    ) -> None:
         self._settings = settings = inverse.settings
         model, calibration, measured = (
             inverse.model,
@@ -45,7 +49,9 @@ class FrameProblem:
         correction = calibration.correct(fit, measured.values, referenced=inverse.reference is not None)
         reference = inverse.reference if calibration.correction != "none" else None
         whitening = settings.noise.whitening(model.protocol, measured, reference, fit.data)
-        frame = CalibratedFrame(inverse, fit.simulation.model, measured.values, correction, (whitening,))
+        frame = CalibratedFrame(
+            inverse, fit.simulation.model, measured.values, correction, (whitening,), on_electrodes(inverse, dry)
+        )
         self.parametrisation = Parametrisation(settings.prior.unknown, fit.conductivity)
         posterior = self._with_pixels(frame)
         if whitening.blind:

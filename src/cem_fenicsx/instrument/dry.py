@@ -1,7 +1,10 @@
 """Electrodes through which no current passes in a frame, as when gas covers them."""
 
+from contextlib import suppress
+
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.spatial import ConvexHull, KDTree, QhullError
 from scipy.spatial.distance import cdist
 
 from cem_fenicsx.arrays import Array, MeshArrays
@@ -12,6 +15,8 @@ from cem_fenicsx.forward.protocol import Protocol
 # stay inside these limits, even a metal at the wall.
 _GROWN, _SHRUNK = 8.0, 50.0
 _FEWEST_WET = 4
+# A contrast below this is mostly gas.
+GAS = -0.5
 # An electrode's neighbours lie within so many times the distance of the nearest.
 _NEIGHBOURS = 1.5
 
@@ -37,6 +42,10 @@ class DryElectrodes:
         blocked = (growth < -np.log(_SHRUNK)) | ((growth > np.log(_GROWN)) & self._current)
         drives = self._drives[seen]
         dry = drives.any(axis=0) & ~drives[~blocked].any(axis=0)
+        # A frame that was cut short has zeros in whole patterns, while the others still read these electrodes.
+        own = self._drives[:, dry].any(axis=1)
+        if not np.nan_to_num(values[own]).any() and np.nan_to_num(values[self._measures[:, :, dry].any(axis=2)]).any():
+            return ()
         return tuple(np.flatnonzero(dry).tolist()) if np.count_nonzero(~dry) >= _FEWEST_WET else ()
 
     def touching(self, electrodes: tuple[int, ...]) -> np.ndarray:
@@ -51,16 +60,39 @@ class DryElectrodes:
 
 
 def dry_words(dry: tuple[int, ...]) -> str:
-    """The warning about dry electrodes, given from 0."""
+    """The warning about electrodes, given from 0, whose values are left out."""
+    if len(dry) == 1:
+        return f"No current passes electrode {dry[0] + 1}, so its values are left out. It is dry or loose."
     numbers = ", ".join(str(k + 1) for k in dry)
-    subject = f"Electrodes {numbers} are" if len(dry) > 1 else f"Electrode {numbers} is"
-    return f"{subject} dry. The image has gas there, and the values there are left out."
+    return f"Electrodes {numbers} are dry, and their values are left out. If they are wet, check their cables."
 
 
-def electrode_centres(electrodes: MeshArrays) -> Array:
-    """The (L, d) centres of the electrodes of a mesh."""
+def _neighbours(electrodes: MeshArrays, chosen: tuple[int, ...]) -> tuple[Array, list[tuple[int, int]]]:
+    """The (L, d) centres of all electrodes, and the ordered pairs of `chosen` ones that are neighbours."""
     corners, tags = electrodes.points[electrodes.electrode_facets], electrodes.electrode_tags
-    return np.array([corners[tags == k + 1].mean(axis=(0, 1)) for k in range(tags.max())])
+    centres = np.array([corners[tags == k + 1].mean(axis=(0, 1)) for k in range(tags.max())])
+    apart = cdist(centres, centres) + np.diag(np.full(len(centres), np.inf))
+    return centres, [(i, j) for i in chosen for j in chosen if apart[i, j] < _NEIGHBOURS * apart[i].min()]
+
+
+def with_neighbours(electrodes: MeshArrays, chosen: tuple[int, ...]) -> tuple[int, ...]:
+    """Those of some electrodes, from 0, that have a neighbour among them."""
+    return tuple(sorted({one for one, _ in _neighbours(electrodes, chosen)[1]}))
+
+
+def spanned_nodes(electrodes: MeshArrays, chosen: tuple[int, ...], points: Array) -> dict[tuple[int, ...], np.ndarray]:
+    """For each group of neighbours among some electrodes, which of (n, d) points lie on them or in their hull."""
+    groups, found, d = DisjointSet(chosen), {}, points.shape[1]
+    for pair in _neighbours(electrodes, chosen)[1]:
+        groups.merge(*pair)
+    for group in (tuple(group) for group in groups.subsets() if len(group) > 1):
+        own = electrodes.electrode_facets[np.isin(electrodes.electrode_tags - 1, group)]
+        found[group] = covered_nodes(electrodes, group, points)
+        # On a flat wall the hull is empty.
+        with suppress(QhullError):
+            planes = ConvexHull(electrodes.points[np.unique(own), :d]).equations
+            found[group] |= (points @ planes[:, :-1].T + planes[:, -1]).max(axis=1) < 0
+    return found
 
 
 def covered_nodes(electrodes: MeshArrays, dry: tuple[int, ...], points: Array) -> np.ndarray:
@@ -68,13 +100,10 @@ def covered_nodes(electrodes: MeshArrays, dry: tuple[int, ...], points: Array) -
 
     One without a dry neighbour may as well have lost its cable, and does not count.
     """
-    corners, centres = electrodes.points[electrodes.electrode_facets], electrode_centres(electrodes)
-    apart, covered = cdist(centres, centres) + np.diag(np.full(len(centres), np.inf)), np.zeros(len(points), bool)
-    places = []
-    for one in dry:
-        near = [k for k in dry if apart[one, k] < _NEIGHBOURS * apart[one].min()]
-        if lines := [np.linspace(centres[one], centres[k], 40) for k in near]:
-            places += [corners[electrodes.electrode_tags == one + 1].reshape(-1, centres.shape[1]), *lines]
+    (centres, pairs), covered = _neighbours(electrodes, dry), np.zeros(len(points), bool)
+    places = [np.linspace(centres[i], centres[j], 40) for i, j in pairs]
+    own = np.isin(electrodes.electrode_tags - 1, [one for one, _ in pairs])
+    places += list(electrodes.points[electrodes.electrode_facets[own]])
     if places:
         covered[KDTree(points).query(np.concatenate(places)[:, : points.shape[1]])[1]] = True
     return covered

@@ -44,6 +44,8 @@ def choose(frame: CalibratedFrame, pixels: Estimate) -> Estimate:
     field, start = frame.inverse.field, pixels.solution.posterior
     if pixels.history.status is not Status.CONVERGED:
         return as_pixels(pixels, "No outlines were fitted, since the first image did not converge.")
+    if frame.gas is not None:
+        return as_pixels(pixels, "No outlines were fitted, since gas covers a part of the wall.")
     if not ObjectModel.suits(frame):
         return as_pixels(pixels, "No outlines were fitted, since there are too many electrodes and values.", warn=True)
     image = np.log(pixels.conductivity / pixels.surroundings)

@@ -17,7 +17,7 @@ from cem_fenicsx.geometry.facets import measures
 from cem_fenicsx.imaging.tracking.reduction import Reduction
 from cem_fenicsx.instrument.blocks import usual_lengths
 from cem_fenicsx.instrument.calibration import Calibration
-from cem_fenicsx.instrument.dry import DryElectrodes, covered_nodes
+from cem_fenicsx.instrument.dry import GAS, DryElectrodes, covered_nodes
 from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.optim.online import OnlinePDPS
 
@@ -52,8 +52,6 @@ _SPOILT = 0.15
 # The background stays within this factor of the reference's.
 _WIDEST = 100.0
 _FEWEST_VALUES = 6
-# A contrast below this is mostly gas.
-_GAS = -0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +199,7 @@ class OnlineRIPGN:
         """Suit the prior to the values that a frame has, and hold the image at gas on its `blocked` electrodes."""
         reduction, idle, behind = self._reduction_of(used.tobytes())
         # Where the values are only missing, the image alone tells whether gas covers the electrodes.
-        covered = bool(behind.any() and (blocked or self._now.x[:-1][behind].mean() < _GAS))
+        covered = bool(behind.any() and (blocked or self._now.x[:-1][behind].mean() < GAS))
         if (reduction, blocked, covered) != self._state:
             solver, sensitivity = self._solver, reduction.sensitivity
             length = self._volumes.sum() ** (1 / self.mesh.dimension)

@@ -144,7 +144,6 @@ class Tracker:
             yield "A frame is spoilt, and is passed over."
         if dry := self._online.dry:
             yield dry_words(dry)
-        if loose := [str(k + 1) for k in last.left_out if k not in dry]:
-            yield f"No current passes electrode {' or '.join(loose)}, whose values are left out. It is dry or loose."
+        yield from (dry_words((k,)) for k in last.left_out if k not in dry)
         if last.gross_errors:
             yield "Single values are gross errors, and are left out."

@@ -10,11 +10,13 @@ from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.imaging.admittivity import AdmittivityProblem
 from cem_fenicsx.imaging.estimate import Estimate
 from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.gas import cut_off
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.objects.choice import choose
 from cem_fenicsx.imaging.objects.description import with_regions
 from cem_fenicsx.imaging.parametrised import fit_parametrised
 from cem_fenicsx.imaging.surfaces import Surfaces
+from cem_fenicsx.instrument.dry import dry_words
 from cem_fenicsx.inverse.priors import Denoiser, NoPrior
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import Array, single_threaded_blas
@@ -40,13 +42,13 @@ def solve_frame(
     clock, given = clock or Clock(), inverse.settings.parametrisation
     with single_threaded_blas():
         with clock.stage("calibration"):
-            problem = FrameProblem(inverse, data.frames, image)
+            problem = FrameProblem(inverse, data.frames, image, dry=data.dry)
         with clock.stage("solver"):
             if given:
                 pixels = fit_parametrised(problem, given, progress)
             else:
                 pixels = problem.solve(resume and resume(problem), progress)
-    return finish_frame(data, problem, pixels, clock, uncertainty=uncertainty)
+    return finish_frame(data, problem, pixels, clock, uncertainty=uncertainty, again=not (given or data.dry))
 
 
 def require_solvable(inverse: InverseModel, data: Diagnosis, *, uncertainty: bool) -> None:
@@ -69,15 +71,23 @@ def require_solvable(inverse: InverseModel, data: Diagnosis, *, uncertainty: boo
 
 
 def finish_frame(
-    data: Diagnosis, problem: FrameProblem, pixels: Estimate, clock: Clock, *, uncertainty: bool
+    data: Diagnosis, problem: FrameProblem, pixels: Estimate, clock: Clock, *, uncertainty: bool, again: bool = False
 ) -> Result:
-    """The result of a problem's solution, with the outlines, uncertainty and phases that are due. Collective."""
+    """The result of a problem's solution, with the outlines, uncertainty and phases that are due. Collective.
+
+    It may be solved `again`, if the image shows that electrodes without values are dry.
+    """
     inverse, settings, is_complex = problem.frame.inverse, problem.frame.inverse.settings, data.phasors is not None
     given, estimate = settings.parametrisation, pixels
     with single_threaded_blas():
         if settings.prior.outlines and not given:
             with clock.stage("objects"):
                 estimate = choose(problem.frame, pixels)
+        if again and (dry := cut_off(inverse, estimate)):
+            with clock.stage("solver"):
+                problem = FrameProblem(inverse, data.frames, dry=dry)
+                pixels = replace(problem.solve(), notes=(dry_words(dry),))
+            return finish_frame(data, problem, pixels, clock, uncertainty=uncertainty)
         if uncertainty and estimate.spread is None:
             with clock.stage("uncertainty"):
                 estimate = replace(estimate, spread=problem.standard_deviation(pixels))

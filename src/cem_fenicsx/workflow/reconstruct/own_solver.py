@@ -57,7 +57,9 @@ class PosedProblem:
         require(settings.noise.loss != "absolute", 'A residual needs the loss "huber" or "squares".')
         require_solvable(inverse, self._data, uncertainty=uncertainty)
         with single_threaded_blas(), self._clock.stage("calibration"):
-            self._problem = problem = FrameProblem(inverse, self._data.frames, inverse.first_image(start))
+            self._problem = problem = FrameProblem(
+                inverse, self._data.frames, inverse.first_image(start), dry=self._data.dry
+            )
             if settings.parametrisation:
                 self._squares = LeastSquares(with_parameters(problem, settings.parametrisation), None, (NAME,))
             else:

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.simulation import drive_exponent
+from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.instrument import diagnosis
 from cem_fenicsx.instrument.diagnosis import POOR, POOR_WITH_OBJECTS, misfit
+from cem_fenicsx.instrument.dry import DryElectrodes, dry_words, with_neighbours
 from cem_fenicsx.instrument.frames import Frame, checked_frames
 from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.instrument.phase import Phasors, changed_contacts, in_phase
@@ -57,6 +59,7 @@ class Diagnostics:
         self._rest: Array | None = None
         self._rest_error: float | None = None
         self._unevenness: Unevenness | None = None
+        self._blocked: DryElectrodes | None = None
         # Hashes of the frames of a series in which nothing was found, which spares them a second examination.
         self._sound: set[int] = set()
         self._orders: dict[Path, str | None] = {}
@@ -94,6 +97,9 @@ class Diagnostics:
             found = on_root(self._model.comm, find_object)
             self._rest_error = on_root(self._model.comm, lambda: self._screen.breach(rest).norm)
         self._sound = set()
+        if self._model.body.has_contacts:
+            self._blocked = DryElectrodes(self._model.protocol, rest)
+            self._electrodes = self._model.comm.bcast(gather_electrodes(self._model.body))
         self.object_in_reference = found[0] if found else None
         self.reference = replace(examined, findings=(*examined.findings, *found))
         return self.reference
@@ -106,6 +112,15 @@ class Diagnostics:
         """Why some (n, P, M) frames of a series, or `repeats`, are to be left out. If all share a fault, none is."""
         with single_threaded_blas():
             return on_root(self._model.comm, lambda: self._spoilt(self._signed(frames), repeats=repeats))
+
+    def _dry(self, values: Array) -> tuple[tuple[int, ...], np.ndarray]:
+        """The dry electrodes, and which of a frame's (P, M) values use them."""
+        if self._blocked and (dry := self._blocked(values)):
+            # A lone one has rather lost its cable, unless it still takes its current, as under a film.
+            passes = self._model.protocol.drive == "current" and not any(self._broken(values))
+            if passes or with_neighbours(self._electrodes, dry) == dry:
+                return dry, self._blocked.touching(dry)
+        return (), np.zeros(values.shape, bool)
 
     def _signed(self, frames: Array) -> Array:
         """The frames as real values: magnitudes get a homogeneous body's signs, and complex ones lose their phase."""
@@ -125,6 +140,10 @@ class Diagnostics:
         frames = self._signed(given)
         Frame.of(frames, protocol, role)
 
+        dry, unusable = self._dry(Frame.of(frames, protocol, role).values)
+        inherited += (Finding(dry_words(dry), subject=f"{name}:"),) if dry else ()
+        given[:, unusable] = frames[:, unusable] = np.nan
+
         def examine() -> tuple[list[int], list[Finding]]:
             empty = np.flatnonzero(~np.nan_to_num(frames).any(axis=(1, 2)))
             why = {int(k): "It holds no usable value." for k in empty}
@@ -137,6 +156,9 @@ class Diagnostics:
                 findings.append(Finding(text))
             values = Frame.of(frames[kept], protocol, role).values
             subject = f"{name} {'does' if path or role == 'reference' else 'do'} not fit the setup."
+            if dry:
+                # So much gas leaves nothing of a homogeneous body to compare with.
+                return kept, findings + [replace(f, subject=subject) for f in self._broken(values)]
             findings += [replace(f, subject=subject) for f in self._findings(values, path, objects=role == "data")]
             if role == "data" and not any(finding.fault for finding in findings):
                 findings += self._reversal(values, name)
@@ -149,7 +171,12 @@ class Diagnostics:
                 mean = Frame.of(frames[kept], protocol, role).values
                 findings += tall_body(self._model, mean, self.expected)
         examined = Diagnosis(
-            frames[kept], (*inherited, *findings), str(path or ""), self._noise.given, self._rest_error
+            frames[kept],
+            (*inherited, *findings),
+            str(path or ""),
+            self._noise.given,
+            self._rest_error,
+            dry=dry and with_neighbours(self._electrodes, dry),
         )
         if role == "data" and not np.iscomplexobj(given):
             return examined
@@ -162,11 +189,20 @@ class Diagnostics:
         if repeats and len(frames) > 2:
             # The comparison with the others shows a loose cable too, and costs much less than naming it.
             return self._screen.different(frames, noisy=self._noise.given)
-        first = [next(self._faults(frame, None, objects=True), None) for frame in frames]
+        drying = [self._dry(frame) for frame in frames]
+        frames = np.where([unusable for _, unusable in drying], np.nan, frames)
+        first = [
+            next(self._broken(frame) if dry else self._faults(frame, None, objects=True), None)
+            for frame, (dry, _) in zip(frames, drying, strict=True)
+        ]
         self._sound = {hash(frame.tobytes()) for frame, finding in zip(frames, first, strict=True) if not finding}
         faults = {k: finding.text for k, finding in enumerate(first) if finding and finding.fault}
         sound = [k for k in range(len(frames)) if k not in faults]
         return faults | {sound[k]: why for k, why in self._screen.noisier(frames[sound]).items()} if sound else {}
+
+    def _broken(self, values: Array) -> Iterator[Finding]:
+        if spoilt := self._screen.fault(values, self._rest, noisy=self._noise.given):
+            yield Finding(spoilt, fault=True)
 
     def _findings(self, values: Array, path: Path | None, *, objects: bool) -> list[Finding]:
         sound = objects and hash(values.tobytes()) in self._sound

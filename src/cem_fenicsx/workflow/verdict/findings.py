@@ -73,6 +73,7 @@ class Diagnosis:
         reference_error: The share of the reference that breaks reciprocity, or None without a reference.
         phasors: The complex repeats, whose part along their common phase `frames` holds, or None for real data.
         at_rest: Those of their reference, if there is one.
+        dry: The electrodes, from 0, that gas covers, and whose values were left out.
     """
 
     frames: Array
@@ -82,6 +83,7 @@ class Diagnosis:
     reference_error: float | None
     phasors: Phasors | None = None
     at_rest: Phasors | None = None
+    dry: tuple[int, ...] = ()
 
     def log(self) -> Self:
         """Log each finding as a warning."""
