@@ -78,6 +78,18 @@ def test_half_written_line_waits(setup):
         assert np.array_equal(next_frame(coming).values, tank_files.values(PLASTIC))
 
 
+@pytest.mark.parametrize(
+    ("start", "end"), [("", "\r"), ("", "\r\n,,,\r\n"), ("#DIV/0!,0.5,0.5,0.5,0.5,0.5,0.5,0.5,0.5\n", "\n")]
+)
+def test_other_line_ends_and_a_damaged_first_line_cost_no_frame(setup, start, end):
+    os.mkfifo("pipe")
+    with opened("pipe", setup) as coming:
+        assert next(coming) is None
+        Path("pipe").write_bytes((start + (line() + line(METAL)).replace("\n", end)).encode())
+        found = list(filter(None, coming))
+    assert len(found) == 2 + bool(start) and found[-1].values == pytest.approx(tank_files.values(METAL))
+
+
 def test_pipe_skips_to_the_newest_and_a_file_never_skips(setup, monkeypatch):
     monkeypatch.setattr(sources, "_LATE", 1e-9)
     text = 11 * line() + line(METAL)

@@ -89,8 +89,8 @@ class SeriesFigure:
         self._axes.set(xlabel="x (m)", ylabel="y (m)", facecolor="0.8")
         self._axes.locator_params(nbins=5)
         self._image = self._axes.imshow([[0.0]], cmap="RdBu_r", extent=tuple(box.T.ravel()), interpolation="bilinear")
-        bar = left.colorbar(self._image, cax=left.add_axes((0.79, 0.2, 0.025, 0.6)), label=f"Conductivity ({unit})")
-        self._bar = bar
+        self._bar = left.colorbar(self._image, cax=left.add_axes((0.79, 0.2, 0.025, 0.6)))
+        self._bar.ax.set_title(unit, loc="left", fontsize="medium")
 
     def add(self, row: Mapping[str, Any]) -> None:
         """Take one frame's figures."""

@@ -14,10 +14,15 @@ from cem_fenicsx.io.data.streaming import made_real
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.parallel import Array
 
-_COMMENT = re.compile(r"\s*(#|%|//|$)")
+_COMMENT = re.compile(r"\s*(#(?!DIV|N/A|VALUE|NUM|REF)|%|//|[\s,;|]*$)")
 _MOST_HEADINGS = 20
 # So many sound frames go before each batch, so that their columns are always read alike.
 _CONTEXT = 2
+
+
+def _mostly_numbers(line: str) -> bool:
+    """Whether a line with some text in it is a damaged row of values, and so no heading."""
+    return len(re.findall(r"(?<![\w.])\d+[.,]\d", line)) > max(len(re.findall(r"[^\W\d_]{2,}", line)), 3) * 2
 
 
 class Arrival(NamedTuple):
@@ -56,7 +61,7 @@ class LineFrames:
         """Take the next line. If it ends a frame, return its number and the frame's text."""
         self._number += 1
         if (blank := _COMMENT.match(line)) or not is_numeric(line):
-            if not self._begun:
+            if not self._begun and (blank or not _mostly_numbers(line)):
                 self._headings = [*self._headings, line][-_MOST_HEADINGS:]
                 return None
             # Between patterns a line of text ends the frame, which finds the frames again after a line was lost.

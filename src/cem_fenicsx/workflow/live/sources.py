@@ -89,7 +89,7 @@ def _from_lines(
     regular, reader = stat.S_ISREG(os.fstat(descriptor).st_mode), LineFrames(setup)
     waiting: deque[tuple[float, tuple[int, str]]] = deque()
     begun, held, skipped, ended, heard, told = b"", 0, 0, False, time.monotonic(), False
-    count, pace, started = 0, _LATE, np.inf
+    count, pace, started, end = 0, _LATE, np.inf, b""
     while waiting or not ended:
         taken = 0
         # A file can wait, while a pipe is emptied to learn how far behind the images are.
@@ -106,7 +106,9 @@ def _from_lines(
                 time.sleep(_POLL)
                 break
             ended = not chunk
-            *lines, begun = (begun + chunk).split(b"\n")
+            # Some serial instruments end their lines with a carriage return alone.
+            end = end or (b"\n" if b"\n" in chunk else b"\r" * bool(re.search(rb"[^\r]\r[^\r]", begun + chunk)))
+            *lines, begun = (begun + chunk).split(end or b"\n")
             if len(begun) > _LONGEST or (ended and begun and not whole_lines):
                 lines, begun = [*lines, begun[:_LONGEST]], b""
             groups = [reader.group(decode_line(line)) for line in lines]
