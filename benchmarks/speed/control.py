@@ -23,6 +23,8 @@ from cem_fenicsx.inverse.any_pde.objective import Objective
 ALPHA, BOUND = 1e-4, 10.0
 # 25,000 and 250,000 nodes.
 SMALL, LARGE = 157, 499
+# The methods are compared when the objective has come within these shares of its minimum.
+GAPS = 1e-6, 1e-10
 
 
 def posed(cells, function=fem.Function):
@@ -42,23 +44,27 @@ def model_of(cells):
 
 
 def ours(cells, goal):
-    result = cem.minimise(*model_of(cells), lower=-BOUND, upper=BOUND)
-    assert result.converged
-    return result.objective
+    course = []
+
+    def watch(history):
+        course.append((time.process_time(), history.objective[-1]))
+
+    assert cem.minimise(*model_of(cells), lower=-BOUND, upper=BOUND, progress=watch).converged
+    return course
 
 
 def by_scipy(evaluate, size, goal):
-    """L-BFGS-B until it is within a millionth of our minimum, which is a looser rule than ours."""
-    values = []
+    """The time and the objective of each iterate of L-BFGS-B, until it has come near enough to our minimum."""
+    course = []
 
     def watch(intermediate_result):
-        values.append(intermediate_result.fun)
-        if values[-1] <= goal * (1 + 1e-6):
+        course.append((time.process_time(), intermediate_result.fun))
+        if intermediate_result.fun <= goal * (1 + min(GAPS)):
             raise StopIteration
 
     options, bounds = {"ftol": 0, "gtol": 0, "maxiter": 500}, scipy.optimize.Bounds(-BOUND, BOUND)
     scipy.optimize.minimize(evaluate, np.zeros(size), jac=True, bounds=bounds, callback=watch, options=options)
-    return values
+    return course
 
 
 def scipy_on_our_gradient(cells, goal):
@@ -80,7 +86,8 @@ def dolfinx_adjoint(cells, goal):
     w, v = ufl.TrialFunction(u.function_space), ufl.TestFunction(u.function_space)
     direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     forms = ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx, m * v * ufl.dx
-    taped.LinearProblem(*forms, u=u, bcs=bcs, petsc_options=direct, adjoint_petsc_options=direct).solve()
+    problem = taped.LinearProblem(*forms, u=u, bcs=bcs, petsc_options=direct, adjoint_petsc_options=direct)
+    problem.solve()
     reduced, trial = pyadjoint.ReducedFunctional(taped.assemble_scalar(objective), pyadjoint.Control(m)), m._ad_copy()
 
     def evaluate(x):
@@ -95,20 +102,24 @@ def run(method, cells, goal=0.0):
     return json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
 
 
+def seconds_to(course, goal):
+    return next(seconds for seconds, value in course if value <= goal)
+
+
 def control(data):
     small, large = run(ours, SMALL), run(ours, LARGE)
     yield "Control at 250,000 nodes", f"{large['seconds']:.1f} s, {large['gib']:.2f} GiB", "under 2 GiB"
-    yield (
-        "Control, ten times the nodes",
-        f"{large['seconds'] / small['seconds']:.1f} times the time; {small['steps']} and {large['steps']} iterations",
-        "at most 15 times",
-    )
-    rivals = {"SciPy's L-BFGS-B on our gradient": scipy_on_our_gradient}
+    steps = f"{len(small['course'])} and {len(large['course'])} iterations"
+    ratio = large["seconds"] / small["seconds"]
+    yield "Control, ten times the nodes", f"{ratio:.1f} times the time; {steps}", "at most 15 times"
+    rivals, least = {"SciPy's L-BFGS-B on our gradient": scipy_on_our_gradient}, small["course"][-1][1]
     rivals |= {"dolfinx-adjoint with L-BFGS-B": dolfinx_adjoint} if find_spec("dolfinx_adjoint") else {}
     for name, method in rivals.items():
-        rival = run(method, SMALL, small["objective"])
-        measured = f"{rival['seconds'] / small['seconds']:.1f} times our time; {rival['steps']} iterations"
-        yield f"Control at 25,000 nodes by {name}", measured, "over 1"
+        rival = run(method, SMALL, least)
+        for gap in GAPS:
+            theirs, own = (seconds_to(each["course"], least * (1 + gap)) for each in (rival, small))
+            work = f"Control at 25,000 nodes to within {gap:g} of the minimum, by {name}"
+            yield work, f"{theirs / own:.1f} times our time", "over 1"
 
 
 if __name__ == "__main__":
@@ -116,9 +127,6 @@ if __name__ == "__main__":
     # A tiny solve first compiles the forms and loads the libraries.
     solve(4, np.inf)
     began = time.process_time()
-    values = solve(int(sys.argv[2]), goal)
+    course = [(seconds - began, value) for seconds, value in solve(int(sys.argv[2]), goal)]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    assert not goal or values[-1] <= goal * (1 + 1e-6)
-    print(
-        json.dumps({"seconds": time.process_time() - began, "gib": peak, "steps": len(values), "objective": values[-1]})
-    )
+    print(json.dumps({"seconds": time.process_time() - began, "gib": peak, "course": course}))

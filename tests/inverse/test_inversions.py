@@ -9,7 +9,6 @@ import cem_fenicsx as cem
 from cem_fenicsx.inverse.field import Parametrisation
 from cem_fenicsx.pde.trajectory import Trajectory
 
-pytestmark = pytest.mark.mpi
 NOISE = 2e-4
 
 
@@ -33,6 +32,7 @@ def test_a_source_of_either_sign_comes_back_from_zero(element):
 
 
 @pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.mpi
 def test_a_linear_gaussian_problem_has_its_closed_form(dense):
     points, prior = lattice(12), cem.Matern(lower=-np.inf, mean=-0.2, deviation=1.0, length=0.3)
     data, alone = measured(points), poisson(10, comm=MPI.COMM_SELF, observations=points)
@@ -60,6 +60,7 @@ def test_total_variation_needs_no_stored_jacobian(monkeypatch):
     assert min(model.comm.allgather(free.parameter.x.array.min())) == pytest.approx(-1.0, abs=1e-3)
 
 
+@pytest.mark.mpi
 def test_many_data_are_tested_by_products(monkeypatch):
     u, m = functions(4, ("P", 1, (2,)), ("P", 2))
     m.x.array[:], v, x = 2.0, ufl.TestFunction(u.function_space), ufl.SpatialCoordinate(u.function_space.mesh)
@@ -73,6 +74,14 @@ def test_many_data_are_tested_by_products(monkeypatch):
         cem.taylor_test(model, m)
 
 
+def test_a_linear_model_leaves_no_remainder(monkeypatch):
+    model, right = poisson(4, observations=lattice(3)), Trajectory.columns
+    assert np.isposinf(cem.taylor_test(model, model.parameter)).all()
+    monkeypatch.setattr(Trajectory, "columns", lambda self: [1.000001 * own for own in right(self)])
+    assert cem.taylor_test(model, model.parameter) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.mpi
 def test_points_read_a_vector_component_by_component():
     model = identity(3, ("P", 1, (2,)), observations=lattice(3, 0.0))
     model.parameter.interpolate(lambda x: np.array([x[0], -2 * x[1]]))
@@ -80,6 +89,7 @@ def test_points_read_a_vector_component_by_component():
 
 
 @pytest.mark.parametrize("loss", ["huber", "absolute"])
+@pytest.mark.mpi
 def test_a_robust_loss_withstands_gross_errors(loss):
     model, data = poisson(16, observations=lattice(8)), measured(lattice(8))
     data[0, ::13] += 100 * NOISE
@@ -90,6 +100,7 @@ def test_a_robust_loss_withstands_gross_errors(loss):
     assert robust.converged and "of the 64 values" in robust.warnings[0] and not plain.converged
 
 
+@pytest.mark.mpi
 def test_regions_are_generalised_least_squares():
     points, halves = lattice(4), cem.Regions(lambda points: points[:, 0] > 0.5)
     model, data, columns = poisson(8, ("DG", 0), observations=points), measured(points), []
@@ -106,6 +117,7 @@ def test_regions_are_generalised_least_squares():
 
 
 @pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.mpi
 def test_a_field_beside_one_number(dense):
     """u = a + b, and b is observed too, which leaves it the variance of the noise."""
     u, a, b = functions(4, *[("P", 1)] * 3)

@@ -1,15 +1,15 @@
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import pytest
 import ufl
-from inverse.pdes import functions, warming
+from dolfinx import fem
+from inverse.pdes import functions, lattice, wall, warming
 
 import cem_fenicsx as cem
 from cem_fenicsx.pde import tangent, trajectory
 from cem_fenicsx.pde.model import trajectory_of
-
-pytestmark = pytest.mark.mpi
 
 
 def decay(steps, **options):
@@ -22,6 +22,7 @@ def decay(steps, **options):
     ), old
 
 
+@pytest.mark.mpi
 def test_implicit_euler_has_its_closed_form_and_one_factorisation(monkeypatch):
     (model, old), calls, assemble = decay(6), [], tangent.Factorisation.assemble
     monkeypatch.setattr(tangent.Factorisation, "assemble", lambda self: calls.append(assemble(self)))
@@ -34,6 +35,7 @@ def test_implicit_euler_has_its_closed_form_and_one_factorisation(monkeypatch):
 
 
 @pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.mpi
 def test_all_derivatives_agree_in_time(nonlinear, monkeypatch):
     model = warming(4, 3, nonlinear=nonlinear, initial=True)
     (k, _, old), u = model.parameter, model.state
@@ -54,6 +56,23 @@ def test_all_derivatives_agree_in_time(nonlinear, monkeypatch):
     assert np.concatenate(path.adjoint(weights)) == pytest.approx(np.vstack(columns) @ weights)
 
 
+@pytest.mark.mpi
+def test_a_control_in_time_has_its_closed_form():
+    """u_k = u_{k−1} + m_k is to end at 1. With the cost ½ m_k², each of the three steps takes a quarter."""
+    (u,) = functions(2, ("P", 1))
+    old, *controls = (u.copy() for _ in range(4))
+    now = fem.Constant(u.function_space.mesh, np.zeros(3))
+    m = ufl.dot(now, ufl.as_vector(controls))
+
+    def before_step(step):
+        now.value = np.eye(3)[step - 1]
+
+    residual = (u - old - m) * ufl.TestFunction(u.function_space) * ufl.dx
+    model = cem.PDEModel(residual, u, controls, previous=old, steps=3, before_step=before_step)
+    result = cem.minimise((now[2] * (u - 1) ** 2 + m**2) / 2 * ufl.dx, model)
+    assert result.converged and np.array([f.x.array for f in result.parameter]) == pytest.approx(0.25, abs=1e-5)
+
+
 def test_two_coefficients_come_back_each_under_its_prior():
     fine = warming(16, 5, points=6)
     fine.parameter[0].x.array[:], fine.parameter[1].x.array[:] = 0.3, -1.0
@@ -71,6 +90,23 @@ def test_two_coefficients_come_back_each_under_its_prior():
     assert [np.median(function.x.array) for function in alone.parameter] == pytest.approx([0.3, -1.0], rel=0.25)
 
 
+@pytest.mark.parametrize("shift", [-300.0, 5.0])
+def test_the_quick_factorisations_agree_with_mumps(shift, capfd):
+    """Helmholtz's equation is symmetric, but has no Cholesky factor."""
+    u, m = functions(40, ("P", 1), ("P", 1), comm=MPI.COMM_SELF)
+    v, m.x.array[:] = ufl.TestFunction(u.function_space), shift
+    residual = (ufl.dot(ufl.grad(u), ufl.grad(v)) + (m * u - 1) * v) * ufl.dx
+    quick = cem.PDEModel(residual, u, m, observations=lattice(2), bcs=wall(u))
+    PETSc.Options()["pivoted_ksp_type"] = "preonly"
+    try:
+        general = cem.PDEModel(residual, u, m, observations=lattice(2), bcs=wall(u), options_prefix="pivoted_")
+        assert quick.jacobian_columns(m) == pytest.approx(general.jacobian_columns(m), rel=1e-6, abs=1e-14)
+    finally:
+        del PETSc.Options()["pivoted_ksp_type"]
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.mpi
 def test_states_beyond_the_memory_are_refused_with_the_estimate():
     model, _ = decay(10**11)
     with pytest.raises(cem.InputError, match=r"needs about 1.19e\+04 GiB.*every source and step"):

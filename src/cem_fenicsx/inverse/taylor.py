@@ -15,6 +15,9 @@ from cem_fenicsx.pde.assembly import Dofs
 from cem_fenicsx.pde.model import Parameter, PDEModel, assign, functionals_of, listed, trajectory_of
 from cem_fenicsx.pde.observations import Functionals
 
+# A remainder below this share of J d is the linear solver's round-off, which has no order.
+_ROUND_OFF = 1e-10
+
 
 class Differentiable(Protocol):
     """A model with a Jacobian, such as `ForwardModel` or `PDEModel`."""
@@ -36,7 +39,7 @@ def taylor_test(
     """Test the Jacobian J of a `ForwardModel` or `PDEModel` F at the parameter m = `point`, which may be a list.
 
     Returns the three orders at which ‖F(m + h d) − F(m) − h J d‖ falls as h is halved from 0.1: 2 if J is right.
-    The default direction d is m times a wave. For a model that is linear in m, the remainder is round-off.
+    The default direction d is m times a wave. If F is linear in m and J right, the orders are infinite.
     With an `objective` as for `minimise`, F is that number and J its gradient. A PDE with many data is tested by a
     tangent solve, and a `SolverError` tells if the adjoint solve is not its transpose. Collective.
 
@@ -70,6 +73,7 @@ def taylor_test(
         return np.atleast_1d(trajectory_of(tested, observed).data.sum())
 
     data, own = outputs(), [change[: Dofs(f.function_space).size] for f, change in zip(moved, changes, strict=True)]
+    require(data.size, "The model has no observations to test. Give it some, or give an objective.")
     if observed is not None or (isinstance(model, PDEModel) and data.size > MANY_ROWS):
         slope = _by_products(tested, observed, own)
     else:
@@ -85,6 +89,8 @@ def taylor_test(
         remainders.append(np.linalg.norm(outputs() - data - step * slope))
     for function, origin in zip(listed(point), origins, strict=True):
         function.x.array[:] = origin
+    if max(remainders) < _ROUND_OFF * np.linalg.norm(slope):
+        return np.full(3, np.inf)
     return -np.diff(np.log2(remainders))
 
 

@@ -16,6 +16,9 @@ _PREFIX = "minimise_"
 _MEMORY = 20
 # In units of the first step's gain, no objective with a minimum falls so far.
 _ENDLESS = 1e30
+# The gradient of an entry that a bound holds is cut to this share, which leaves TAO only its sign. L-BFGS then learns
+# the Hessian of the free entries, and not the whole one, and takes a third of the steps.
+_HELD = 1e-20
 _OUT_OF_RANGE, _NO_LIMIT = 63, 2**30
 
 
@@ -60,7 +63,9 @@ def minimise_by_tao(problem: Composite, x: Array, course: Course) -> Array:
     best, tao = scaled.start.copy(), PETSc.TAO().create(comm)
 
     def evaluate(_: PETSc.TAO, point: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        value, gradient.array[:] = scaled.evaluate(point.array_r)
+        value, slope = scaled.evaluate(at := point.array_r)
+        held = np.where(slope > 0, at <= scaled.lower, at >= scaled.upper)
+        gradient.array[:] = np.where(held, _HELD * slope, slope)
         return value
 
     def test(_: PETSc.TAO) -> None:
@@ -110,8 +115,9 @@ def _configure(tao: PETSc.TAO) -> None:
     tao.setTolerances(0.0, 0.0, 0.0)
     tao.setMaximumIterations(_NO_LIMIT)
     tao.setMaximumFunctionEvaluations(_NO_LIMIT)
-    # A diagonal that is learned from the steps would depend on the mesh.
+    # A diagonal that is learned from the steps would depend on the mesh, and so would a margin around the bounds.
     defaults = {"tao_bqnls_mat_lmvm_hist_size": _MEMORY, "tao_bqnls_mat_lmvm_scale_type": "scalar"}
+    defaults["tao_bnk_as_type"] = "none"
     options = PETSc.Options(_PREFIX)
     unset = [name for name in defaults if not options.hasName(name)]
     for name in unset:

@@ -12,16 +12,18 @@ from dolfinx.fem import petsc as fem_petsc
 from cem_fenicsx.errors import SolverError
 from cem_fenicsx.parallel import Array
 from cem_fenicsx.pde.assembly import Dependencies
-from cem_fenicsx.petsc import factorise_with_best
+from cem_fenicsx.petsc import factorise_with_best, has_package
 
 # PETSc's own LU solves several times as quickly as MUMPS, but factorises large meshes more slowly. By dimension.
 _MOST_PLAIN_DOFS = {1: np.inf, 2: 100_000, 3: 5_000}
-# It does not pivot, so it must leave no more than this share of a random load.
+# Neither it nor CHOLMOD pivots, so they must leave no more than this share of a random load.
 _RESIDUAL = 1e-9
 
 
 class Factorisation:
     """Solves with a matrix and with its transpose, by LU unless PETSc options after `prefix` say otherwise.
+
+    One rank first tries quicker factorisations than that of MUMPS, and keeps the first that is accurate.
 
     Attributes:
         kept: Whether someone still needs it, so that other values may not overwrite it.
@@ -32,31 +34,50 @@ class Factorisation:
         self._held = np.concatenate([np.empty(0, np.int32), *(d[:own] for d, own in (bc.dof_indices() for bc in bcs))])
         self._matrix = fem_petsc.create_matrix(form)
         self._solution, self._load = self._matrix.createVecs()
-        small = self._matrix.size[0] <= _MOST_PLAIN_DOFS[form.mesh.topology.dim]
-        self._choose(plain=small and self._matrix.comm.size == 1 and not PETSc.Options(prefix).getAll())
+        self._quick: list[tuple[str, str]] = []
+        if self._matrix.comm.size == 1 and not PETSc.Options(prefix).getAll():
+            self._quick += [("cholesky", "cholmod")] * has_package("cholmod")
+            self._quick += [("lu", "petsc")] * bool(self._matrix.size[0] <= _MOST_PLAIN_DOFS[form.mesh.topology.dim])
+        self._choose()
 
-    def _choose(self, *, plain: bool) -> None:
-        self._ksp, self._plain = PETSc.KSP().create(self._matrix.comm), plain
+    def _choose(self) -> None:
+        self._ksp = PETSc.KSP().create(self._matrix.comm)
         self._ksp.setOperators(self._matrix)
-        if plain:
+        if self._quick:
             self._ksp.setType("preonly")
-            self._ksp.pc.setType("lu")
+            self._ksp.pc.setType(self._quick[0][0])
+            self._ksp.pc.setFactorSolverType(self._quick[0][1])
         else:
             factorise_with_best(self._ksp, symmetric=False)
         self._ksp.setOptionsPrefix(self._prefix)
         self._ksp.setFromOptions()
+
+    @property
+    def _symmetric(self) -> bool:
+        return bool(self._quick) and self._quick[0][0] == "cholesky"
 
     def assemble(self) -> None:
         """Take the present values of the form's coefficients."""
         self._matrix.zeroEntries()
         fem_petsc.assemble_matrix(self._matrix, self._form, bcs=self._bcs)
         self._matrix.assemble()
-        if self._plain and not self._is_accurate():
-            self._choose(plain=False)
+        while self._quick and not self._is_accurate():
+            del self._quick[0]
+            self._choose()
 
     def _is_accurate(self) -> bool:
+        if self._symmetric and not self._matrix.isTranspose(tol=1e-14 * self._matrix.norm(PETSc.NormType.INFINITY)):
+            return False
         self._load.array[:] = np.random.default_rng(0).random(self._load.local_size)
-        self._ksp.solve(self._load, self._solution)
+        # CHOLMOD would print a warning for a matrix that is not definite.
+        options = PETSc.Options(self._prefix)
+        options["mat_cholmod_print"] = 0
+        try:
+            self._ksp.solve(self._load, self._solution)
+        except PETSc.Error:
+            return False
+        finally:
+            del options["mat_cholmod_print"]
         residual = self._matrix @ self._solution - self._load
         return self._ksp.getConvergedReason() > 0 and residual.norm() <= _RESIDUAL * self._load.norm()
 
@@ -67,7 +88,7 @@ class Factorisation:
 
     def solve(self, loads: Array, *, transposed: bool = False) -> Array:
         """The solutions for (this rank's dofs, n) loads, which are zero where a condition holds the state."""
-        loads = np.array(loads, order="F")
+        loads, transposed = np.array(loads, order="F"), transposed and not self._symmetric
         loads[self._held] = 0.0
         solutions = np.zeros_like(loads)
         if loads.shape[1] == 1:
