@@ -14,7 +14,7 @@ import dolfinx
 import psutil
 from series import tracking
 
-from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, ramps, values, verdicts
+from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, ramps, sureness, values, verdicts
 from cem_fenicsx.parallel import single_threaded_blas
 from changes import cost, lungs, merit, recordings, simulated
 from speed import arrays, commands, control, forms, forward, large, peers, solver, tables, trunk
@@ -41,6 +41,7 @@ BENCHMARKS = {
     "places": places.images,
     "verdicts": verdicts.caught_and_accused,
     "coverage": coverage.intervals,
+    "ranges": sureness.ranges,
     "values": values.values,
     "ramps": ramps.against_total_variation,
     "admittivity": admittivity.admittivity,

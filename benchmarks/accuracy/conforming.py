@@ -71,6 +71,8 @@ class Tank:
         inner = np.concatenate([[0], *rings])
         if inclusions:
             rims = np.concatenate([inclusion.rim(0.6 * size) for inclusion in inclusions])
+            # The two ends of a ring share their points.
+            rims = np.delete(rims, KDTree(_plane(rims)).query_pairs(1e-9 * size, output_type="ndarray")[:, 1])
             inner = np.concatenate([inner[KDTree(_plane(rims)).query(_plane(inner))[0] > 0.6 * size], rims])
         points = np.concatenate([self.radius * np.exp(1j * wall), inner])
         cells = Delaunay(_plane(points)).simplices

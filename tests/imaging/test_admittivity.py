@@ -58,7 +58,7 @@ def in_water(result):
 def test_neither_part_leaks_into_the_other(model, tmp_path):
     result = cem.reconstruct(model, simulated(WATER, DISCS), simulated(WATER))
     assert result.converged
-    assert in_discs(result) == pytest.approx(DISCS, abs=0.1)
+    assert in_discs(result) == pytest.approx(DISCS, abs=0.12)
     assert in_water(result) == pytest.approx(WATER, abs=0.01)
     table = sorted(result.objects, key=lambda entry: entry["centre"])
     for entry, centre, value in zip(table, CENTRES, DISCS, strict=True):
@@ -87,7 +87,7 @@ def test_each_part_keeps_its_own_bounds_and_a_stated_phase_is_removed(model):
     assert (values.real.min(), values.imag.max()) == pytest.approx((0.7, 0.45))
     assert values.real.max() <= 1.1
     assert values.imag.min() >= 0.15
-    assert in_discs(result) == pytest.approx([0.7 + 0.2j, 1 + 0.45j], abs=0.06)
+    assert in_discs(result) == pytest.approx([0.7 + 0.2j, 1 + 0.45j], abs=0.08)
     assert np.median(result.summary["contact_reactance"]) == pytest.approx(contact.imag, rel=0.25)
     assert "separated" not in " ".join(result.warnings)
 

@@ -58,6 +58,8 @@ def test_generalised_variation_beats_total_variation_on_a_ramp_with_an_edge():
     assert second.converged and not second.warnings and error(second, ramp) < 0.85 * error(plain, ramp)
     spread = second.standard_deviation.x.array
     assert (spread > 0).all() and np.median(spread) < 0.2
+    sampled = second.samples(30).std(axis=0)
+    assert np.median(sampled / spread[: len(sampled)]) == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.mpi

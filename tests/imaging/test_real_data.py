@@ -24,6 +24,7 @@ def test_kit4_objects_appear_on_a_flat_background(kit4, case):
     assert result.converged and (np.diff(result.objective) <= 0).all()
     assert tanks.worst_distance(result, case) < 0.015
     assert tanks.background_ripple(result, case) < 0.05
+    assert not result.warnings and not result.alternatives
 
 
 def test_kit4_objects_appear_without_a_reference(kit4):
@@ -55,7 +56,7 @@ def test_ktc_target_with_eight_electrodes_missing(shared):
     ktc = tanks.Instrument("ktc2023", shared / "data/ktc2023", "ref.mat")
     result = ktc.relative(ktc_targets.at_level(ktc.frames("data1.mat")[0], ktc.model.protocol, 5))
     truth = scipy.io.loadmat(shared / "data/ktc2023/true1.mat")["truth"]
-    assert ktc_targets.score(result.segmentation(), truth) > 0.8
+    assert ktc_targets.score(result.segmentation(), truth) > 0.8 and not result.warnings
 
 
 @pytest.mark.parametrize(

@@ -202,3 +202,39 @@ def test_a_few_gross_errors_are_no_fault_of_the_frame(model, seed):
     frame.flat[random.permutation(frame.size)[:25]] = np.abs(frame).max() * random.uniform(-1, 1, 25)
     screen = Screen(rich.protocol, rich.solve(1.0))
     assert screen.breach(frame).each > 0.06 and screen.fault(frame, rich.solve(0.02)) is None
+
+
+def test_equal_values_and_nearly_empty_frames_are_faults(diagnostics):
+    frame = tank_files.values(PLASTIC)
+    assert "All values are equal" in faults(diagnostics, np.full_like(frame, 0.05))[0]
+    for count in (1, 10):
+        few = np.where(np.arange(256).reshape(16, 16) < count, frame, np.nan)
+        assert f"{256 - count} of the 256 values are missing" in faults(diagnostics, few)[0]
+
+
+@pytest.mark.parametrize("code", [9.9e37, -9.9e37, 1e20])
+def test_a_code_for_an_overload_is_left_out(diagnostics, code):
+    frame = tank_files.values(PLASTIC).copy()
+    frame[3, 8] = code
+    examined = diagnostics.examine(frame)
+    assert [finding.fault for finding in examined.findings] == [False]
+    assert np.argwhere(np.isnan(examined.frames[0])).tolist() == [[3, 8]]
+
+
+def test_data_must_share_their_unit_and_some_values_with_the_reference(model):
+    diagnostics, upper = Diagnostics(model, cem.Noise()), np.arange(16)[:, None] < 8
+    diagnostics.examine_reference(np.where(upper, tank_files.values(), np.nan))
+    for factor in (1e3, 1e-3):
+        assert "different units" in diagnostics.examine(factor * tank_files.values(PLASTIC)).findings[-1].text
+    with pytest.raises(cem.InputError, match="no values in common"):
+        diagnostics.examine(np.where(upper, np.nan, tank_files.values()))
+
+
+@pytest.mark.parametrize("value", [1e-5, 20.0])
+def test_an_object_against_an_electrode_of_a_poor_instrument_is_no_dead_electrode(model, value):
+    random = np.random.default_rng(0)
+    gains = random.normal(1, 0.08, 16) * random.normal(1, 0.08, (16, 1))
+    frame, diagnostics = gains * tank_files.values(((0.075, 0.0), 0.024, value)), Diagnostics(model, cem.Noise())
+    assert not [finding for finding in diagnostics.examine(frame).findings if "dead" in finding.text]
+    diagnostics.examine_reference(gains * tank_files.values())
+    assert not [finding for finding in diagnostics.examine(frame).findings if "dead" in finding.text]

@@ -39,7 +39,7 @@ def _say(text: str) -> None:
 
 def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.cli.progress import ProgressBar
-    from cem_fenicsx.io.objects import table_lines
+    from cem_fenicsx.io.objects import findings_lines
     from cem_fenicsx.io.results import read_summary
     from cem_fenicsx.workflow.output import FAILED
     from cem_fenicsx.workflow.reconstruct.from_files import reconstruct_files
@@ -62,11 +62,7 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     for folder, status in statuses.items():
         _say(f"{folder if folder in failed else folder / image}: {status}")
         if folder not in failed and MPI.COMM_WORLD.rank == 0 and "objects" in (summary := read_summary(folder)):
-            lines = table_lines(
-                summary["objects"],
-                summary.get("conductivity_unit", "S/m"),
-                resistivity=setup.units.image == "resistivity",
-            )
+            lines = findings_lines(summary, resistivity=setup.units.image == "resistivity")
             _say("\n".join(f"  {line}" for line in lines))
     return _exit_status(statuses.values())
 

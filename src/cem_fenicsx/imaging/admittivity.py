@@ -190,6 +190,7 @@ class AdmittivityProblem:
         x = posed.vector(posed.posterior.starting_at(first).start)
         fit = fit_fields(posed, self._settings.solver, State(x, stage=len(posed.stages) - 1))
         found = replace(frame.estimate(fit), chosen=real.chosen, spread=real.spread, notes=real.notes)
+        found = replace(found, sampler=real.sampler)
         if real.kind in ("objects", "smooth"):
             return as_pixels(found, "Outlines do not explain the imaginary part within its bounds.")
         return replace(found, kind=real.kind, reason=real.reason)

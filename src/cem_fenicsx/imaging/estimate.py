@@ -1,5 +1,6 @@
 """An image and its objects as typed records."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
@@ -13,6 +14,7 @@ from cem_fenicsx.parallel import Array
 
 # It stands for the open end of a range. Infinity would not survive a complex factor.
 UNBOUNDED = 1e200
+MOST_ALTERNATIVES = 3
 
 type Kind = Literal["objects", "smooth", "piecewise-constant"]
 # The least and the greatest conductivity, and then the same for the susceptivity, in S/m.
@@ -38,6 +40,10 @@ class Inclusion:
         value: The value with which it is drawn, or None for a region of pixels.
         measured: Whether the data give that value, and not just a bound.
         has_phase: Whether they give its phase.
+        sizes: The 95 % range of its size.
+        shape: "compact", "long", "crack", "C" or "ring"; or None for a region of pixels.
+        length: In m along its middle, unless it is compact.
+        direction: The unit vector along a long object or a crack.
     """
 
     conductive: bool
@@ -49,6 +55,10 @@ class Inclusion:
     value: Any = None
     measured: bool = False
     has_phase: bool = False
+    sizes: tuple[float, float] = (0.0, UNBOUNDED)
+    shape: str | None = None
+    length: float | None = None
+    direction: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -88,6 +98,10 @@ class Estimate:
         objects: The objects, largest first, if they have been described.
         spread: The conductivity's standard deviation, if it is known.
         parameters: Those of a parametrisation, if one gave the image, with their `parameter_covariance`.
+        sampler: For a count and a seed, gives (count, dofs) draws from the posterior over `conductivity`. Collective.
+        alternatives: Other images that the data allow, each with how it differs as its `reason`.
+        least_seen: Without objects, the size of the least solid that would be found in half of the body, and anywhere.
+        mixture: If the body seems a fine mixture, the share of it that solids would fill; negative for insulators.
         notes: Sentences on what the data or the settings leave open.
     """
 
@@ -110,6 +124,10 @@ class Estimate:
     spread: Array | None = None
     parameters: Array | None = None
     parameter_covariance: Array | None = None
+    sampler: Callable[[int, int], np.ndarray] | None = None
+    alternatives: tuple["Estimate", ...] = ()
+    least_seen: tuple[float, float] | None = None
+    mixture: float | None = None
     phase: Phase | None = None
     notes: tuple[str, ...] = ()
     relative_misfit: float = np.nan
@@ -121,6 +139,7 @@ class Estimate:
             replace(o, extremes=factor * o.extremes, value=o.value and factor * o.value) for o in self.objects
         )
         values = {name: factor * getattr(self, name) for name in ("conductivity", "surroundings", "background")}
+        values["alternatives"] = tuple(other.scaled(factor) for other in self.alternatives)
         return replace(self, **values, contact_impedance=self.contact_impedance / factor, objects=objects)
 
     def within(self, limits: Limits) -> Self:
@@ -129,4 +148,5 @@ class Estimate:
             replace(o, extremes=clipped(o.extremes, limits), value=o.value and clipped(o.value, limits))
             for o in self.objects
         )
-        return replace(self, conductivity=clipped(self.conductivity, limits), objects=objects)
+        others = tuple(other.within(limits) for other in self.alternatives)
+        return replace(self, conductivity=clipped(self.conductivity, limits), objects=objects, alternatives=others)

@@ -17,7 +17,7 @@ from cem_fenicsx.inverse.field import Parametrisation
 from cem_fenicsx.inverse.fit import fit_fields
 from cem_fenicsx.inverse.posing import pose
 from cem_fenicsx.inverse.posterior import Posterior
-from cem_fenicsx.inverse.uncertainty import standard_deviation
+from cem_fenicsx.inverse.uncertainty import FieldPosterior
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.parallel import Array
 
@@ -86,8 +86,8 @@ class FrameProblem:
         fit = fit_fields(self._posed, self._settings.solver, start, progress)
         return replace(self.frame.estimate(fit), chosen=self.chosen)
 
-    def standard_deviation(self, pixels: Estimate) -> Array:
-        """The standard deviation in S/m at this rank's dofs of a result of `solve`, by the Laplace approximation."""
+    def with_uncertainty(self, pixels: Estimate) -> Estimate:
+        """A result of `solve` with its standard deviation, and with the means to sample its posterior."""
         assert pixels.solution is not None
         # Only the solver's state holds a prior's own fields.
         x = (
@@ -95,5 +95,6 @@ class FrameProblem:
             if isinstance(pixels.history, State)
             else self._posed.vector(pixels.solution.posterior.start)
         )
-        spread = standard_deviation(self.stages[-1], x, self.parametrisation, len(pixels.conductivity))
-        return spread * pixels.surroundings / self.parametrisation.background
+        around = FieldPosterior(self.stages[-1], x, self.frame.inverse.field, self.parametrisation)
+        spread = around.standard_deviation() * pixels.surroundings / self.parametrisation.background
+        return replace(pixels, spread=spread, sampler=lambda count, seed: around.samples(count, seed) / around.image)

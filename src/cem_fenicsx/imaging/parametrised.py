@@ -54,8 +54,16 @@ def parametrised_estimate(frame: CalibratedFrame, fit: ParameterFit) -> Estimate
     # Without estimated levels, a misfit beyond the noise widens the covariance.
     excess = 1.0 if fit.posterior.levels else max(estimate.misfits_over_noise[0], 1.0)
     background = frame.inverse.field.median(found.image)
+
+    def sampled(count: int, seed: int) -> np.ndarray:
+        block, root = fit.posterior[NAME], fit.laplace.root
+        steps = excess * np.random.default_rng(seed).standard_normal((count, len(root))) @ root
+        draws = [block.map(block.at(block.start + step).start) for step in steps[:, fit.laplace.parts[NAME]]]
+        return np.array(draws) / block.map(block.start)
+
     return replace(
         estimate,
+        sampler=sampled,
         conductivity=found.image,
         surroundings=np.full_like(found.image, background),
         background=background,

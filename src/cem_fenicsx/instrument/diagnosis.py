@@ -18,6 +18,8 @@ _DEAD = 0.3
 _UNRELATED = 0.55
 _SUSPECTS = 8
 _FEW_SPIKES = 0.025
+# No converter spans so many times its larger readings.
+_OVERLOAD = 1e8
 
 
 def unit_solution(model: ForwardModel) -> Solution:
@@ -38,6 +40,12 @@ def misfits(data: Array, model: Array) -> Array:
 def misfit(data: Array, model: Array) -> float:
     """The mean distance of the data from the best positive multiple of the model, from 0 to 1."""
     return float(np.nanmean(misfits(data, model)))
+
+
+def overloads(frames: np.ndarray) -> np.ndarray:
+    """Which of some real or complex values are codes such as 9.9e37, and no measurement."""
+    sizes = np.nan_to_num(np.abs(frames))
+    return sizes > _OVERLOAD * np.quantile(sizes[sizes > 0], 0.9, method="lower") if sizes.any() else sizes > 0
 
 
 def is_shuffled(data: Array, model: Array) -> bool:

@@ -23,6 +23,8 @@ _ABSOLUTE, _CORRECTED, _CHANGE = (1e-2, 1e-3), (1e-3, 3e-4), (1e-2, 1e-2)
 _SHRINKAGE = 0.02
 # With more gross errors than this share, the noise may be relative, down to one of these shares of a typical value.
 _MANY_OUTLIERS, _RELATIVE_FLOORS = 0.02, (0.1, 0.01, 0.001)
+# It is also relative if that gains this much a value in the log likelihood. Real tanks seldom pass 0.5.
+_LIKELIER = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,18 +192,29 @@ class Noise:
 def _shown_noise(protocol: Protocol, data: Array, rest: Array) -> tuple[Redundancy, Array]:
     """What breaks the redundancy of the change from `rest`, and the (P, M) variance of relative noise, or zeros.
 
-    Noise is taken to belong to the channels, unless that makes gross errors of values that are merely large.
+    Noise is taken to belong to the channels, unless that makes gross errors of values that are merely large, or
+    relative noise is much likelier.
     """
     change = data - rest
     size = typical(rest[np.isfinite(change)])
     found = check_redundancy(protocol, change, np.hypot(size, rest))
-    for floor in _RELATIVE_FLOORS if found.outliers.sum() > _MANY_OUTLIERS * np.isfinite(change).sum() else ():
+    errors, many = np.where(found.outliers, np.nan, found.errors), _MANY_OUTLIERS * np.isfinite(change).sum()
+    if likelier := found.outliers.sum() <= many and np.nansum(errors**2) > 0:
+        channels = np.sqrt(channel_covariance(errors).diagonal() + np.nanmean(errors**2) / 100)
+        gain = _cost(errors, channels) - _cost(errors, np.hypot(_RELATIVE_FLOORS[0] * size, rest))
+        likelier = gain > _LIKELIER
+    for floor in _RELATIVE_FLOORS if likelier or found.outliers.sum() > many else ():
         sizes = np.hypot(floor * size, rest)
         relative = check_redundancy(protocol, change, sizes)
-        if 4 * relative.outliers.sum() < found.outliers.sum():
+        if likelier or 4 * relative.outliers.sum() < found.outliers.sum():
             shares = np.where(relative.outliers, np.nan, relative.errors / sizes)
             return relative, np.nanmean(shares**2) * np.nan_to_num(sizes) ** 2
     return found, np.zeros_like(data)
+
+
+def _cost(errors: Array, sizes: Array) -> float:
+    """Minus the mean log likelihood of (P, M) errors whose spreads are in proportion to `sizes`, up to a constant."""
+    return float(np.log(np.nanmean((errors / sizes) ** 2)) / 2 + np.nanmean(np.log(sizes) + 0 * errors))
 
 
 def _model_variance(rest: Array, change: Array, used: np.ndarray, corrected: bool) -> Array:

@@ -28,6 +28,10 @@ _MOST_ZEROS = 0.03
 _FEW = 0.06
 # The full test of reciprocity is dense. This many entries are about 48 electrodes with all pairs.
 _MOST_ENTRIES = 3e6
+# A fault of one electrode breaks reciprocity by about as much as it changes the values, and an object by nothing.
+_OWN_BREACH, _SILENT = 0.2, 0.2
+# The worst sound channel of KTC2023 exceeds the breach of the others by this many times that.
+_USUAL_SPREAD = 4.0
 _KEPT_BASES = 8
 _MEASURE_AGAIN = "Check how the frame was recorded and saved, or measure it again."
 
@@ -145,6 +149,23 @@ class Screen:
             f"{_MEASURE_AGAIN}"
         )
 
+    def singles_out(self, values: Array, own: np.ndarray, reference: Array | None = None) -> bool | None:
+        """Whether the (P, M) values in the mask `own` are what no body can give, unlike the others.
+
+        No object breaks reciprocity, however near it lies. It gives None if nothing checks the values.
+        """
+        base = self._expected if reference is None else reference
+        known = np.isfinite(values + base)
+        whole, others = (self.breach(part, reference).each for part in (values, np.where(own, np.nan, values)))
+        if not whole:
+            return None
+        values, base = (part[known] / (ratio(np.abs(part), np.abs(self._expected)) or 1.0) for part in (values, base))
+        change = np.minimum(np.abs(values - base) / self._sizes(known), 1.0) * own[known]
+        # A silent channel reads next to nothing, where an error that the instrument always has would remain.
+        silent = np.mean((np.abs(values) < _SILENT * np.abs(base))[own[known]]) > 1 / 4
+        usual = 0.0 if silent or reference is not None else _USUAL_SPREAD * others * own[known].mean()
+        return bool(whole - others > _OWN_BREACH * change.mean() + usual)
+
     def _zeros(self, values: Array) -> str | None:
         known = np.isfinite(values)
         zeros = (values == 0) & (np.abs(self._expected) > 0.02 * typical(self._expected[known]))
@@ -156,6 +177,18 @@ class Screen:
             f"{zeros.sum()} of the {known.sum()} values are exactly zero, as in a frame that was cut short. "
             "Leave such values empty, or write NaN, to mark them as missing."
         )
+
+    def too_few(self, values: Array, reference: Array | None = None) -> str | None:
+        """Says so if (P, M) values, or those that they share with a reference, are too few for an image."""
+        count, needed = (
+            np.isfinite(values if reference is None else values + reference).sum(),
+            2 * self._protocol.electrode_count,
+        )
+        usual = self._protocol.measurements_by_pattern.any(axis=2).sum()
+        # One unknown goes to each contact, and as many again would hardly place an object or two.
+        if count >= min(needed, usual / 2):
+            return None
+        return f"{usual - count} of the {usual} values are missing, which leaves too few for an image. {_MEASURE_AGAIN}"
 
     def noisier(self, frames: Array) -> dict[int, str]:
         """Why some of the (n, P, M) frames of a series do not belong with the others, by their index."""

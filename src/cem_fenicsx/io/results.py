@@ -12,6 +12,7 @@ import numpy as np
 
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.imaging.estimate import MOST_ALTERNATIVES
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.objects import label_of
@@ -28,13 +29,18 @@ OBJECTS, SUSCEPTIVITY_PICTURE = "objects.vtp", "susceptivity.png"
 TABLE, CURVES, IMAGES = "series.csv", "series.png", "conductivity.npy"
 _OUTLINE = "outline_"
 SPECTRUM_PICTURE = "spectrum.png"
+ALTERNATIVE_PICTURES = tuple(f"alternative_{k + 1}.png" for k in range(MOST_ALTERNATIVES))
 _PICTURES = PICTURE, SUSCEPTIVITY_PICTURE, UNCERTAINTY_PICTURE, FIT_PICTURE, SPECTRUM_PICTURE
-FILES = (SUMMARY, FIELDS, ARRAYS, SEGMENTATION, OBJECTS, *_PICTURES, SERIES, ANIMATION, TABLE, CURVES, IMAGES)
+_OF_SERIES = SERIES, ANIMATION, TABLE, CURVES, IMAGES
+FILES = (SUMMARY, FIELDS, ARRAYS, SEGMENTATION, OBJECTS, *_PICTURES, *ALTERNATIVE_PICTURES, *_OF_SERIES)
 
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """A result as serial arrays: nodal `fields` on `mesh`, the electrodes, (P, M) data and fit, and outlines."""
+    """A result as serial arrays: nodal `fields` on `mesh`, the electrodes, (P, M) data and fit, and outlines.
+
+    Each of the `alternatives` is a nodal conductivity and its outlines.
+    """
 
     mesh: MeshArrays
     fields: dict[str, Array]
@@ -42,6 +48,7 @@ class Stored:
     data: Array
     fit: Array
     surfaces: Surfaces | None = None
+    alternatives: tuple[tuple[Array, Surfaces], ...] = ()
 
     @property
     def outlined(self) -> bool:
@@ -73,6 +80,8 @@ def write_arrays(folder: Path, stored: Stored) -> None:
         arrays["electrode_numbers"] = stored.electrodes.electrode_tags
     if stored.surfaces is not None:
         arrays |= {_OUTLINE + name: values for name, values in vars(stored.surfaces).items()}
+    for number, (image, surfaces) in enumerate(stored.alternatives, start=1):
+        arrays |= {f"alternative_{number}_{name}": v for name, v in (vars(surfaces) | {"conductivity": image}).items()}
     with atomic_path(folder / ARRAYS) as path:
         np.savez_compressed(path, **arrays)
 
@@ -147,5 +156,11 @@ def read_arrays(folder: Path) -> Stored:
         electrodes = MeshArrays(
             points, np.empty(0, int), facets.reshape(corners.shape[:2]), arrays["electrode_numbers"]
         )
-    parts = {name.removeprefix(_OUTLINE): values for name, values in arrays.items() if name.startswith(_OUTLINE)}
-    return Stored(mesh, fields, electrodes, arrays["data"], arrays["fit"], Surfaces(**parts) if parts else None)
+
+    def named(prefix: str) -> dict[str, np.ndarray]:
+        return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
+
+    surfaces = Surfaces(**parts) if (parts := named(_OUTLINE)) else None
+    others = filter(None, (named(f"alternative_{k + 1}_") for k in range(MOST_ALTERNATIVES)))
+    alternatives = tuple((other.pop("conductivity"), Surfaces(**other)) for other in others)
+    return Stored(mesh, fields, electrodes, arrays["data"], arrays["fit"], surfaces, alternatives)

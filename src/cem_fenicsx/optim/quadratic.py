@@ -1,7 +1,7 @@
 """Second-order models: the Hessian KᵀK + H of a few data rows and a sparse regulariser, and its inverse."""
 
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 from petsc4py import PETSc
 
@@ -100,11 +100,36 @@ class Hessian:
 
     def inverse_diagonal(self) -> Array:
         """This rank's entries of the diagonal of the inverse. Rank 0 finds that of the sparse part."""
+        own, parts = self._gathered()
+        diagonal = on_root(self._comm, lambda: sparse_inverse_diagonal(sparse.vstack(parts, format="csr")))
+        return diagonal[own] - np.vecdot(self._gains, self.gain())
+
+    def sparse_noise(self, count: int, random: np.random.Generator, places: Array) -> Array:
+        """This rank's rows of `count` Gaussian vectors whose covariance is the sparse part. Rank 0 draws them.
+
+        The (rows, d) `places` of this rank's unknowns put them in an order that does not depend on the partition.
+        """
+        own, parts = self._gathered()
+        everywhere: Any = self._comm.gather(places)
+
+        def draw() -> Array:
+            matrix, order = sparse.vstack(parts, format="csr"), np.lexsort(np.vstack(everywhere).round(9).T)
+            order = order[reverse_cuthill_mckee(matrix[order][:, order].sorted_indices(), symmetric_mode=True)]
+            lower = sparse.tril(matrix[order][:, order], format="coo")
+            band = np.zeros(((lower.row - lower.col).max() + 1, len(order)))
+            band[lower.row - lower.col, lower.col] = lower.data
+            band = scipy.linalg.cholesky_banded(band, lower=True, overwrite_ab=True)
+            factor = sparse.dia_array((band, -np.arange(len(band))), shape=matrix.shape)
+            return (factor @ random.standard_normal((len(order), count)))[np.argsort(order)]
+
+        return on_root(self._comm, draw)[own]
+
+    def _gathered(self) -> tuple[slice, Any]:
+        """This rank's rows and, on rank 0, each rank's rows of the sparse part."""
         (first, end), size = self._matrix.getOwnershipRange(), self._matrix.getSize()[0]
         starts, columns, values = self._matrix.getValuesCSR()
-        parts = self._comm.gather(sparse.csr_array((values, columns, starts), shape=(end - first, size)))
-        diagonal = on_root(self._comm, lambda: sparse_inverse_diagonal(sparse.vstack(parts, format="csr")))
-        return diagonal[first:end] - np.vecdot(self._gains, self.gain())
+        rows = sparse.csr_array((values, columns, starts), shape=(end - first, size))
+        return slice(first, end), self._comm.gather(rows)
 
 
 def sparse_inverse_diagonal(matrix: sparse.csr_array) -> Array:

@@ -11,6 +11,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path as Polygon
 from matplotlib.tri import Triangulation
 
 from cem_fenicsx.arrays import Array, MeshArrays
@@ -58,21 +60,14 @@ def draw_field(
     shading = {"shading": "gouraud", "cmap": colours, "norm": key.norm, "rasterized": True}
     ax.tripcolor(triangles, values if shapes is None else shapes.behind, **shading)
     for shape in shapes.objects if shapes else ():
-        ring, colour = _walk(shape.points, shape.facets), key.to_rgba(np.array([shape.value]))[0]
-        ax.fill(*ring.T, facecolor=colour, edgecolor=_INK, linewidth=0.6)
+        colour = key.to_rgba(np.array([shape.value]))[0]
+        outline = Polygon.make_compound_path(*(Polygon([*loop, loop[0]], closed=True) for loop in shape.loops()))
+        ax.add_patch(PathPatch(outline, facecolor=colour, edgecolor=_INK, linewidth=0.6))
         ink = "white" if colour[:3].mean() < 0.5 else _INK
-        ax.text(*ring.mean(axis=0), shape.words, color=ink, ha="center", va="center", fontsize="x-small")
+        ax.text(*shape.inner_point(), shape.words, color=ink, ha="center", va="center", fontsize="x-small")
     bar, ticks = ax.figure.colorbar(key, ax=ax, label=label, shrink=0.85), scale.ticks()
     bar.set_ticks([scale.value(position) for position in ticks], labels=list(ticks.values()))
     bar.minorticks_off()
-
-
-def _walk(points: Array, edges: np.ndarray) -> Array:
-    """The points of a closed curve in the order of its directed edges."""
-    following, order = dict(edges.tolist()), [edges[0, 0]]
-    for _ in edges[1:]:
-        order.append(following[order[-1]])
-    return points[order]
 
 
 def draw_wall(ax: Any, mesh: MeshArrays, electrodes: MeshArrays) -> None:

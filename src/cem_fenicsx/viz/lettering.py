@@ -7,7 +7,8 @@ from textwrap import wrap
 
 from PIL import Image, ImageDraw, ImageFont
 
-_STRIP, _INK = (255, 226, 214), (130, 20, 0)
+# The colours of a strip and of its letters.
+_RED, _YELLOW = ((255, 226, 214), (130, 20, 0)), ((255, 246, 205), (90, 65, 0))
 _MOST_LINES = 6
 
 
@@ -45,16 +46,19 @@ def with_warnings(picture: Image.Image, warnings: Sequence[str]) -> Image.Image:
     """The picture above a red strip that holds the start of the warnings, if there are any."""
     if not warnings:
         return picture
-    size = max(picture.width // 55, 12)
     heading = f"{len(warnings)} warning{'s' * (len(warnings) > 1)} (see summary.json):"
-    text, font = legible(" ".join([heading, *warnings]))
+    return _with_strip(picture, " ".join([heading, *warnings]), *_RED)
+
+
+def _with_strip(picture: Image.Image, words: str, ground: tuple[int, ...], ink: tuple[int, ...]) -> Image.Image:
+    size, (text, font) = max(picture.width // 55, 12), legible(words)
     lines = wrap(text, int((picture.width - 2 * size) / (0.56 * size)), max_lines=_MOST_LINES, placeholder=" ...")
     step = round(1.35 * size)
-    whole = Image.new("RGB", (picture.width, picture.height + len(lines) * step + size), _STRIP)
+    whole = Image.new("RGB", (picture.width, picture.height + len(lines) * step + size), ground)
     whole.paste(picture)
     pen, face = ImageDraw.Draw(whole), ImageFont.truetype(font, size)
     for number, line in enumerate(lines):
-        pen.text((size, picture.height + size // 2 + number * step), line, fill=_INK, font=face)
+        pen.text((size, picture.height + size // 2 + number * step), line, fill=ink, font=face)
     return whole
 
 
@@ -62,4 +66,11 @@ def add_warnings(path: str | Path, warnings: Sequence[str]) -> None:
     """Put that strip under the picture in a PNG file."""
     with Image.open(path) as picture:
         marked = with_warnings(picture, warnings)
+    marked.save(path, format="PNG", compress_level=3, dpi=(200, 200))
+
+
+def add_remark(path: str | Path, words: str) -> None:
+    """Put a yellow strip with some words under the picture in a PNG file."""
+    with Image.open(path) as picture:
+        marked = _with_strip(picture, words, *_YELLOW)
     marked.save(path, format="PNG", compress_level=3, dpi=(200, 200))

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pyvista as pv
-from matplotlib.path import Path as Polygon
 from matplotlib.tri import Triangulation
 from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
@@ -138,15 +137,12 @@ class Plan(_Scene):
             )
             # Delaunay's triangles that lie inside fill even an outline that touches itself.
             cells = Triangulation(points[:, 0], points[:, 1]).triangles
-            inside = Polygon(points[:, :2]).contains_points(points[cells, :2].mean(axis=1))
+            inside = shape.contains(shape.points[cells].mean(axis=1))
             self.canvas.add(_triangles(points[cells[inside]]), colour=(colour := self._colour(shape)))
             self.canvas.lines(points[shape.facets] + (0, 0, 1e-4), width=1.5)
-            if np.ptp(points[:, :2], axis=0).min() > 0.08 and Polygon(points[:, :2]).contains_point(
-                tuple(points.mean(axis=0))
-            ):
-                self.canvas.text(
-                    shape.words, points.mean(axis=0), size=21, colour=INK if sum(colour) > 1.6 else (1, 1, 1)
-                )
+            if np.ptp(points[:, :2], axis=0).min() > 0.08:
+                place = np.append((shape.inner_point() - self.centre) / self.unit, points[0, 2])
+                self.canvas.text(shape.words, place, size=21, colour=INK if sum(colour) > 1.6 else (1, 1, 1))
 
 
 class Solid(_Scene):

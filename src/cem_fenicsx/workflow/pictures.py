@@ -9,10 +9,10 @@ import numpy as np
 
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.objects import conductivity_words, inverted
+from cem_fenicsx.io.objects import conductivity_words, inverted, other_readings
 from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.viz.fields import FieldView, by_matplotlib
-from cem_fenicsx.viz.lettering import add_warnings
+from cem_fenicsx.viz.lettering import add_remark, add_warnings
 from cem_fenicsx.viz.shapes import Shape, Shapes
 from cem_fenicsx.viz.studio import draw, meanwhile
 
@@ -81,9 +81,12 @@ def draw_conductivity(
         view, values = _as_resistivity(view, summary), 1 / values
     if path is None or by_matplotlib(path, ax):
         lines = [title, "This image has warnings" * bool(_warnings(summary))]
+        lines.append("The data allow other readings too" * bool(summary.get("alternatives")))
         view.plot(values, path, ": ".join(filter(None, lines)), ax)
     else:
         draw(partial(view.plot, values, path, title))
+        if readings := other_readings(summary):
+            draw(partial(add_remark, path, " ".join(readings)))
         _mark(path, summary)
 
 
@@ -131,6 +134,12 @@ def _draw_fields(stored: files.Stored, summary: dict[str, Any], folder: Path, ti
     background = summary["background"]
     with atomic_path(folder / files.PICTURE) as path:
         draw_conductivity(stored, summary, path, title)
+    for number, (entry, other) in enumerate(zip(summary.get("alternatives", ()), stored.alternatives, strict=False), 1):
+        reading = replace(stored, fields=stored.fields | {"conductivity": other[0]}, surfaces=other[1])
+        told: dict[str, Any] = summary | {"objects": entry["objects"], "alternatives": []}
+        with atomic_path(folder / files.ALTERNATIVE_PICTURES[number - 1]) as path:
+            draw_conductivity(reading, told, path, f"{title}: alternative {number}")
+            draw(partial(add_remark, path, entry["description"]))
     if "susceptivity" in stored.fields:
         with atomic_path(folder / files.SUSCEPTIVITY_PICTURE) as path:
             _draw_susceptivity(stored, summary, path, title)

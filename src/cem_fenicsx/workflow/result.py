@@ -14,13 +14,14 @@ from dolfinx import fem
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import MeshArrays, distribute_mesh, gather_mesh, gather_nodal, scatter_nodal
 from cem_fenicsx.geometry.pickling import require_one_rank
+from cem_fenicsx.imaging.sampler import Sampler
 from cem_fenicsx.imaging.segmentation import fill, segment
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.locks import claimed
-from cem_fenicsx.io.objects import label_of, table_lines
+from cem_fenicsx.io.objects import findings_lines, label_of
 from cem_fenicsx.parallel import Array, collective_errors, on_root
 from cem_fenicsx.viz.offscreen import destination
 from cem_fenicsx.workflow.pictures import draw_all, draw_conductivity
@@ -48,13 +49,15 @@ class Result:
     _surfaces: Surfaces | None = field(default=None, repr=False)
     _surroundings: fem.Function | None = field(default=None, repr=False)
     susceptivity: fem.Function | None = field(default=None, kw_only=True)
+    _alternatives: tuple[tuple[Array, Surfaces], ...] = field(default=(), repr=False, kw_only=True)
+    _sampler: Sampler | None = field(default=None, repr=False, kw_only=True)
 
     def __repr__(self) -> str:
         unit = self.summary.get("conductivity_unit", "S/m")
         lines = [f"Result: {self.status}", f"background: {self.background:.4g} {unit}"]
         if self.parameters is not None:
             lines.append(f"parameters: {np.array2string(self.parameters, precision=4, threshold=12)}")
-        return "\n  ".join([*lines, *table_lines(self.objects, unit), *(f"warning: {text}" for text in self.warnings)])
+        return "\n  ".join([*lines, *findings_lines(self.summary), *(f"warning: {text}" for text in self.warnings)])
 
     def __copy__(self) -> "Result":
         return replace(self)
@@ -105,8 +108,32 @@ class Result:
         `conductivity` in S/m, and the `conductivity_range` that holds it with 95 % probability. Where the data give
         only a bound, the conductivity is None, and the range starts at 0 or ends with None. Only outlines measure
         a conductivity: of a region in an image of pixels, the range tells on which side of the background it lies.
+        The `size_range` holds the size with 95 % probability, and None is an open end. The `shape` is `"compact"`,
+        `"long"`, `"crack"`, `"C"` or `"ring"`. All but the first have a `length` in m, and the next two a `direction`.
         """
         return self.summary.get("objects", [])
+
+    @property
+    def alternatives(self) -> list[dict[str, Any]]:
+        """Other readings that the data allow and that differ in substance; empty if there are none.
+
+        Each has a `description`, its `objects`, and the name of the `picture` that `save` draws of it.
+        """
+        return self.summary.get("alternatives", [])
+
+    def samples(self, count: int, seed: int = 0) -> Array:
+        """Draw [sample, node] conductivities in S/m from the posterior, at this rank's nodes.
+
+        Args:
+            count: The number of samples.
+            seed: The seed of the random numbers.
+        """
+        require(
+            self._sampler is not None,
+            "Samples need the result of a reconstruction with uncertainty=True, and not one that was stored or linear.",
+        )
+        assert self._sampler is not None
+        return self._sampler(count, seed)
 
     @property
     def parameters(self) -> Array | None:
@@ -131,7 +158,8 @@ class Result:
         fields: dict[str, Any] = {name: gather_nodal(f) for name, f in named.items() if f is not None}
         if mesh and self.susceptivity is not None:
             fields["phase"] = np.arctan2(fields["susceptivity"], fields["conductivity"])
-        return mesh and files.Stored(mesh, fields, self._electrodes, self.data, self.fit, self._surfaces)
+        outlines = self._surfaces, self._alternatives
+        return mesh and files.Stored(mesh, fields, self._electrodes, self.data, self.fit, *outlines)
 
     def segmentation(self) -> np.ndarray:
         """Label 256 × 256 pixels over a 2D body's bounding box, row 0 at +y: 1 resistive, 2 conductive, else 0."""
@@ -147,7 +175,8 @@ class Result:
             if stored.outlined:
                 return fill(stored.mesh, stored.surfaces, [label_of(entry) for entry in self.objects])
             ratios = stored.fields["conductivity"] / stored.fields.get("surroundings", self.background)
-            return segment(stored.mesh, ratios, 1.0, rings=self.summary.get("linear", False))
+            labels = segment(stored.mesh, ratios, 1.0, rings=self.summary.get("linear", False))
+            return labels * np.isin(labels, list(map(label_of, self.objects))) if "mixture" in self.summary else labels
 
         return on_root(self._comm, label)
 
@@ -230,6 +259,5 @@ def load_result(folder: str | Path, *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> 
             fields[name].name = name
     deviation, electrodes = fields.get("standard_deviation"), stored and stored.electrodes
     around, imaginary = fields.get("surroundings"), fields.get("susceptivity")
-    return Result(
-        fields["conductivity"], summary, data, fit, deviation, electrodes, surfaces, around, susceptivity=imaginary
-    )
+    named: dict[str, Any] = {"susceptivity": imaginary, "_alternatives": stored.alternatives if stored else ()}
+    return Result(fields["conductivity"], summary, data, fit, deviation, electrodes, surfaces, around, **named)

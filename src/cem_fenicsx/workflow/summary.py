@@ -19,6 +19,7 @@ from cem_fenicsx.imaging.estimate import Estimate
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.instrument.noise import Whitening
 from cem_fenicsx.io.objects import entry_of
+from cem_fenicsx.io.results import ALTERNATIVE_PICTURES
 from cem_fenicsx.optim.outer import History
 
 
@@ -55,10 +56,21 @@ def _noise(whitening: Whitening) -> dict[str, Any]:
     return {name: getattr(whitening, name) for name in ("estimated", "noise", "level", "outliers")}
 
 
+def _entries(estimate: Estimate) -> list[dict[str, Any]]:
+    return [entry_of(inclusion) for inclusion in estimate.objects or ()]
+
+
 def findings_of(estimate: Estimate) -> dict[str, Any]:
     """The part of a summary that tells what was found, and how the solver went."""
     found = _history(estimate.history) | {"background": float(estimate.background.real)}
-    objects = {"objects": [entry_of(inclusion) for inclusion in estimate.objects or ()]}
+    objects: dict[str, Any] = {"objects": _entries(estimate), "alternatives": []}
+    for other, picture in zip(estimate.alternatives, ALTERNATIVE_PICTURES, strict=False):
+        objects["alternatives"].append({"description": other.reason, "objects": _entries(other), "picture": picture})
+    if estimate.mixture:
+        kind = "conductive" if estimate.mixture > 0 else "resistive"
+        objects["mixture"] = {"kind": kind, "share": abs(estimate.mixture)}
+    if estimate.least_seen:
+        objects["detection_limit"] = dict(zip(("typical", "anywhere"), estimate.least_seen, strict=True))
     if estimate.solution is None:
         return found | {"linear": True} | objects
     found |= {

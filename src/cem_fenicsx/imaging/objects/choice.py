@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,15 +10,18 @@ import numpy as np
 
 from cem_fenicsx.geometry.arrays import gather_mesh
 from cem_fenicsx.imaging.calibrated import CalibratedFrame
-from cem_fenicsx.imaging.estimate import Estimate
-from cem_fenicsx.imaging.objects.description import describe_outlines
-from cem_fenicsx.imaging.objects.model import ObjectFit, ObjectModel
+from cem_fenicsx.imaging.estimate import MOST_ALTERNATIVES, Estimate, Inclusion
+from cem_fenicsx.imaging.objects.description import describe_outlines, with_regions
+from cem_fenicsx.imaging.objects.model import CLOSE, ObjectFit, ObjectModel
 from cem_fenicsx.imaging.objects.outline import Outline
 from cem_fenicsx.imaging.objects.regions import regions
-from cem_fenicsx.imaging.objects.search import search, softened
-from cem_fenicsx.imaging.objects.strength import moderated, with_solids
+from cem_fenicsx.imaging.objects.ridge import Ridges
+from cem_fenicsx.imaging.objects.rivals import close_rivals, covering, difference, log_ratio, sampled
+from cem_fenicsx.imaging.objects.search import least_seen, search, softened
+from cem_fenicsx.imaging.objects.strength import WIDTH, from_both_ends, moderated, with_solids
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.posterior import Posterior
+from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.inverse.simulation import Inputs
 from cem_fenicsx.optim.outer import Status
 from cem_fenicsx.parallel import Array, on_root
@@ -26,8 +30,6 @@ logger = logging.getLogger(__name__)
 
 # An object whose contrast is surely beyond this has a sharp edge.
 _SHARP = 0.7
-# The log of the odds against bumps, which the data often cannot tell from smaller objects with an edge.
-_BUMP_ODDS = 4.0
 # A smooth body that trails the objects by this much has nothing to add to them.
 _FAR = 100.0
 # A background must vary by this much in log σ to be shown as uneven.
@@ -36,6 +38,11 @@ _VISIBLE = 0.05
 _WORSE = 2.5
 # Pixels are kept if what outlines leave unexplained takes a field of this root mean square in log σ.
 _STRAY = 0.15
+# Pixels are an alternative if they fit so many times better and show other objects, or by the second factor whatever
+# they show. They absorb errors of the model too, which on KIT4 gains them up to 2.7.
+_BETTER, _MUCH_BETTER = 2.25, 3.0
+# A misfit below this share of the noise says nothing against outlines.
+_NOTICED = 0.5
 
 
 def choose(frame: CalibratedFrame, pixels: Estimate) -> Estimate:
@@ -59,10 +66,29 @@ def choose(frame: CalibratedFrame, pixels: Estimate) -> Estimate:
         return as_pixels(pixels, "No outlines were fitted, since the bounds exclude the background.", warn=True)
     model = ObjectModel(frame, start, pixels.history.seconds[-1])
     if found := outlined(search(model, model.with_outlines(model.uniform, _seeds(field, image))), pixels):
-        return found
+        return _beside_pixels(field, found, pixels)
     # This puts the electrodes back where the pixels had them.
     frame.likelihood.predict(pixels.solution.inputs)
     return as_pixels(pixels, "Neither outlines nor a smooth body explain the data.")
+
+
+def _beside_pixels(field: Field, found: Estimate, pixels: Estimate) -> Estimate:
+    """The estimate with the pixels as its first alternative, and ranges that cover them, if they fit much better."""
+    left, usual = found.misfits_over_noise[0], pixels.misfits_over_noise[0]
+    if left < max(_BETTER * usual, _NOTICED):
+        return found
+    words = f"Pixels fit the data {left / usual:.2g} times better, so the body may have a shape that outlines lack."
+    other = with_regions(field, replace(pixels, kind="piecewise-constant", reason=words))
+    if left < _MUCH_BETTER * usual and not (found.objects and difference(found.objects, other.objects or ())):
+        return found
+    drawn = []
+    for region in other.objects or ():
+        near = np.linalg.norm(field.points - region.centre, axis=1) < region.size ** (1 / field.dimension) / 2
+        values = np.concatenate(field.comm.allgather(pixels.conductivity[near]))
+        peak = np.sort(values)[-1:] if region.conductive else np.sort(values)[:1]
+        drawn.append(replace(region, sizes=(region.size, region.size), extremes=peak))
+    objects = found.objects and covering(found.objects, drawn)
+    return replace(found, objects=objects, alternatives=(other, *found.alternatives)[:MOST_ALTERNATIVES])
 
 
 def as_pixels(pixels: Estimate, reason: str, *, warn: bool = False) -> Estimate:
@@ -82,10 +108,11 @@ def outlined(objects: ObjectFit, before: Estimate, *, rivals: bool = True) -> Es
         return max(frame.estimate(objects.fit, inputs).misfits_over_noise)
 
     explained = misfit(objects.fit.inputs) < allowed
+    objects = from_both_ends(objects)
     free, lead = _among_smooth(objects, explained=explained) if rivals or not explained else (objects, None)
     if free.history.status is Status.ITERATIONS:
         free = model.fit(free.fit.posterior, final=True)
-    smooth = all(outline.soft for outline in free.outlines) and bool(free.outlines or "waves" in free.fit.posterior)
+    smooth = free.smooth
     held = free if smooth else with_solids(free)
     shown = free.fit.posterior if smooth else moderated(free, held)
     inputs, stray = shown.inputs(shown.start), np.zeros(field.size)
@@ -112,22 +139,47 @@ def outlined(objects: ObjectFit, before: Estimate, *, rivals: bool = True) -> Es
         found, reason=reason, surroundings=found.surroundings * (level if smooth else np.exp(free.waves + stray))
     )
     if not smooth:
-        found = _with_objects(found, free, held)
+        found = replace(found, objects=_described(free, held, found.surroundings))
+        found = found if found.objects else replace(found, least_seen=least_seen(free))
+    found = _with_rivals(found, free, shown)
+    found = found if smooth else _within_bounds(found, frame.inverse.settings.prior)
     sizes = np.abs(found.surroundings)
     return replace(found, spread=sizes * _spread(free, np.abs(found.conductivity) / sizes))
 
 
-def _with_objects(found: Estimate, free: ObjectFit, held: ObjectFit) -> Estimate:
-    """The estimate with the objects of a free fit, in the shapes that they have in the fit `with_solids`."""
-    field, prior = free.model.field, free.model.frame.inverse.settings.prior
+def _described(free: ObjectFit, held: ObjectFit, around: np.ndarray, width: float = WIDTH) -> tuple[Inclusion, ...]:
+    """The objects of a free fit, in the shapes that they have in the fit `with_solids`."""
+    field, rows = free.model.field, list(zip(held.outlines, Ridges(free), free.angle_spreads, strict=True))
     mesh: Any = gather_mesh(field.space.mesh)
-    around, rows = (
-        field.gathered(found.surroundings),
-        zip(held.outlines, *free.contrasts, free.angle_spreads, strict=True),
-    )
-    found = replace(
-        found, objects=on_root(field.comm, lambda: describe_outlines(mesh, around, list(rows), free.model.cell))
-    )
+    around, rows = field.gathered(around), [row for row in rows if not row[0].soft]
+    return on_root(field.comm, lambda: describe_outlines(mesh, around, rows, free.model.cell, width))
+
+
+def _with_rivals(found: Estimate, free: ObjectFit, shown: Posterior) -> Estimate:
+    """The estimate of a fit with its alternatives, and with ranges and samples that cover its close rivals."""
+    fits, objects = close_rivals(free), found.objects
+    alternatives: list[Estimate] = []
+    for fit in fits:
+        lag, image = max(fit.score - free.score, 0.0), log_ratio(fit.fit.posterior) - log_ratio(shown)
+        other = replace(found, conductivity=found.conductivity * np.exp(image), kind="smooth", objects=None)
+        if fit.smooth:
+            words = "" if free.smooth else "The body may vary smoothly, without edges."
+        else:
+            other = replace(other, kind="objects", objects=_described(fit, fit, found.surroundings))
+            assert other.objects is not None
+            words = "The body may hold objects with edges."
+            if found.objects is not None and objects is not None:
+                words = difference(found.objects, other.objects)
+                # Less of a rival that trails lies within the 95 %.
+                objects = covering(objects, _described(fit, fit, found.surroundings, WIDTH * np.sqrt(1 - lag / CLOSE)))
+        if words and words not in [entry.reason for entry in alternatives]:
+            alternatives.append(replace(other, reason=words))
+    free.model.tried.clear()
+    sampler = partial(sampled, [free, *fits], shown)
+    return replace(found, objects=objects, alternatives=tuple(alternatives[:MOST_ALTERNATIVES]), sampler=sampler)
+
+
+def _within_bounds(found: Estimate, prior: Prior) -> Estimate:
     if np.iscomplexobj(found.conductivity):
         return found
     # The nodes keep the values that were fitted, so that the image gives its data again.
@@ -151,7 +203,7 @@ def _among_smooth(fit: ObjectFit, *, explained: bool) -> tuple[ObjectFit, float 
     model, field, (estimates, spreads) = fit.model, fit.model.field, fit.contrasts
     if explained and (estimates - 2 * spreads > np.log(_SHARP)).any():
         return fit, None
-    rivals = [((bumps := softened(fit)).score + _BUMP_ODDS, bumps)] if fit.outlines else []
+    rivals = [((bumps := softened(fit)).score, bumps)] if fit.outlines else []
     best, uneven = min([fit.score, *(cost for cost, _ in rivals)]), model.with_waves(model.uniform)
     smooth = model.fit(uneven, best + _FAR * (not explained))
     logger.debug("Objects have the score %.1f, and a smooth body %.1f.", fit.score, smooth.score)
@@ -166,6 +218,7 @@ def _among_smooth(fit: ObjectFit, *, explained: bool) -> tuple[ObjectFit, float 
                     fit = min(fit, other, key=lambda each: each.score)
                 if fit.score < smooth.score:
                     break
+    model.tried += [each for _, each in rivals]
     cost, rival = min(rivals, key=lambda entry: entry[0], default=(np.inf, fit))
     return (rival, fit.score - cost) if cost < fit.score else (fit, None)
 

@@ -10,9 +10,11 @@ from scipy.spatial import KDTree
 from cem_fenicsx.geometry.arrays import MeshArrays, gather_mesh
 from cem_fenicsx.geometry.facets import boundary
 from cem_fenicsx.imaging.estimate import UNBOUNDED, Estimate, Inclusion
+from cem_fenicsx.imaging.objects.band import Band
 from cem_fenicsx.imaging.objects.outline import SOLID, Outline, facet_normals, sphere
 from cem_fenicsx.imaging.objects.painting import enclosed
 from cem_fenicsx.imaging.objects.regions import Region, objects_in
+from cem_fenicsx.imaging.objects.ridge import Ridge
 from cem_fenicsx.imaging.objects.strength import WIDTH, Strength
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.parallel import on_root
@@ -22,6 +24,11 @@ from cem_fenicsx.parallel import on_root
 _INWARDS, _OUTWARDS = 0.12, 0.085
 # A fit bends an outline by up to so many cells, in the root mean square, only to make up for the mesh.
 _RIPPLE = 0.12
+# An object is called long if it is so many times longer than wide.
+_LONG = 3.0
+# To stop the current, the mesh needs a layer of whole cells between two blurred edges. So any crack is fitted up to so
+# many cells thick, and is taken as one if it is so many times as long.
+_CRACK, _SLIT = 4.0, 5.0
 
 
 def _ratio(contrast: Any) -> Any:
@@ -30,6 +37,8 @@ def _ratio(contrast: Any) -> Any:
 
 def _resolved(outline: Outline, cell: float) -> Outline:
     """The outline without as much of its elongation, and of its other modes, as the mesh gives to a ball."""
+    if isinstance(outline, Band):
+        return outline
     groups = sphere(outline.dimension).groups
     squares = np.bincount(groups, (outline.radius * outline.amplitudes) ** 2)
     kept = 1 - (_RIPPLE * cell) ** 2 / np.maximum(squares, (_RIPPLE * cell) ** 2)
@@ -39,28 +48,32 @@ def _resolved(outline: Outline, cell: float) -> Outline:
 
 
 def describe_outlines(
-    mesh: MeshArrays, surroundings: np.ndarray, found: Sequence[tuple[Outline, float, float, float]], cell: float
+    mesh: MeshArrays,
+    surroundings: np.ndarray,
+    found: Sequence[tuple[Outline, Ridge, float]],
+    cell: float,
+    width: float = WIDTH,
 ) -> tuple[Inclusion, ...]:
     """The objects that fitted outlines stand for, largest first. Serial.
 
     Args:
         mesh: The mesh of the image.
         surroundings: The conductivity at its nodes without the objects.
-        found: Each outline, the estimate of its log |contrast|, and the standard deviations of that and of its angle.
+        found: Each outline, its ridge in the free fit, and the standard deviation of its angle.
         cell: The size of the mesh's cells in m.
+        width: The number of standard deviations that a range spans to either side.
     """
-    d, facets, nodes = mesh.dimension, sphere(mesh.dimension).facets, KDTree(mesh.points)
+    d, nodes = mesh.dimension, KDTree(mesh.points)
     wall, outwards = boundary(mesh.points, mesh.cells)
     middles = mesh.points[wall].mean(axis=1)
     objects, tree, found = [], KDTree(middles), sorted(found, key=lambda entry: -entry[0].radius)
-    for index, (outline, estimate, spread, angle_spread) in enumerate(found):
-        weakest, strongest, growth, shrink = strength = Strength.of(outline, estimate, spread, cell)
-        points, normals, _ = _resolved(outline, cell).surface
+    for index, (outline, ridge, angle_spread) in enumerate(found):
+        weakest, strongest, growth, shrink, factors = strength = Strength.of(outline, ridge, cell, width)
+        (points, normals, _), facets = _resolved(outline, cell).grown(growth).surface, outline.facets
         outwards_shift = _OUTWARDS * np.log(np.abs(_ratio(outline.direction * abs(outline.contrast) / shrink)))
-        inwards_shift = min(_INWARDS, 0.2 * outline.radius / cell) * abs(outline.direction.real)
-        points = outline.centre + growth ** (1 / d) * (points - outline.centre)
+        inwards_shift = min(_INWARDS, 0.2 * outline.breadth / cell) * abs(outline.direction.real)
         shift = cell * (outwards_shift if outline.direction.real > 0 else -inwards_shift)
-        points += shift * normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        points = points + shift * normals / np.linalg.norm(normals, axis=1, keepdims=True)
         nearest = tree.query(points)[1]
         points -= np.maximum(np.vecdot(points - middles[nearest], outwards[nearest]), 0)[:, None] * outwards[nearest]
         arms = points[facets] - outline.centre
@@ -74,13 +87,34 @@ def describe_outlines(
         # The phase of an insulator or a metal changes no current, so one that is nearly real is taken as real.
         has_phase = bool(angle_spread) and (measured or abs(direction.imag) > abs(direction.real))
         direction = direction if has_phase else np.sign(direction.real)
-        turns = np.exp(1j * WIDTH * angle_spread * np.linspace(-1, 1, 9)) if has_phase else np.ones(1)
+        turns = np.exp(1j * width * angle_spread * np.linspace(-1, 1, 9)) if has_phase else np.ones(1)
         sizes = np.array([min(weakest / shrink, SOLID), min(strongest / shrink, 1)])
         extremes = around * _ratio(direction * np.outer(sizes, turns).ravel())
-        value = around * _ratio(direction * min(np.exp(estimate), SOLID, strength.ceiling) / shrink)
+        value = around * _ratio(direction * min(abs(ridge.outline.contrast), SOLID, strength.ceiling) / shrink)
+        # The contrast is against a background that is itself uncertain.
+        reaches = np.log(np.clip(np.abs(extremes / value), 1e-9, 1e9))
+        extremes = extremes * np.exp(np.copysign(np.hypot(reaches, width * ridge.level), reaches) - reaches)
         size, conductive = float(cones.sum()), bool(direction.real > 0)
-        objects.append(Inclusion(conductive, centre, size, points, facets, extremes, value, measured, has_phase))
+        inclusion = Inclusion(conductive, centre, size, points, facets, extremes, value, measured, has_phase)
+        objects.append(_with_shape(replace(inclusion, sizes=tuple(size * factors)), outline, cell))
     return tuple(objects)
+
+
+def _with_shape(inclusion: Inclusion, outline: Outline, cell: float) -> Inclusion:
+    """The object with the name of its shape and, if it is long, with its length and direction."""
+    values, axes = np.linalg.eigh(outline.moments)
+    turn = outline.turn if isinstance(outline, Band) else 0.0
+    if turn < np.pi and values[-1] < _LONG**2 * values[-2]:
+        return replace(inclusion, shape="compact")
+    axis = axes[:, -1] * np.sign(axes[np.abs(axes[:, -1]).argmax(), -1])
+    length = outline.length if isinstance(outline, Band) else float(np.ptp(inclusion.points @ axis))
+    solid, thin = outline.dimension == 2 and not inclusion.measured, outline.thickness < _CRACK * cell
+    shape = "ring" if turn >= 2 * np.pi else "C" if turn >= np.pi else "long"
+    if shape == "long" and solid and thin and not inclusion.conductive and length > _SLIT * outline.thickness:
+        shape = "crack"
+    # A solid could be thinner than the mesh can show, or hide its inner side.
+    sizes = (0.0, inclusion.sizes[1]) if solid and (thin or turn >= np.pi) else inclusion.sizes
+    return replace(inclusion, shape=shape, length=length, direction=axis if turn < np.pi else None, sizes=sizes)
 
 
 def with_regions(field: Field, estimate: Estimate) -> Estimate:

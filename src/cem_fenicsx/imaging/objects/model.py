@@ -7,11 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.imaging.calibrated import CalibratedFrame
+from cem_fenicsx.imaging.objects.band import Band
 from cem_fenicsx.imaging.objects.outline import CONTRAST, RADIUS, Outline
-from cem_fenicsx.imaging.objects.painting import Painter
+from cem_fenicsx.imaging.objects.painting import Painter, enclosed
 from cem_fenicsx.imaging.objects.parameters import OutlineParameters
 from cem_fenicsx.imaging.objects.waves import wave_block
 from cem_fenicsx.inverse.blocks import Block
@@ -26,6 +28,15 @@ from cem_fenicsx.parallel import Array
 
 # The log of the odds against each further object, since real clutter has longer tails than a Gaussian field.
 ODDS = 5.0
+# Such clutter is slight, or clings to a true object. So those odds fade for an object that does as much as a solid of
+# this share of the body, and that keeps this share of the body's length from all greater ones.
+_SUBSTANTIAL, _APART = 0.0055, 0.04
+# The same against a strip, where a compact object would do.
+_BAND_ODDS = 1.0
+# The same against bumps, which the data often cannot tell from smaller objects with an edge.
+_BUMP_ODDS = 4.0
+# A reading whose score trails the best by less than this has more than a twentieth of its probability.
+CLOSE = 3.0
 # A fit ends when the next step would gain less than this in the logarithm of the evidence.
 _TOLERANCE = 0.5
 # A trial gets so many iterations. The fit that wins goes on to the solver's own limit.
@@ -51,6 +62,7 @@ class ObjectModel:
         uniform: The posterior without objects.
         length: The side of a square or cube as large as the body.
         cell: The typical size of the mesh's cells.
+        tried: The credible fits that the search has met, among which are the rivals of its result.
         units: 1 for the real part of log σ and, for complex data, 1j.
     """
 
@@ -76,6 +88,7 @@ class ObjectModel:
             replace(rest, likelihood=self.clutter.likelihood, levels=ClutterLevels(self.clutter)), ()
         )
         self._scores: list[tuple[float, float]] = []
+        self.tried: list[ObjectFit] = []
 
     @staticmethod
     def suits(frame: CalibratedFrame) -> bool:
@@ -129,10 +142,25 @@ class ObjectModel:
             iterations=limits.iterations if final else min(limits.iterations, _TRIAL_ITERATIONS),
             seconds=limits.seconds and max(limits.seconds - self._seconds(), 1e-9),
         )
-        odds = ODDS * len(outlines_of(posterior))
+        odds = self.odds_against(outlines_of(posterior))
         fit = ObjectFit(self, fit_parameters(start, LevenbergMarquardt(stopping=stopping), rival - odds))
         self._scores.append((fit.score, self._seconds()))
         return fit
+
+    def odds_against(self, outlines: Sequence[Outline]) -> float:
+        """The logarithm of the prior odds against some objects."""
+        odds = _BAND_ODDS * sum(isinstance(o, Band) for o in outlines) + _BUMP_ODDS * any(o.soft for o in outlines)
+        ordered = sorted(outlines, key=lambda outline: -outline.mass)
+        for index, outline in enumerate(ordered):
+            gaps = [
+                cdist(outline.surface[0], other.surface[0]).min() * (enclosed(outline, other) < 0.5)
+                for other in ordered[:index]
+            ]
+            sure = min(min(gaps, default=0.0) / (_APART * self.length), 1.0) * (not outline.soft)
+            sure /= 1 + (_SUBSTANTIAL * self.field.measure / outline.mass) ** 4
+            # A fit finds only one of the n! orders of n objects.
+            odds += (1 - sure) * ODDS - sure * np.log(index + 1)
+        return float(odds)
 
     def _seconds(self) -> float:
         return self.field.comm.bcast(time.perf_counter() - self._began)
@@ -186,10 +214,15 @@ class ObjectFit:
         own = (block.map(block.start) for block in self.fit.posterior.blocks if block.name.startswith("waves"))
         return sum(own, np.zeros(self.model.field.size))
 
-    @property
+    @cached_property
     def score(self) -> float:
         """Minus the logarithm of the probability of these objects, up to a constant."""
-        return self.laplace.cost + ODDS * len(self.outlines)
+        return self.laplace.cost + self.model.odds_against(self.outlines)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the body varies, but without any edge."""
+        return all(outline.soft for outline in self.outlines) and bool(self.outlines or "waves" in self.fit.posterior)
 
     def having(self, outlines: Sequence[Outline]) -> Posterior:
         """The posterior that goes on from this fit with other outlines."""
@@ -219,3 +252,16 @@ class ObjectFit:
         return 1 / np.linalg.norm(
             root[:, self.places(CONTRAST)] + self.model.field.dimension * root[:, self.places(RADIUS)], axis=0
         )
+
+    @cached_property
+    def by_nodes(self) -> tuple[Array, Array]:
+        """At this rank's dofs of each unit: the best change of log σ there while the rest adapts, and its precision."""
+        laplace = self.laplace
+        quadratic, step = laplace.quadratic, laplace.quadratic.newton[0]
+        nodal = self.model.clutter.linearise(self.fit.inputs, laplace.deviations).jacobian
+        # A parameter that has reached its bound cannot adapt.
+        free = (quadratic.lower < step) & (step < quadratic.upper)
+        factor = np.linalg.cholesky(quadratic.hessian[free][:, free])
+        shared = nodal.adjoint(np.linalg.solve(factor, laplace.jacobian[free] / laplace.deviations).T)
+        curvatures = np.maximum(nodal.column_norms(exact=True) ** 2 - np.vecdot(shared, shared), 1e-30)
+        return -nodal.adjoint((laplace.misfit + step @ laplace.jacobian) / laplace.deviations) / curvatures, curvatures

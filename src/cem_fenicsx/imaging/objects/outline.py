@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import combinations_with_replacement
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -20,8 +20,22 @@ SOLID = 99 / 101
 STRONG = 0.75
 # A long insulator of that contrast would leak, and false objects would make up for it. So it may go further.
 _INSULATOR = 0.999
+# The mesh does not resolve a strong object that is thinner than so many cells.
+THIN = 3.0
 # Where the parameters of an outline are: the logarithms of its contrast and radius come first.
 CONTRAST, RADIUS = 0, 1
+# The usual amplitude of the mode with n lobes is this over n − 1, which is about a triangle's or a square's.
+_AMPLITUDE = 0.25
+# The group of the amplitudes whose spread is not estimated.
+FIXED = 2
+
+
+class ShapePrior(NamedTuple):
+    """For each amplitude of an outline: its mean, its usual spread, and which `roughness` scales that, or `FIXED`."""
+
+    mean: Array
+    usual: Array
+    groups: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +58,7 @@ class Sphere:
 
     def normals(self, points: Array) -> Array:
         """(n, d) the outward normal at each of the displaced `points`, as long as its share of the surface is large."""
-        shares = facet_normals(points[self.facets]) / points.shape[1]
-        corners = self.facets.ravel()
-        return np.column_stack([np.bincount(corners, np.repeat(axis, len(shares.T))) for axis in shares.T])
+        return point_normals(points, self.facets)
 
     @property
     def groups(self) -> np.ndarray:
@@ -65,6 +77,12 @@ def facet_normals(corners: Array) -> Array:
     """The normals of (f, d, d) segments or triangles, each as long as its facet is large."""
     arms = corners[:, 1:] - corners[:, :1]
     return arms[:, 0, ::-1] * (1, -1) if arms.shape[1] == 1 else np.cross(arms[:, 0], arms[:, 1]) / 2
+
+
+def point_normals(points: Array, facets: np.ndarray) -> Array:
+    """(n, d) the normal at each point of a surface, as long as its share of the (f, d) `facets` is large."""
+    shares = facet_normals(points[facets]) / points.shape[1]
+    return np.column_stack([np.bincount(facets.ravel(), np.repeat(axis, len(shares.T))) for axis in shares.T])
 
 
 @cache
@@ -117,6 +135,7 @@ class Outline:
         angle: For complex data, the angle in rad by which the contrast is turned.
         limit: The greatest |c| that the bounds on the conductivity allow.
         soft: Whether it is a bump of log σ without an edge, which has fallen to 1/e at the outline.
+        faint: Whether its contrast is expected to be slight, and not near that of a solid.
     """
 
     dimension: int
@@ -127,6 +146,7 @@ class Outline:
     soft: bool = False
     angle: float = 0.0
     limit: float = 1.0
+    faint: bool = False
 
     @classmethod
     def ellipsoid(cls, contrast: float, size: float, centre: Array, moments: Array | None = None) -> Self:
@@ -176,11 +196,57 @@ class Outline:
         return BALL[self.dimension] * self.radius**self.dimension
 
     @property
+    def mass(self) -> float:
+        """|c| times the size, which is the size of a solid that changes the data about as much."""
+        return abs(self.contrast) * self.size
+
+    @property
+    def sound(self) -> bool:
+        """Whether its parameters describe a shape of its kind."""
+        return True
+
+    @property
     def moments(self) -> Array:
         """(d, d) the mean of (x − centre)(x − centre)ᵀ over the object."""
         points, normals, _ = self.surface
         arms = points - self.centre
         return (np.vecdot(arms, normals) * arms.T) @ arms / ((self.dimension + 2) * self.size)
+
+    @property
+    def breadth(self) -> float:
+        """The length in m against which the blur of its edge counts."""
+        return self.radius
+
+    @property
+    def thickness(self) -> float:
+        """Twice its size over that of its surface, which for a thin object is its width in m."""
+        return 2 * self.size / np.linalg.norm(self.surface[1], axis=1).sum()
+
+    @property
+    def facets(self) -> np.ndarray:
+        """(f, d) indices into the points of `surface`."""
+        return sphere(self.dimension).facets
+
+    @property
+    def interior(self) -> Array:
+        """Some points that are spread over its inside."""
+        return np.concatenate(self.centre + np.multiply.outer([0.5, 0.85], self.surface[0][::7] - self.centre))
+
+    def shape_prior(self, log_radius: float) -> ShapePrior:
+        """That of its amplitudes, given the logarithm of the usual radius."""
+        unit = sphere(self.dimension)
+        return ShapePrior(0.0 * unit.degrees, _AMPLITUDE / (unit.degrees - 1), unit.groups)
+
+    @property
+    def strides(self) -> Array:
+        """For each parameter, about the longest step over which the data are linear in it."""
+        return np.concatenate([[0.5, 0.3], np.full(self.dimension, self.radius / 2), self.shape_prior(0.0).usual])
+
+    def grown(self, factor: float) -> Self:
+        """The outline with so many times the size."""
+        parameters = self.parameters.copy()
+        parameters[RADIUS] += np.log(factor) / self.dimension
+        return replace(self, parameters=parameters)
 
     def as_solid(self) -> Self:
         """The insulator or metal of about the same effect on the data."""

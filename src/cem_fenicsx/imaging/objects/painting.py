@@ -86,9 +86,8 @@ def nearby(points: Array, surface: Array, reach: float) -> np.ndarray:
 
 def enclosed(inner: Outline, outer: Outline) -> float:
     """About the share of one object that lies within another."""
-    samples = inner.centre + np.multiply.outer([0.5, 0.85], inner.surface[0][::7] - inner.centre)
     surface, normals, _ = outer.surface
-    return float(coverage(np.concatenate(samples), surface, normals, outer.radius / 5)[:, 0].mean())
+    return float(coverage(inner.interior, surface, normals, outer.radius / 5)[:, 0].mean())
 
 
 def intrusion(inner: Outline, outer: Outline, reach: float) -> tuple[float, Array, Array] | None:

@@ -8,19 +8,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from cem_fenicsx.imaging.objects.outline import CONTRAST, Outline, sphere
+from cem_fenicsx.imaging.objects.band import Band
+from cem_fenicsx.imaging.objects.outline import CONTRAST, FIXED, RADIUS, Outline, ShapePrior, sphere
 from cem_fenicsx.imaging.objects.painting import Painter, intrusion
 from cem_fenicsx.inverse.blocks import Block, Marginal, ParameterPrior
 from cem_fenicsx.parallel import Array
 
-# The usual amplitude of the mode with n lobes is this over n − 1, which is about a triangle's or a square's.
-_AMPLITUDE = 0.25
 # Where the data say nothing of an object's shape, its roughness falls to the first, and it becomes round.
 _ROUND, _ROUGHEST = 0.2, 1.4
 # A surface may shrink to this share around a corner, give or take the second. Beyond 0 it would fold.
 _SHARPEST, _GIVE = 0.1, 0.3
 # The phases of saline, tissue and soil differ by about 0.1 rad, which is this contrast.
 USUAL_IMAGINARY = 0.05
+# The usual contrast of a faint object, which is a change by a third.
+FAINT = 0.15
 # One object may lie within another, but only about this share of it may cross the other's edge.
 _CROSSING = 0.015
 
@@ -45,13 +46,13 @@ class OutlineParameters(ParameterPrior):
     _kept: dict[str, tuple[bytes, Any]] = field(default_factory=dict, repr=False)
 
     @cached_property
-    def _usual(self) -> Array:
-        return _AMPLITUDE / (sphere(len(self.mean) - 2).degrees - 1)
+    def _shapes(self) -> list[ShapePrior]:
+        return [outline.shape_prior(self.mean[RADIUS]) for outline in self.outlines]
 
     @property
     def width(self) -> int:
         """How many parameters an outline has, without its angle."""
-        return len(self.mean) + len(self._usual)
+        return len(self.mean) + len(sphere(len(self.mean) - 2).degrees)
 
     def _packed(self, own: Sequence[Array], angles: Sequence[float] | float) -> Array:
         return np.concatenate([[], *own, np.broadcast_to(angles, len(own)) if self.angles else []])
@@ -61,7 +62,7 @@ class OutlineParameters(ParameterPrior):
         outlines, free = self.outlines, np.full(self.width - 1, np.inf)
         lower = self._packed([np.append(o.strongest if o.solid else -np.inf, -free) for o in outlines], -np.inf)
         upper = self._packed([np.append(o.strongest, free) for o in outlines], np.inf)
-        strides = [np.concatenate([[0.5, 0.3], np.full(o.dimension, o.radius / 2), self._usual]) for o in outlines]
+        strides = [outline.strides for outline in outlines]
         start = np.clip(self._packed([o.parameters for o in outlines], [o.angle for o in outlines]), lower, upper)
         return Block("outlines", "log_ratio", self, self, start, lower, upper, self._packed(strides, 0.5))
 
@@ -87,11 +88,12 @@ class OutlineParameters(ParameterPrior):
 
     @cached_property
     def _normal(self) -> tuple[Array, Array]:
-        groups = sphere(len(self.mean) - 2).groups
-        spreads = [np.append(self.spreads, self._usual * np.take(o.roughness, groups)) for o in self.outlines]
-        means = [np.append(self.mean, 0 * self._usual) for _ in self.outlines]
+        pairs = zip(self.outlines, self._shapes, strict=True)
+        spreads = [np.append(self.spreads, s.usual * np.take((*o.roughness, 1.0), s.groups)) for o, s in pairs]
+        means = [np.append(self.mean, shape.mean) for shape in self._shapes]
         for mean, outline in zip(means, self.outlines, strict=True):
             mean[CONTRAST] += np.log(USUAL_IMAGINARY) * np.sin(outline.angle) ** 2
+            mean[CONTRAST] += np.log(FAINT) * outline.faint * np.cos(outline.angle) ** 2
         return self._packed(means, 0.0), self._packed(spreads, 1.0)
 
     def linearise(self, x: Array) -> tuple[Array, Array]:
@@ -110,11 +112,11 @@ class OutlineParameters(ParameterPrior):
         """MacKay's estimate of each roughness, from the amplitudes and the share of each that the data have fixed."""
         if not self.outlines:
             return self
-        (values, variances), groups, outlines = marginal.estimates(), sphere(len(self.mean) - 2).groups, []
+        (values, variances), outlines = marginal.estimates(), []
         known = 1 - variances / self._normal[1] ** 2
         for index, outline in enumerate(self.outlines):
-            shape = self._shape(index)
-            squares, counts = (np.bincount(groups, w) for w in ((values[shape] / self._usual) ** 2, known[shape]))
+            shape, (_, usual, groups) = self._shape(index), self._shapes[index]
+            squares, counts = (np.bincount(groups, w)[:FIXED] for w in ((values[shape] / usual) ** 2, known[shape]))
             roughness = np.minimum(np.sqrt((squares + _ROUND**2) / (counts + 1)), _ROUGHEST)
             outlines.append(replace(outline, roughness=tuple(roughness)))
         return replace(self, outlines=tuple(outlines))
@@ -124,6 +126,8 @@ class OutlineParameters(ParameterPrior):
         stretch, count = sphere(len(self.mean) - 2).stretch, len(outlines) * (self.width + self.angles)
         values, slopes = [np.empty(0)], [np.empty((count, 0))]
         for index, outline in enumerate(outlines):
+            if isinstance(outline, Band):
+                continue
             gaps = (1 + stretch @ outline.amplitudes - _SHARPEST) / _GIVE
             values.append(gaps[gaps < 0])
             slopes.append(np.zeros((count, len(values[-1]))))

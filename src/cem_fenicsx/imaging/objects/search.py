@@ -5,11 +5,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from cem_fenicsx.imaging.objects.model import ObjectFit, ObjectModel, outlines_of
-from cem_fenicsx.imaging.objects.outline import BALL, STRONG, Outline
+from cem_fenicsx.imaging.objects.band import Band
+from cem_fenicsx.imaging.objects.hollows import bands
+from cem_fenicsx.imaging.objects.model import CLOSE, ObjectFit, ObjectModel, outlines_of
+from cem_fenicsx.imaging.objects.outline import BALL, STRONG, THIN, Outline
 from cem_fenicsx.imaging.objects.painting import enclosed
 from cem_fenicsx.imaging.objects.parameters import USUAL_IMAGINARY
 from cem_fenicsx.inverse.posterior import Posterior
@@ -21,16 +25,19 @@ logger = logging.getLogger(__name__)
 MOST_OBJECTS = 10
 # The least contrast of an object, and the least radius, as a share of the body, of a solid that does as much.
 _FAINTEST, _SMALLEST = 0.03, 0.028
-# An object is tried as two if it is so many times longer than wide.
-_LONG = 1.6
+# An object is tried as two if it is so many times longer than wide. A weak one may surround both, and be rounder.
+_LONG, _OVAL = 1.6, 1.25
 # A new object is tried if it promises this gain in the logarithm of the evidence.
 _PROMISING = 5.0
 _MOST_TRIALS = 30
+# An object must gain about 15, for its odds and the freedom of its place and size. That takes √30 standard
+# deviations, and 1.6 more to succeed 19 times in 20. Near the least size that is kept, the second factor does the same.
+_SEEN, _SAFELY = 7.1, 1.5
 # An object is never dropped if its effect on the data is so many standard deviations, and its contrast times its size
 # is this share of the greatest.
 _SURE, _WEAK = 20.0, 0.4
-# A crack is thinner than so many cells, and a ball as large has less than this share of its surface.
-_THIN, _SLIM = 3.0, 0.7
+# A ball as large as a crack has less than this share of its surface.
+_SLIM = 0.7
 
 type Change = tuple[tuple[int, ...], list[Outline]]
 
@@ -38,23 +45,33 @@ type Change = tuple[tuple[int, ...], list[Outline]]
 def search(model: ObjectModel, start: Posterior) -> ObjectFit:
     """The most probable objects that single changes lead to from a start. Collective."""
     best = _fitted(model, model.with_outlines(start, _credible(model, outlines_of(start))[:MOST_OBJECTS]))
-    trials = iter(range(_MOST_TRIALS))
+    trials, changes = iter(range(_MOST_TRIALS)), _changes(best)
+    model.tried.append(best)
     while best.history.status is not Status.SECONDS:
-        for (gone, new), _ in zip(_changes(best), trials, strict=False):
+        for (gone, new), _ in zip(changes, trials, strict=False):
             new = [replace(outline, angle=best.outlines[gone[0]].angle) for outline in new] if gone else new
             outlines = [o for index, o in enumerate(best.outlines) if index not in gone] + new
-            trial = model.fit(best.having(outlines), best.score)
+            trial = model.fit(best.having(outlines), best.score + CLOSE)
             kept = _credible(model, trial.outlines)
             if not gone and kept == list(trial.outlines[:-1]) and trial.score > best.score:
                 # The new object has dwindled away, and the others have gained nothing.
                 continue
             if len(kept) < len(trial.outlines):
-                trial = _fitted(model, trial.having(kept), best.score)
-            logger.debug("Outlines %s for %d new ones: %.1f against %.1f.", gone, len(new), trial.score, best.score)
-            if trial.score < best.score - 1:
+                trial = _fitted(model, trial.having(kept), best.score + CLOSE)
+            if not all(outline.sound for outline in trial.outlines):
+                continue
+            model.tried.append(trial)
+            kinds = [type(outline).__name__ for outline in new]
+            logger.debug("Outlines %s for %s: %.1f against %.1f.", gone, kinds, trial.score, best.score)
+            # Any trial gains a little by further steps, but one with more objects has paid for them.
+            if trial.score < best.score - (len(trial.outlines) <= len(best.outlines)):
                 # A new object that has dwindled away leaves the same objects, fitted a little further.
-                same, best = not gone and len(trial.outlines) == len(best.outlines), trial
+                same = not gone and len(trial.outlines) == len(best.outlines)
+                # A band that gains little gives the same data, and what was tried before need not be again.
+                slight = any(isinstance(o, Band) for o in new) and trial.score > best.score - _PROMISING
+                best = trial
                 if not same:
+                    changes = _bands(best) if slight else _changes(best)
                     break
         else:
             break
@@ -84,10 +101,9 @@ def _lines(small: Outline, large: Outline, cell: float) -> bool:
     """
     if small.sign == large.sign or small.radius >= large.radius or abs(large.contrast) < STRONG:
         return False
-    thickness = 2 * large.size / np.linalg.norm(large.surface[1], axis=1).sum()
-    if thickness > min(_THIN * cell, _SLIM * 2 * large.radius / large.dimension):
+    if large.thickness > min(THIN * cell, _SLIM * 2 * large.radius / large.dimension):
         return False
-    return bool(np.median(cdist(small.surface[0], large.surface[0]).min(axis=1)) < _THIN * cell)
+    return bool(np.median(cdist(small.surface[0], large.surface[0]).min(axis=1)) < THIN * cell)
 
 
 def _fitted(model: ObjectModel, posterior: Posterior, rival: float = np.inf) -> ObjectFit:
@@ -100,7 +116,7 @@ def _fitted(model: ObjectModel, posterior: Posterior, rival: float = np.inf) -> 
 def _changes(fit: ObjectFit) -> Iterator[Change]:
     """The outlines to take out and those to put in, with the simplifying changes first."""
     outlines = fit.outlines
-    masses = np.array([abs(outline.contrast) * outline.size for outline in outlines])
+    masses = np.array([outline.mass for outline in outlines])
     for index in np.argsort(masses).tolist():
         if masses[index] < _WEAK * masses.max() or fit.significances[index] < _SURE:
             yield (index,), []
@@ -113,10 +129,18 @@ def _changes(fit: ObjectFit) -> Iterator[Change]:
             yield (), [new]
         for outline in outlines:
             yield from _splits(outline, outlines)
+    yield from _bands(fit)
+
+
+def _bands(fit: ObjectFit) -> Iterator[Change]:
+    for index in range(len(fit.outlines) * (fit.model.field.dimension == 2)):
+        yield from bands(index, fit.outlines, fit.model.length)
 
 
 def _splits(outline: Outline, others: Sequence[Outline]) -> Iterator[Change]:
     """The two objects that an outline may stand for: if it is long, or if others are carved out of it."""
+    if isinstance(outline, Band):
+        return
     holes = [o for o in others if o.sign != outline.sign and o.radius < outline.radius and enclosed(o, outline) > 0.5]
     sizes = [outline.size, *(-hole.size for hole in holes)]
     centre, moments = _pooled([outline, *holes], np.array(sizes))
@@ -128,7 +152,7 @@ def _splits(outline: Outline, others: Sequence[Outline]) -> Iterator[Change]:
         # What was a hole now stands against the background.
         new += [Outline.ellipsoid(0.6 * hole.contrast, 0.4 * hole.size, hole.centre) for hole in holes]
         yield tuple(map(others.index, [outline, *holes])), new
-    elif not holes and values[-1] > _LONG**2 * values[0]:
+    elif not holes and values[-1] > (_LONG if abs(outline.contrast) > STRONG else _OVAL) ** 2 * values[0]:
         contrast = outline.sign * max(abs(outline.contrast), 0.6)
         size = 0.45 * outline.size * outline.contrast / contrast
         yield (others.index(outline),), [Outline.ellipsoid(contrast, size, centre + a) for a in (arm, -arm)]
@@ -149,15 +173,8 @@ def _merged(*parts: Outline) -> Outline:
 
 def _missing(fit: ObjectFit) -> Iterator[Outline]:
     """Of each kind, the small object that lowers the misfit most while the rest adapts: the topological derivative."""
-    model, field, laplace = fit.model, fit.model.field, fit.laplace
-    quadratic, step, block = laplace.quadratic, laplace.quadratic.newton[0], laplace.posterior["outlines"]
-    by_nodes = model.clutter.linearise(fit.fit.inputs, laplace.deviations).jacobian
-    # A parameter that has reached its bound cannot adapt.
-    free = (quadratic.lower < step) & (step < quadratic.upper)
-    factor = np.linalg.cholesky(quadratic.hessian[free][:, free])
-    shared = by_nodes.adjoint(np.linalg.solve(factor, laplace.jacobian[free] / laplace.deviations).T)
-    curvatures = np.maximum(by_nodes.column_norms(exact=True) ** 2 - np.vecdot(shared, shared), 1e-30)
-    amounts = -by_nodes.adjoint((laplace.misfit + step @ laplace.jacobian) / laplace.deviations) / curvatures
+    model, field, block = fit.model, fit.model.field, fit.laplace.posterior["outlines"]
+    amounts, curvatures = fit.by_nodes
     inside = (np.abs(block.map(block.start)) < 1.5) & (field.areas == 0)
     for unit, amount, curvature in zip(
         model.units, *np.reshape([amounts, curvatures], (2, len(model.units), -1)), strict=True
@@ -177,6 +194,16 @@ def _missing(fit: ObjectFit) -> Iterator[Outline]:
                 yield replace(new, roughness=(0.3, 0.3), angle=float(np.angle(unit)))
 
 
+def least_seen(fit: ObjectFit) -> tuple[float, float]:
+    """The size of the least solid that the search would add to a fit in half of the body, and anywhere. Collective."""
+    field, curvatures = fit.model.field, fit.by_nodes[1][: fit.model.field.size]
+    least = BALL[field.dimension] * (_SMALLEST * fit.model.length) ** field.dimension
+    # An insulating ball acts as a change of log σ by d/(d − 1) over its volume, and a metal as no less.
+    sizes = np.maximum(_SEEN * field.volumes / np.sqrt(curvatures) * (1 - 1 / field.dimension), _SAFELY * least)
+    sizes = np.minimum(sizes, field.measure)
+    return float(field.median(sizes)), float(field.comm.allreduce(sizes.max(initial=0.0), MPI.MAX))
+
+
 def softened(fit: ObjectFit) -> ObjectFit:
     """The fit with smooth bumps in place of the objects. Terraces of one sign become one bump. Collective."""
     bumps = []
@@ -189,4 +216,4 @@ def softened(fit: ObjectFit) -> ObjectFit:
             size = whole.size / len(parts) ** 2 / 2
             bump = Outline.ellipsoid(np.tanh(mass / size), size, whole.centre, whole.moments)
             bumps.append(replace(bump, soft=True, angle=outline.angle))
-    return fit.model.fit(fit.having(bumps), fit.score)
+    return fit.model.fit(fit.having(bumps), fit.score + CLOSE)

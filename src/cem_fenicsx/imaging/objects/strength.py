@@ -5,24 +5,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cem_fenicsx.imaging.objects.model import ObjectFit
-from cem_fenicsx.imaging.objects.outline import CONTRAST, RADIUS, SOLID, STRONG, Outline
-from cem_fenicsx.imaging.objects.parameters import OutlineParameters
+from cem_fenicsx.imaging.objects.model import CLOSE, ObjectFit
+from cem_fenicsx.imaging.objects.outline import CONTRAST, RADIUS, SOLID, STRONG, THIN, Outline
+from cem_fenicsx.imaging.objects.parameters import FAINT, OutlineParameters
+from cem_fenicsx.imaging.objects.ridge import Ridge, Ridges
 from cem_fenicsx.inverse.posterior import Posterior
+from cem_fenicsx.parallel import Array
 
 # A range spans so many standard deviations to either side, which is 95 %.
 WIDTH = 1.96
 # By dimension: the blur of an edge on cells h adds to an object's second moments as much as this times h² added to
 # its squared radius would. So the fit makes it that much smaller, and stronger in proportion.
 _BLUR = {2: 1.4, 3: 1.15}
+# The mesh misplaces the edge of a solid by about so many cells, and errs in size times contrast by this share.
+_EDGE_ERROR, _MASS_ERROR = 0.1, 0.01
 # The odds for a solid start at three to one. Each strong object adds 1 to the first, and each weak one to the second.
 _SOLIDS, _OTHERS = 0.6, 0.2
 # Weakening an object may change the data by this share of their noise.
 _UNNOTICED = 0.5
+# With a greater spread of its logarithm, the data leave a contrast open.
+_OPEN = 0.2
 
 
 class Strength(NamedTuple):
-    """The range of an object's |contrast| on the mesh.
+    """The range of an object's |contrast| on the mesh, and that of its true size over the one that is reported.
 
     The true object is larger than the fitted one by the factor `growth`, and weaker by the factor `shrink`.
     """
@@ -31,24 +37,56 @@ class Strength(NamedTuple):
     strongest: float
     growth: float
     shrink: float
+    sizes: Array
 
     @classmethod
-    def of(cls, outline: Outline, estimate: float, spread: float, cell: float) -> "Strength":
-        """The range that follows from an estimate of log |contrast| and its standard deviation."""
+    def of(cls, outline: Outline, ridge: Ridge, cell: float, width: float = WIDTH) -> "Strength":
+        """The ranges over so many standard deviations along the ridge of a free fit, for its outline `with_solids`."""
         d = outline.dimension
-        blur = (1 + _BLUR[d] * min(cell / outline.radius, 0.5) ** 2) ** (d / 2)
+        blur = (1 + _BLUR[d] * min(cell / outline.breadth, 0.5) ** 2) ** (d / 2)
         # Half of the correction is counted as an error of its own.
-        weakest, strongest = np.exp(estimate + WIDTH * np.hypot(spread, np.log(blur) / 2) * np.array([-1, 1]))
+        sizes, (weakest, strongest) = ridge.spans(width, (_MASS_ERROR, np.log(blur) / d))
         # Nothing is stronger than a solid, so the correction fades there.
         growth = blur ** (1 - min(abs(outline.contrast) / SOLID, 1) ** 8)
         # The data fix the size times the polarisability (σ − σ₀)/(σ + (d − 1)σ₀), which in 2D is the contrast.
         shrink = growth - (growth - 1) * outline.contrast * (d - 2) / d
-        return cls(weakest, np.inf if outline.solid or strongest / shrink >= SOLID else strongest, growth, shrink)
+        edge = width * _EDGE_ERROR * 2 * cell / outline.thickness
+        sizes = np.log(sizes * ridge.outline.size / outline.size * [1.0, blur / growth])
+        sizes = np.exp(np.hypot(np.maximum(sizes * (-1, 1), 0), edge * abs(outline.contrast)) * (-1, 1))
+        strongest = np.inf if outline.solid or strongest / shrink >= SOLID else strongest
+        # The weak end of the range is no solid, and so takes the whole correction.
+        weakest = min(weakest, SOLID) * (growth / blur) ** (1 - min(weakest, 1) ** 8)
+        return cls(weakest, strongest, growth, shrink, sizes)
 
     @property
     def ceiling(self) -> float:
         """The most |contrast| that an image may show. With only a bound, that is the bound, or `STRONG` if more."""
         return max(self.weakest, STRONG) if np.isinf(self.strongest) else 1.0
+
+
+def from_both_ends(fit: ObjectFit) -> ObjectFit:
+    """The fit, or the one with large and faint objects for its specks if that is likelier. The other is a rival.
+
+    A speck on the mesh is too coarse to show how far its ridge goes. Collective.
+    """
+    model, (estimates, spreads) = fit.model, fit.contrasts
+    specks = [
+        outline.radius < THIN * model.cell and spread > _OPEN and estimate > np.log(2 * FAINT) and not outline.soft
+        for outline, estimate, spread in zip(fit.outlines, estimates, spreads, strict=True)
+    ]
+    if not any(specks):
+        return fit
+    outlines = [
+        replace(Outline.ellipsoid(o.contrast / 3, 3 * o.size, o.centre), faint=True, angle=o.angle) if speck else o
+        for o, speck in zip(fit.outlines, specks, strict=True)
+    ]
+    faint = model.fit(
+        fit.having([replace(o, roughness=(0.3, 0.3)) if o.faint else o for o in outlines]), fit.score + CLOSE
+    )
+    model.tried += [fit, faint]
+    # Beside sure solids, a speck is more likely another, by the square of the odds that `with_solids` gives.
+    solids = np.sum((estimates > np.log(STRONG)) & (spreads < _OPEN / 2))
+    return faint if faint.score + 2 * np.log1p(solids / _SOLIDS) < fit.score else fit
 
 
 def with_solids(fit: ObjectFit) -> ObjectFit:
@@ -82,8 +120,8 @@ def moderated(free: ObjectFit, held: ObjectFit) -> Posterior:
 
     Such an object grows, so that the image still gives the data. Collective.
     """
-    (estimates, spreads), laplace = free.contrasts, free.laplace
-    objects = zip(held.outlines, estimates, spreads, strict=True)
+    (estimates, _), laplace = free.contrasts, free.laplace
+    objects = zip(held.outlines, Ridges(free), strict=True)
     falls = np.log([Strength.of(*entry, free.model.cell).ceiling for entry in objects]) - estimates
     if not (falls < 0).any():
         return free.fit.posterior

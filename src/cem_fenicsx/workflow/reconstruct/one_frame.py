@@ -15,6 +15,7 @@ from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.objects.choice import choose
 from cem_fenicsx.imaging.objects.description import with_regions
 from cem_fenicsx.imaging.parametrised import fit_parametrised
+from cem_fenicsx.imaging.sampler import Sampler
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.instrument.dry import dry_words
 from cem_fenicsx.inverse.priors import Denoiser, NoPrior
@@ -23,6 +24,7 @@ from cem_fenicsx.parallel import Array, single_threaded_blas
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.summary import Clock, description, findings_of
 from cem_fenicsx.workflow.verdict import Diagnosis
+from cem_fenicsx.workflow.verdict.causes import with_causes
 
 type Progress = Callable[[State], None]
 
@@ -90,7 +92,7 @@ def finish_frame(
             return finish_frame(data, problem, pixels, clock, uncertainty=uncertainty)
         if uncertainty and estimate.spread is None:
             with clock.stage("uncertainty"):
-                estimate = replace(estimate, spread=problem.standard_deviation(pixels))
+                estimate = problem.with_uncertainty(estimate)
         if data.phasors is not None:
             with clock.stage("admittivity"):
                 estimate = AdmittivityProblem(problem.frame, estimate, data.phasors, data.at_rest).estimate()
@@ -103,11 +105,9 @@ def finish_frame(
 
 def result_of(inverse: InverseModel, data: Diagnosis, estimate: Estimate, clock: Clock) -> Result:
     """Diagnostics an estimate, and wrap it as a result. Collective."""
-    field, outlined = inverse.field, estimate.objects is not None
-    estimate = estimate if outlined else with_regions(field, estimate)
-    objects = estimate.objects or ()
-    values = [inclusion.value.real for inclusion in objects if outlined]
-    surfaces = Surfaces.joined([(inclusion.points, inclusion.facets) for inclusion in objects], field.dimension, values)
+    field = inverse.field
+    estimate, *others = (with_regions(field, e) if e.objects is None else e for e in (estimate, *estimate.alternatives))
+    estimate = with_causes(inverse, replace(estimate, alternatives=tuple(others)))
     summary = findings_of(estimate) | data.verdict(estimate) | description(inverse) | {"seconds": clock.seconds()}
     image, around = estimate.conductivity, estimate.surroundings.real
     uneven = field.comm.allreduce(not np.allclose(around, estimate.background.real, rtol=1e-12, atol=0.0))
@@ -118,7 +118,18 @@ def result_of(inverse: InverseModel, data: Diagnosis, estimate: Estimate, clock:
         estimate.fit,
         None if estimate.spread is None else field.function(estimate.spread, "standard_deviation"),
         gather_electrodes(estimate.body),
-        surfaces,
+        _surfaces(estimate, field.dimension),
         field.function(around, "surroundings") if uneven else None,
         susceptivity=field.function(image.imag, "susceptivity") if np.iscomplexobj(image) else None,
+        _alternatives=tuple(
+            (field.gathered(other.conductivity.real), _surfaces(other, field.dimension))
+            for other in estimate.alternatives
+        ),
+        _sampler=Sampler.of(estimate, inverse.settings.prior),
     )
+
+
+def _surfaces(estimate: Estimate, dimension: int) -> Surfaces:
+    objects = estimate.objects or ()
+    values = [inclusion.value.real for inclusion in objects if inclusion.value is not None]
+    return Surfaces.joined([(inclusion.points, inclusion.facets) for inclusion in objects], dimension, values)

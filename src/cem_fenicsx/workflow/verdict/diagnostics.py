@@ -31,6 +31,8 @@ from cem_fenicsx.workflow.verdict.tall import tall_body
 _SAME_SCENE = 0.04
 # A chest misfits a disc by up to 0.56, and values that have nothing to do with the setup by 0.7 and more.
 _UNRELATED = 0.7
+# Objects change the values on the whole by a factor of 3 at most, and the least slip of a unit is 10.
+_OTHER_UNIT = np.log(6.0)
 _OTHER_CONTACTS = (
     "The contacts seem to differ from the reference's, as at another frequency, so the values at driven electrodes "
     "are left out."
@@ -137,8 +139,16 @@ class Diagnostics:
         if comparable and at_rest and (driven := changed_contacts(given, at_rest, protocol)) is not None:
             given[:, driven] = np.nan
             inherited += (Finding(_OTHER_CONTACTS, subject=f"{path}:" if path else ""),)
+        if (overloads := diagnosis.overloads(given)).any():
+            given[overloads] = np.nan
+            text = f"{overloads.sum()} value(s) are an instrument's code for an overload, and are left out."
+            inherited += (Finding(text, subject=f"{name}:"),)
         frames = self._signed(given)
-        Frame.of(frames, protocol, role)
+        known = np.isfinite(Frame.of(frames, protocol, role).values)
+        require(
+            role != "data" or self._rest is None or np.isfinite(self._rest[known]).any(),
+            "The data and the reference have no values in common. Measure both alike.",
+        )
 
         dry, unusable = self._dry(Frame.of(frames, protocol, role).values)
         inherited += (Finding(dry_words(dry), subject=f"{name}:"),) if dry else ()
@@ -208,6 +218,12 @@ class Diagnostics:
         sound = objects and hash(values.tobytes()) in self._sound
         findings, setup = [] if sound else list(self._faults(values, path, objects=objects)), self._setup
         gain = ratio(values, self.expected)
+        if self._rest is not None and (factor := ratio(values, self._rest)) > 0 and abs(np.log(factor)) > _OTHER_UNIT:
+            text = (
+                f"The values are {factor:.3g} times the reference's, so the two probably have different units or "
+                "amplitudes, and the conductivity is wrong by that factor. Give both alike."
+            )
+            return [*findings, Finding(text)]
         if setup is None or self._rest is not None or not gain > 0:
             return findings
         slip = setup_faults.length_slip(self._width, setup) or setup_faults.unit_slip(
@@ -218,11 +234,15 @@ class Diagnostics:
     def _faults(self, values: Array, path: Path | None, *, objects: bool) -> Iterator[Finding]:
         """The first cause that explains why (P, M) values misfit. With `objects`, what those could do is none."""
         protocol, transfer, setup, rest = self._model.protocol, self._transfer, self._setup, self._rest
+        if np.isfinite(values).sum() > 1 and np.nanmin(values) == np.nanmax(values):
+            text = f"All values are equal, at {np.nanmax(values):g}. Check which column holds the measurements."
+            yield Finding(text, fault=True)
+            return
         own = misfit(values, self.expected)
         spoilt = self._screen.fault(values, rest, noisy=self._noise.given)
         # What the reference has too was judged there.
         far = min(own, 1.0 if rest is None else misfit(values, rest)) > POOR_WITH_OBJECTS
-        cause = setup_faults.wrong_sign(values, self.expected, setup)
+        cause = self._screen.too_few(values, rest) or setup_faults.wrong_sign(values, self.expected, setup)
         if not cause and path and setup and own > POOR / 2 and (rest is None or spoilt or far):
             if path not in self._orders:
                 self._orders[path] = setup_faults.wrong_order(path, setup, transfer)
@@ -233,9 +253,14 @@ class Diagnostics:
             yield Finding(cause, fault=True)
             return
         dead = diagnosis.dead_electrodes(protocol, values, transfer, objects=objects)
-        others = np.where(diagnosis.touching(protocol, dead), np.nan, values)
-        if dead and not (spoilt and self._screen.fault(others, rest, noisy=self._noise.given)):
-            certain = bool(spoilt) or dead == diagnosis.dead_electrodes(protocol, values, transfer, objects=True)
+        at_dead = diagnosis.touching(protocol, dead)
+        # Under voltage drive an open electrode only passes no current, which is reciprocal.
+        shown = protocol.drive == "voltage" or self._screen.singles_out(values, at_dead, rest) if dead else False
+        others = np.where(at_dead, np.nan, values)
+        if shown is not False and not (spoilt and self._screen.fault(others, rest, noisy=self._noise.given)):
+            certain = bool(spoilt) or (
+                bool(shown) and dead == diagnosis.dead_electrodes(protocol, values, transfer, objects=True)
+            )
             yield Finding(setup_faults.dead_cables(dead, setup, certain=certain), fault=certain)
         elif own > POOR_WITH_OBJECTS and (spoilt or far) and diagnosis.is_shuffled(values, self.expected):
             text = (

@@ -1,0 +1,127 @@
+"""Names the objects that merely make up for the model, and the likely cause. Collective."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cem_fenicsx.forward.moving import MovingModel
+from cem_fenicsx.geometry.arrays import gather_electrodes
+from cem_fenicsx.imaging.estimate import Estimate, Inclusion
+from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.instrument.background import fit_background
+from cem_fenicsx.parallel import Array, on_root
+
+# Water that warms by 5 K changes by this share. A greater change of the whole body may be a mixture.
+_DRIFT = 0.1
+# Fewer objects than this are no pattern.
+_PATTERN = 3
+# A uniform body explains the data if it leaves no more than so many times the image's misfit.
+_AS_WELL = 1.5
+# The shift that is told, as a share of the electrodes' mean distance, and the share of its squares that makes an oval.
+_LARGE, _OVAL = 0.06, 0.6
+
+
+def with_causes(inverse: InverseModel, estimate: Estimate) -> Estimate:
+    """The estimate with notes on a mixture, on a wrong wall and on large shifts, where it shows those."""
+    if estimate.solution is None or estimate.parameters is not None:
+        return estimate
+    estimate = _as_mixture(inverse, estimate)
+    note = _on_pattern(inverse, estimate)
+    if not note and (told := _shift_words(inverse, estimate.electrode_shifts)):
+        note = f"The image has the electrodes {told}"
+    return replace(estimate, notes=(*estimate.notes, note)) if note else estimate
+
+
+def _as_mixture(inverse: InverseModel, estimate: Estimate) -> Estimate:
+    """Many small objects change the whole body, and the gaps among them then look like objects of the other kind."""
+    objects, field = estimate.objects or (), inverse.field
+    if inverse.reference_fit is None or not objects or (estimate.kind == "objects" and len(objects) < _PATTERN):
+        return estimate
+    rest = inverse.reference_fit.conductivity * inverse.reference_fit.pattern
+    ratios = np.abs(estimate.conductivity / rest)
+    drift, mean = abs(estimate.background / inverse.reference_fit.conductivity), np.exp(field.mean(np.log(ratios)))
+    if abs(np.log(drift)) < _DRIFT:
+        return estimate
+
+    def is_gap(entry: Inclusion) -> bool:
+        near = np.linalg.norm(field.points - entry.centre, axis=1) < entry.size ** (1 / field.dimension) / 2
+        level = field.mean(near * np.log(ratios)) / max(field.mean(1.0 * near), 1e-300)
+        # An image overshoots, so a gap may pass the reference by as much as the body has left it.
+        return entry.conductive == (drift < 1) and abs(level) < abs(np.log(drift))
+
+    kept = tuple(entry for entry in objects if not is_gap(entry))
+    if len(kept) == len(objects):
+        return estimate
+    # Maxwell's formula for solid discs or balls.
+    d = field.dimension
+    share = float((mean - 1) / (mean + d - 1) * (d - 1 if mean < 1 else 1))
+    note = (
+        f"The whole body has changed to {mean:.2g} times the reference, and unevenly. It seems a mixture, as of small "
+        f"{'bubbles' if share < 0 else 'metal grains'} that fill {100 * abs(share):.0f} % of it. "
+        f"{len(objects) - len(kept)} region(s) that are only gaps in the mixture are not listed as objects."
+    )
+    return replace(estimate, objects=kept, mixture=share, alternatives=(), notes=(*estimate.notes, note))
+
+
+def _on_pattern(inverse: InverseModel, estimate: Estimate) -> str | None:
+    """Says so if a uniform body with its electrodes elsewhere does as well as a crowd of objects of both kinds.
+
+    A wrong wall and an anisotropy are both the same to the data as a shift of the electrodes.
+    """
+    objects = estimate.objects or ()
+    if inverse.reference is not None or len(objects) < _PATTERN or len({o.conductive for o in objects}) < 2:
+        return None
+    moving = replace(inverse.settings.calibration, electrodes="auto").moving_copy(inverse.model)
+    if moving is None:
+        return None
+    values, whitening = np.where(estimate.whitenings[0].used, estimate.data.real, np.nan), estimate.whitenings[0]
+    fit = fit_background(inverse.model, values).with_motion(moving, if_worthwhile=True)
+    if not isinstance(fit.simulation.model, MovingModel):
+        return None
+    if whitening.misfit(fit.data + whitening.bias - values) > _AS_WELL * max(estimate.misfits_over_noise[0], 1.0):
+        return None
+    return (
+        f"The {len(objects)} objects may merely make up for the model. A uniform body explains the data as well, with "
+        f"the electrodes {_shift_words(inverse, moving.shifts, least=0.0)}"
+    )
+
+
+def _shift_words(inverse: InverseModel, shifts: Array, least: float = _LARGE) -> str | None:
+    """The end of a sentence on (L, d) shifts in m, and the shape that they suggest; or None if they are small."""
+    if not shifts.any():
+        return None
+    electrodes = gather_electrodes(inverse.model.body)
+
+    def words() -> str | None:
+        assert electrodes is not None
+        corners = electrodes.points[electrodes.electrode_facets].mean(axis=1)[:, : shifts.shape[1]]
+        places = np.array([corners[electrodes.electrode_tags == k + 1].mean(axis=0) for k in range(len(shifts))])
+        spacing = np.sort(np.linalg.norm(places - places[:, None], axis=2))[:, 1].mean()
+        lengths = np.linalg.norm(shifts, axis=1)
+        if np.sqrt(np.mean(lengths**2)) < least * spacing:
+            return None
+        return f"up to {1e3 * lengths.max():.2g} mm from their places in the setup. {_wall_words(places, shifts)}"
+
+    return on_root(inverse.field.comm, words)
+
+
+def _wall_words(places: Array, shifts: Array) -> str:
+    """The conformal map from the wall r = 1 + e cos 2(θ − φ) to a circle shifts the angle θ by −e sin 2(θ − φ).
+
+    An anisotropy k, with φ as the direction that conducts less, gives e = ½ log k.
+    """
+    arms, moves = (places - places.mean(axis=0))[:, :2] @ [1, 1j], shifts[:, :2] @ [1, 1j]
+    if np.ptp(np.abs(arms)) < 0.1 * np.abs(arms).mean():
+        angles, turns = np.angle(arms), (moves / arms).imag
+        # The data of a uniform body cannot tell a rotation or the first wave, which map the disc onto itself.
+        waves = np.column_stack([f(k * angles) for k in range(3) for f in (np.cos, np.sin)])
+        sine, cosine = np.linalg.lstsq(waves, turns)[0][:-3:-1]
+        rest = [np.sum((turns - w @ np.linalg.lstsq(w, turns)[0]) ** 2) for w in (waves[:, :4], waves)]
+        if rest[1] < (1 - _OVAL) * rest[0]:
+            e, axis = np.hypot(sine, cosine), round(np.degrees(np.arctan2(cosine, -sine)) / 2) % 180
+            return (
+                f"That suggests an oval wall, {(1 + e) / (1 - e):.2f} times as long at {axis}° from x as across; or a "
+                f"material that conducts {np.exp(2 * e):.2f} times less in that direction. Correct the shape or "
+                "the anisotropy in [body]."
+            )
+    return "Compare [electrodes] and the wall in [body] with the real ones."
