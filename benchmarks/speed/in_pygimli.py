@@ -1,6 +1,7 @@
 """The hollow trunk in pyGIMLi. It runs in pyGIMLi's own environment, as `python in_pygimli.py TASK FOLDER`."""
 
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -42,11 +43,16 @@ def invert(folder):
         np.array(data.sensors())[:, :2], isClosed=True, addNodes=3, interpolate="spline", boundaryMarker=-1
     )
     mesh = mt.createMesh(wall, quality=34.3, area=2e-4, smooth=[1, 10])
-    data["k"] = ert.createGeometricFactors(data, numerical=True, mesh=mesh)
+    data["k"] = ert.createGeometricFactors(data, numerical=True, mesh=mesh, skipCache=True)
     data["rhoa"], data["err"] = data["r"] * data["k"], np.full(data.size(), 0.01)
     manager = ert.ERTManager(data, sr=False)
+    # By default it leaves two cores free, and with no thread its Jacobian is zero.
+    manager.fop._core.setThreadCount(1)
     resistivity = manager.invert(mesh=mesh, verbose=False)
+    assert manager.inv.chi2() < 2, f"pyGIMLi has not fitted the data: χ² is {manager.inv.chi2()}."
+    began = time.process_time()
     manager.showResult()[0].figure.savefig(folder / "pygimli.png")
+    (folder / "drawing.txt").write_text(str(time.process_time() - began))
     cells = manager.paraDomain
     np.savetxt(folder / "image.txt", np.column_stack([np.array(cells.cellCenters()), cells.cellSizes(), resistivity]))
 

@@ -1,4 +1,7 @@
-"""A hollow trunk in pyGIMLi and here, from the same file to a picture. PYGIMLI_PYTHON names pyGIMLi's interpreter."""
+"""A hollow trunk in pyGIMLi and here, from the same file to a picture.
+
+PYGIMLI_PYTHON names an interpreter that has pyGIMLi, SciPy and Matplotlib.
+"""
 
 import os
 import subprocess
@@ -10,7 +13,7 @@ from dolfinx import fem
 
 import cem_fenicsx as cem
 from cem_fenicsx.geometry.transfer import evaluate
-from speed.timing import command, timed
+from speed.timing import best_of, command, timed
 
 _FROM_FILE = '[body]\nshape = "polygon"\nheight = "tall"\n'
 _FINE = """
@@ -62,16 +65,24 @@ def beside_pygimli(_):
         (folder / "trunk.toml").write_text(_FROM_FILE)
         ours = "reconstruct", folder / "trunk.ohm", "--setup", folder / "trunk.toml", "--out", folder, "--overwrite"
         # The first run may compile forms.
+        bare = best_of(2, lambda _: command(*ours, "--no-pictures"), "cpu")
         fast = min((timed(lambda: command(*ours))[0] for _ in range(2)), key=lambda seconds: seconds["cpu"])
         slow = timed(lambda: _in_pygimli("invert", folder))[0]
+        undrawn = slow["cpu"] - float((folder / "drawing.txt").read_text())
         cells, result = np.loadtxt(folder / "image.txt"), cem.load_result(folder / "trunk")
         errors = [
             np.sqrt(np.average(np.log(image / _resistivity(cells)) ** 2, weights=cells[:, 3]))
             for image in (1 / evaluate(result.conductivity, cells[:, :3]), cells[:, 4])
         ]
     yield (
-        f"The trunk from file to picture; pyGIMLi has {len(cells)} cells",
-        f"{slow['cpu'] / fast['cpu']:.1f} times faster by CPU ({fast['cpu']:.1f} s against {slow['cpu']:.1f} s; wall "
-        f"{fast['wall']:.1f} s against {slow['wall']:.1f} s); error of log ρ {errors[0]:.2f} against {errors[1]:.2f}",
+        f"The trunk from file to image; pyGIMLi has {len(cells)} cells",
+        f"{undrawn / bare:.1f} times faster by CPU ({bare:.1f} s against {undrawn:.1f} s); "
+        f"error of log ρ {errors[0]:.2f} against {errors[1]:.2f}",
         "4 times, with a smaller error",
+    )
+    yield (
+        "The same with three pictures, and one in pyGIMLi",
+        f"{slow['cpu'] / fast['cpu']:.1f} times faster by CPU ({fast['cpu']:.1f} s against {slow['cpu']:.1f} s; wall "
+        f"{fast['wall']:.1f} s against {slow['wall']:.1f} s)",
+        "4 times",
     )

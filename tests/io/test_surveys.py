@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cem_fenicsx as cem
+from cem_fenicsx.io import surveys
 from cem_fenicsx.io.setup.surveyed import _wall
 
 ANGLES = np.pi * np.arange(8) / 4
@@ -120,3 +121,31 @@ def test_the_wall_through_a_ring_is_its_circle(shifts, clockwise):
 def test_the_wall_through_a_square_is_straight():
     square = np.array([(1 + 1j * y) * 1j**side for side in range(4) for y in (-1, -0.5, 0, 0.5)])[:, None].view(float)
     assert np.abs(_wall(square)).max(axis=1) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("title", "separator", "decimal"), [("Tree 7, in May\n", " ", "."), ("", ",", "."), ("", ";", ",")]
+)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "4\n#x y\n0.2 0\n0 0.2\n-0.2 0\n0 -0.2\n2\n#a b m n r\n1 2 3 4 -1.5\n2 3 4 1 -2.5\n",
+        "2\n1 3 4 1 2 -1.5\n2 4 1 2 3 -2.5\n",
+        "2\n10002 30004 -1.5 0.0\n20003 40001 -2.5 0.0\n",
+    ],
+)
+def test_surveys_as_spreadsheets_save_them(text, title, separator, decimal):
+    text = title + text.replace(" ", separator).replace(".", decimal)
+    assert surveys.recognises(text)
+    survey = surveys.read(text)
+    assert (survey.numbers.tolist(), survey.resistances.tolist()) == ([[1, 2, 3, 4], [2, 3, 4, 1]], [-1.5, -2.5])
+
+
+@pytest.mark.parametrize("rows", ["electrode,x,y\n1,0.1,\n2,0.2,\n3,0.3,", "1,0.1\n2,0.2\n3,0.3\n4,0.1"])
+def test_numbers_of_electrodes_are_no_coordinates(tmp_path, rows):
+    (tmp_path / "places.csv").write_text(rows)
+    (tmp_path / "s.toml").write_text(
+        '[body]\nshape = "disc"\nradius = 9\n[electrodes]\nwidth = 0\ncentres = "places.csv"'
+    )
+    with pytest.raises(cem.InputError, match="2 or 3 coordinates"):
+        cem.read_setup(tmp_path / "s.toml")

@@ -22,8 +22,9 @@ HALF_SPACE = (
 
 _START = r"\A\s*(?:#.*\n\s*)*"
 _UNIFIED = re.compile(rf"(?i){_START}\d+[ \t]*(?:#.*)?\n[-+\d.e\s]*(?:#.*\n[-+\d.e\s]*)*?#\s*a\s+b\s+m\s+n\b")
-_CRTOMO = re.compile(r"\A\s*\d+(?:[ \t]+[TF])?\s*\n\s*\d{5,8}[ \t]+\d{1,8}[ \t]+-?\d*\.\d")
-_RESIPY = re.compile(r"\A\s*\d+\s*\n\s*1(?:[ \t]+\d+){4}(?:(?:[ \t]+\d+){4})?[ \t]+\S+.*\n\s*2[ \t]")
+_CRTOMO = re.compile(_START + r"\d+(?:[ \t]+[TF])?\s*\n\s*\d{5,8}[ \t]+\d{1,8}[ \t]+-?\d*\.\d")
+_RESIPY = re.compile(_START + r"\d+\s*\n\s*1(?:[ \t]+\d+){4}(?:(?:[ \t]+\d+){4})?[ \t]+\S+.*\n\s*2[ \t]")
+_COUNTED = re.compile(r"((?:[^\d\s].*\n|[ \t]*\n){0,20})[ \t]*\d+[ \t,;]*(?:[TF]|#.*)?[ \t]*\n")
 _UNITS = {"v": 1, "a": 1, "ohm": 1, "ohmm": 1, "m": 1, "mv": 1e-3, "ma": 1e-3, "uv": 1e-6, "ua": 1e-6, "%": 1e-2}
 _UNITS |= {"cm": 1e-2, "mm": 1e-3, "mrad": 1e-3, "rad": 1, "deg": np.pi / 180, "°": np.pi / 180}
 _NAMES = {"rho": "r", "z": "r", "ra": "rhoa", "error": "err", "std": "err", "phi": "ip"}
@@ -54,12 +55,23 @@ class Survey:
 
 def recognises(start: str) -> bool:
     """Whether a text begins as one of these files does."""
+    start = _plain(start)
     return any(pattern.match(start) for pattern in (_UNIFIED, _CRTOMO, _RESIPY))
+
+
+def _plain(text: str) -> str:
+    """A text that begins with a count, without what a spreadsheet adds: a title, separators and decimal commas."""
+    if not (found := _COUNTED.match(text)):
+        return text
+    title, rest = "#\n" * found[1].count("\n"), text[found.end(1) :]
+    if not re.search(r"(?m)^[^#\n]*\d\.\d", rest):
+        rest = re.sub(r"(?<=\d),(?=\d)", ".", rest)
+    return title + rest.replace(",", " ").replace(";", " ")
 
 
 def read(text: str, volts: float = 1.0, amperes: float = 1.0) -> Survey:
     """The survey in a text that is recognised. Voltages and currents without a unit have the given ones."""
-    lines = _Lines(text)
+    lines = _Lines(text := _plain(text))
     if _UNIFIED.match(text):
         return _unified(lines, {"u": volts, "i": amperes, "ip": 1e-3, "iperr": 1e-3})
     rows = lines.block("rows")[1]

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import require
@@ -65,6 +64,8 @@ def _weights(mesh: MeshArrays, probe: Probe, metres: float, where: str) -> Array
     require(len(centre) == d, f"{where} has {len(centre)} coordinates, but the image has {d}.")
     points = centre[None]
     if reach := [side / 2 for side in probe.size] if probe.size else probe.radius:
+        from scipy.stats import qmc
+
         low = np.maximum(centre - metres * np.array(reach), mesh.points.min(axis=0))
         high = np.minimum(centre + metres * np.array(reach), mesh.points.max(axis=0))
         points = low + qmc.Sobol(d, scramble=False).random_base2(_SAMPLES) * (high - low)

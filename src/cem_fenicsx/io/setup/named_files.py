@@ -170,8 +170,11 @@ def read_centres(name: str, setup: Tables) -> Array:
     centres = table.values[:, axes if len(axes) > 1 else slice(first, None)].real
     with naming(setup.file(name)):
         _check_unit(words, setup)
-        if centres.shape[1:] not in ((2,), (3,)):
-            raise InputError("it does not hold 2 or 3 coordinates a row. Head their columns x, y and z.")
+        numbered = len(axes) == 1 or (not axes and len(centres) > 3 and counts_up(centres[:, 0]))
+        if centres.shape[1:] not in ((2,), (3,)) or numbered:
+            raise InputError("it does not hold 2 or 3 coordinates a row. Give plain numbers, headed x, y and z.")
+        if not (finite := np.isfinite(centres).all(axis=1)).all():
+            raise InputError(f"row {finite.argmin() + 1} lacks a coordinate. Fill it in.")
         if (
             len(axes) > 1
             and 0 not in axes

@@ -17,6 +17,7 @@ from cem_fenicsx.imaging.objects.description import with_regions
 from cem_fenicsx.imaging.parametrised import fit_parametrised
 from cem_fenicsx.imaging.sampler import Sampler
 from cem_fenicsx.imaging.surfaces import Surfaces
+from cem_fenicsx.imaging.uneven import as_uneven
 from cem_fenicsx.instrument.dry import dry_words
 from cem_fenicsx.inverse.priors import Denoiser, NoPrior
 from cem_fenicsx.optim.outer import State
@@ -82,7 +83,12 @@ def finish_frame(
     inverse, settings, is_complex = problem.frame.inverse, problem.frame.inverse.settings, data.phasors is not None
     given, estimate = settings.parametrisation, pixels
     with single_threaded_blas():
-        if settings.prior.outlines and not given:
+        with clock.stage("solver"):
+            uneven = as_uneven(inverse, data.frames, pixels)
+        if uneven:
+            problem, pixels = uneven
+            estimate = pixels
+        elif settings.prior.outlines and not given:
             with clock.stage("objects"):
                 estimate = choose(problem.frame, pixels)
         if again and (dry := cut_off(inverse, estimate)):
