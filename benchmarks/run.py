@@ -44,6 +44,7 @@ BENCHMARKS = {
     "ranges": sureness.ranges,
     "values": values.values,
     "ramps": ramps.against_total_variation,
+    "regions": ramps.regions,
     "admittivity": admittivity.admittivity,
     "chests": recordings.chests,
     "sick-lungs": lungs.sick_lungs,

@@ -1,5 +1,6 @@
 import json
 import re
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -29,7 +30,7 @@ PAPER = {1: 5, 2: 13, 3: 9, 6: 13, 7: 75, 8: 75}
 
 
 def test_every_demo_is_listed():
-    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*DEMOS, "reproduce_paper"}
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*DEMOS, "learning", "reproduce_paper"}
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
@@ -41,6 +42,13 @@ def test_demo_prints_its_number(request, tmp_path, name, ranks):
     (printed,) = re.findall(rf"{label}: (\S+)", output)
     assert float(printed) == pytest.approx(value, abs=tolerance)
     assert any(tmp_path.rglob("*.png"))
+
+
+@pytest.mark.skipif(not find_spec("torch"), reason="PyTorch is not installed; conda-forge has it as pytorch-cpu")
+def test_the_model_is_a_layer_of_pytorch(tmp_path):
+    printed = dict(re.findall(r"(.+): (\S+)", run_python(ROOT / "demos/learning.py", cwd=tmp_path).stdout))
+    assert printed["Passes gradcheck"] == "True" and float(printed["Correlation with the truth"]) > 0.8
+    assert float(printed["Misfit after the layer"]) < float(printed["Misfit of the network"]) / 3
 
 
 def reproduce(out, cases, *more, ranks=1):

@@ -14,15 +14,26 @@ BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if BLOCK.search(page.read_text())]
 
 
+def programs(page):
+    """The page's blocks. One in Python that uses the package without importing it continues the one before."""
+    blocks = []
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "python" and "cem." in code and "import cem_fenicsx" not in code:
+            code = blocks.pop()[1] + code
+        blocks.append((language, code))
+    return blocks
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run(page, tmp_path):
-    for language, code in BLOCK.findall(page.read_text()):
+    for language, code in programs(page):
         if language == "toml":
             path = tmp_path / code.splitlines()[0].removeprefix("# ")
             path.write_text(code)
             assert cem.read_setup(path).source == str(path)
         elif language == "python":
-            run_python("-c", code, cwd=tmp_path)
+            done = run_python("-c", code, cwd=tmp_path)
+            assert not (page.stem == "own-methods" and done.stderr), "nothing may warn on first use"
         else:
             for program, *arguments in map(shlex.split, code.splitlines()):
                 assert program == "cem-fenicsx"

@@ -1,10 +1,10 @@
-"""Total generalised variation and a median filter against total variation, on ramps with edges."""
+"""Total generalised variation and a median filter against total variation on ramps with edges, and known regions."""
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 import cem_fenicsx as cem
-from accuracy.conforming import Tank
+from accuracy.conforming import Tank, ellipse
 
 PROTOCOL = cem.named_protocol("adjacent", 16)
 # No edge follows the lines of a mesh.
@@ -52,3 +52,14 @@ def against_total_variation(_):
         results = {"TGV": second} | {key: cem.reconstruct(model, *data, prior=prior) for key, prior in others.items()}
         ratios = ", ".join(f"{key} {error(r, truth) / error(plain, truth):.2f}" for key, r in results.items())
         yield f"{name}: the error over TV's {100 * error(plain, truth):.1f} %", ratios, "TGV at most 0.85"
+
+
+def regions(_):
+    model = cem.ForwardModel(cem.disc(0.1, electrodes=16, electrode_width=0.02), PROTOCOL)
+    tank, random = Tank(0.1, 22.5 * np.arange(16), 0.02, 1e-3), np.random.default_rng(0)
+    rod = cem.Regions(lambda points: np.linalg.norm(points - (0.03, -0.02), axis=1) < 0.03)
+    for value in (0.2, 0.4, 3.0):
+        clean = tank.frames(PROTOCOL, [ellipse(0.03 - 0.02j, 0.03, value)])
+        result = cem.reconstruct(model, *(f * random.normal(1, 1e-3, f.shape) for f in clean), parametrisation=rod)
+        water, own = 100 * (result.parameters / [1, value] - 1)
+        yield f"A known rod of {value} times the water", f"{own:+.1f} %, and the water {water:+.1f} %", "within 5 %"

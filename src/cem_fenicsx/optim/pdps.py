@@ -22,6 +22,8 @@ _LONG, _SWEEP = 160, 160
 _SWEEP_STEPS, _DATA_SHARE = (3.0, 1.0, 0.3, 0.06), 0.3
 # Those under several penalties, whose values stay far above their least until the steps are shorter still.
 _COUPLED_STEPS = (1.0, 0.2, 0.04, 0.008)
+# Under several penalties a solve that has not descended yet may take so many times its iterations.
+_OVERTIME = 8
 # A sweep is dear, so it counts the caller's floor so many times.
 _SWEEP_FLOORS = 4
 # The step's first guess, and its range, as the share of its scale that an unknown moves in one iteration.
@@ -46,7 +48,8 @@ class PDPS:
     Attributes:
         step: A fixed primal step t, in the unknown's units, gives the plain iteration. By default t follows from the
             problem's scales and adapts, long solves sweep it from long to short, and the iteration is over-relaxed.
-        iterations: One solve takes at most this many iterations.
+        iterations: One solve takes at most this many iterations. Under several penalties it goes on, up to eight
+            times as long, while it lies above its start.
         tolerance: A solve ends when its estimated distance from the least value is this share of the decrease so far.
             With 0 it takes all its iterations.
         balance: `"directions"` gives a dual step to each singular direction of the Jacobian and each row of a penalty,
@@ -109,15 +112,19 @@ class PDPS:
     def _sweep(self, splitting: "Splitting", done: int, floor: float) -> tuple[Array, int]:
         """Sweep until that gains little. Returns the best point, and the number of all iterations."""
         best, most = splitting.proposal.copy(), splitting.subproblem.decrease(splitting.proposal)
-        while done < self.iterations:
+        limit, utmost = self.iterations, self.iterations * (_OVERTIME if splitting.coupled else 1)
+        while done < limit:
             count = max(_SWEEP, done // 2)
-            count = count if done + count + _SWEEP <= self.iterations else self.iterations - done
-            splitting.sweep(count)
+            count = count if done + count + _SWEEP <= limit else limit - done
+            splitting.sweep(count, (self.iterations / limit) ** 2)
             decrease, done = splitting.subproblem.decrease(splitting.proposal), done + count
             # A sweep closes about three quarters of the gap.
             gap = abs(decrease - most) / 3
             if decrease > most:
                 best, most = splitting.proposal.copy(), decrease
+            if done == limit and most < -floor:
+                # A point above the start would stall the caller. It is too rough, which shorter steps mend.
+                limit = min(2 * limit, utmost)
             if self.tolerance and self._close_enough(gap, most, _SWEEP_FLOORS * floor):
                 break
         return best, done
@@ -145,7 +152,7 @@ class Splitting:
             data = SpectralDataBlock(subproblem, self.metric, self.t)
         else:
             data = DataBlock(subproblem, jacobian.squared_norm(self.metric))
-        self.blocks = [data, *penalties]
+        self.blocks, self.coupled = [data, *penalties], len(penalties) > 1
         self.can_sweep = step is None and not curvature and isinstance(data, SpectralDataBlock)
         if balance == "none":
             # ‖K‖² is at most the sum over the blocks, and near the largest of them when their scales differ.
@@ -215,7 +222,7 @@ class Splitting:
             self.t = min(np.clip(move, _LEAST_MOVE, _MOST_MOVE) / _FIRST_MOVE * self._guess, self._longest)
             self.set_steps()
 
-    def sweep(self, iterations: int) -> None:
+    def sweep(self, iterations: int, shortening: float = 1.0) -> None:
         """Iterate with steps that fall from long to short, and then restore t.
 
         No one step suits a fine mesh: long ones move whole plateaus, and short ones flatten them. The data settle
@@ -223,8 +230,8 @@ class Splitting:
         """
         adapted, self._shares[0] = self.t, _DATA_SHARE
         middle = np.clip(self._guess, adapted / 3, 3 * adapted)
-        for part, factor in enumerate(_SWEEP_STEPS if len(self.blocks) <= 2 else _COUPLED_STEPS):
-            self.t = factor * middle
+        for part, factor in enumerate(_COUPLED_STEPS if self.coupled else _SWEEP_STEPS):
+            self.t = shortening * factor * middle
             self.set_steps()
             self.advance((iterations + part) // len(_SWEEP_STEPS))
         self.t = adapted

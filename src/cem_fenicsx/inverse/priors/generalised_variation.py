@@ -18,8 +18,9 @@ from cem_fenicsx.optim.problem import Penalty
 # The length as a share of the body, and the weight over total variation's. With half this length, or twice this weight,
 # edges are rounded into ramps: see the benchmark "ramps".
 _LENGTH, _WEIGHT = 0.2, 0.5
-# A typical slope reaches an insulator's contrast within a quarter of the body. This only scales the solver's steps.
-_SLOPE = 4.0
+# The scale of w for the solver's steps, as a share of an insulator's contrast across the body. On 2,500 nodes the
+# iterates stay too rough from 1.5 on, and w moves too slowly at 0.12.
+_SLOPE = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
