@@ -1,10 +1,13 @@
 """Meshes are kept between runs, and never stand in for those of another body."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 import cem_fenicsx as cem
 from cem_fenicsx.geometry import mesh_cache, mesher
+from cem_fenicsx.geometry.arrays import electrode_centres
 
 DISC = {"radius": 0.1, "electrodes": 4, "electrode_width": 0.03, "mesh_size": 0.03, "conductivity_size": 0}
 
@@ -27,6 +30,13 @@ def test_only_the_same_body_gets_the_stored_mesh(meshed):
     assert np.array_equal(points(), first) and len(meshed) == 1
     for count, changes in enumerate([{"electrode_width": 0.03001}, {"mesh_size": 0.0301}, {"electrodes": 5}], 2):
         assert not np.array_equal(points(**changes), first) and len(meshed) == count
+
+
+def test_the_same_shape_keeps_each_numbering_of_its_electrodes(meshed):
+    for clockwise, first_angle in itertools.product([False, True, False], [0, 90, 180]):
+        angles = np.radians(first_angle + np.arange(4) * (-90 if clockwise else 90))
+        centres = electrode_centres(cem.disc(**DISC, clockwise=clockwise, first_angle=first_angle))
+        assert centres == pytest.approx(0.1 * np.column_stack([np.cos(angles), np.sin(angles)]), abs=2e-3)
 
 
 @pytest.mark.parametrize("kept", [0.0, 0.5, 0.99])

@@ -41,7 +41,10 @@ def kept_mesh(gmsh: Any, settings: object, make: Callable[[], MeshArrays]) -> Me
 
 def _key(gmsh: Any, settings: object) -> str:
     """A hash of all that a mesh depends on: the geometry, Gmsh and its options, the settings, and the code here."""
-    digest = hashlib.sha256(repr((settings, gmsh.__version__)).encode())
+    # The file of the geometry lacks Gmsh's tags, by which the settings name the electrodes.
+    model = gmsh.model
+    places = [(part, model.getBoundingBox(*part), model.occ.getCenterOfMass(*part)) for part in model.getEntities()]
+    digest = hashlib.sha256(repr((settings, places, gmsh.__version__)).encode())
     with tempfile.TemporaryDirectory() as scratch:
         for name in ("body.brep", "gmsh.opt"):
             try:
