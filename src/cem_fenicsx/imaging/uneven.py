@@ -23,9 +23,10 @@ def as_uneven(inverse: InverseModel, data: ArrayLike, pixels: Estimate) -> tuple
     if inverse.model.body.has_contacts or inverse.reference is not None or settings.parametrisation:
         return None
     kept = {name: getattr(prior, name) for name in ("lower", "upper", "susceptivity")}
-    if not isinstance(prior, Auto) or prior != Auto(**kept) or (left := pixels.misfits_over_noise[0]) < _UNEXPLAINED:
+    if not isinstance(prior, Auto) or not prior.outlines or (left := pixels.misfits_over_noise[0]) < _UNEXPLAINED:
         return None
     reason = f"A few objects leave {left:.2g} times the noise, so the body is imaged as uneven, by total variation."
+    reason += " That has its own weight, and no sparsity."
     if not noise.given and noise.model_error == 1:
         noise = replace(noise, model_error=left)
         reason += " The allowance for errors of the model is raised by that factor."
