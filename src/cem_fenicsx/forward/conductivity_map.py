@@ -17,7 +17,7 @@ class ConductivityMap:
     It interpolates, and averages where `source` has the finer mesh.
 
     Attributes:
-        matrix: This is P. Its columns are this rank's dofs of `source`, and then the others that it needs.
+        matrix: P. Its columns are this rank's dofs of `source`, and then the others that it needs.
     """
 
     def __init__(self, source: fem.FunctionSpace, target: fem.FunctionSpace) -> None:

@@ -24,7 +24,7 @@ class ConjugateGradients:
     method also serves a complex symmetric A.
 
     Attributes:
-        iterations: The last solve took so many.
+        iterations: The number that the last solve took.
     """
 
     def __init__(self, matrix: Matrix, width: int) -> None:

@@ -16,9 +16,9 @@ class Halo:
     """The layout of arrays whose first rows are this rank's own, and whose others are ghosts. Collective.
 
     Args:
-        comm: Its ranks own consecutive rows.
-        owned: This rank owns so many.
-        ghosts: These are the global numbers of its ghosts.
+        comm: The ranks, which own consecutive rows.
+        owned: The number of rows that this rank owns.
+        ghosts: The global numbers of its ghosts.
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, ghosts: np.ndarray) -> None:

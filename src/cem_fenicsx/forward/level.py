@@ -21,11 +21,11 @@ class Level:
     """A sweep of Gauss–Seidel, a correction from a coarser level, and a sweep back. Together they are symmetric.
 
     Args:
-        algebra: It has the width and the type of the blocks.
-        matrix: These are this rank's rows, with rising columns and the ghosts last. `update` reads their values.
-        halo: It numbers the columns of `matrix`.
-        prolongation: This (owned dofs, local coarse dofs) matrix embeds the coarser level.
-        coarse_halo: It numbers the columns of `prolongation`.
+        algebra: The loops for blocks of this level's width and type.
+        matrix: This rank's rows, with rising columns and the ghosts last. `update` reads their values.
+        halo: The numbering of the columns of `matrix`.
+        prolongation: The (owned dofs, local coarse dofs) matrix that embeds the coarser level.
+        coarse_halo: The numbering of the columns of `prolongation`.
     """
 
     coarser: Coarser

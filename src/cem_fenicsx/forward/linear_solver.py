@@ -32,9 +32,9 @@ class LinearSolver:
     quasi-definite, so it has an LDLᵀ factor in any order.
 
     Args:
-        matrix: Its values are read by `update`.
-        options: These are PETSc's options without a prefix, with a `pc_type` among them.
-        prefix: It names the user's options in messages.
+        matrix: The matrix whose values `update` reads.
+        options: PETSc's options without a prefix, with a `pc_type` among them.
+        prefix: The prefix of the user's options, for messages.
     """
 
     def __init__(self, matrix: Matrix, options: dict[str, str], prefix: str) -> None:

@@ -62,8 +62,8 @@ class Matrix:
     With `on_vertices` it is the matrix of the linear potentials alone.
 
     Attributes:
-        starts, columns, values: They are the compressed rows. The columns rise within a row, with the ghosts last.
-        halo: It numbers the columns: the space's own dofs, its ghosts, and then further ghosts.
+        starts, columns, values: The compressed rows. The columns rise within a row, with the ghosts last.
+        halo: The numbering of the columns: the space's own dofs, its ghosts, and then further ghosts.
     """
 
     def __init__(self, discretisation: Discretisation, dtype: np.dtype, *, on_vertices: bool = False) -> None:

@@ -35,7 +35,7 @@ class Multigrid:
     follow the conductivity, so they are found anew when it has changed much.
 
     Attributes:
-        finest: It is the level of the given `matrix`, on the quadratic space.
+        finest: The level of the given `matrix`, on the quadratic space.
     """
 
     def __init__(self, matrix: Matrix, algebra: Algebra) -> None:

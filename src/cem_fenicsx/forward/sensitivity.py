@@ -61,11 +61,11 @@ class Contraction:
 
         Args:
             conductivity: This rank's dofs of the σ at which A is differentiated.
-            left: These are (local dofs, p) potentials.
-            right: These are (local dofs, q) potentials.
-            factor: It multiplies all entries.
-            kept: These are the flat indices of the entries to keep.
-            mix: It maps a batch of (p, q) products to a batch of other matrices, if those are wanted.
+            left: (local dofs, p) potentials.
+            right: (local dofs, q) potentials.
+            factor: A factor on all entries.
+            kept: The flat indices of the entries to keep.
+            mix: A map from a batch of (p, q) products to a batch of other matrices, if those are wanted.
             single: Whether the products may have single precision.
         """
         cells, weights, p, q = self._cells, self._conductivity.matrix, left.shape[1], right.shape[1]

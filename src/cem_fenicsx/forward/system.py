@@ -28,11 +28,11 @@ class ElectrodeSystem:
     """A X = B with A = K(σ) + Σ M_k/ζ_k and B_k = M_k 1/ζ_k, for unit depth in 2D. Collective.
 
     Args:
-        discretisation: It holds the space of the potential.
-        dtype: The coefficients are real or complex.
-        direct: PETSc factorises, if it has to solve, unless this is false or its options say otherwise.
-        given: These are the user's PETSc options. If there are any, PETSc solves.
-        prefix: It names those options in messages.
+        discretisation: The space of the potential.
+        dtype: The real or complex type of the coefficients.
+        direct: Whether PETSc factorises, if it has to solve and its options do not say otherwise.
+        given: The user's PETSc options. If there are any, PETSc solves.
+        prefix: Their prefix, for messages.
     """
 
     _iterates = True

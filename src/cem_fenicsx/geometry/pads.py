@@ -26,9 +26,9 @@ class Pad:
     """An electrode, as the shadow that a flat shape casts on the surface along its normal.
 
     Attributes:
-        centre: It lies on the surface.
+        centre: Its place on the surface.
         axes: The rows are unit vectors along the width, along the height, and across the surface.
-        half: These are half the width and half the height.
+        half: Half the width and half the height.
         rounded: The shape is a disc if this is true, and otherwise a rectangle.
     """
 

@@ -31,7 +31,7 @@ class OutlineParameters(ParameterPrior):
     """The map and the prior of the parameters of one outline after another, and then of their `angles` if any.
 
     Attributes:
-        outlines: They give the kind and the roughness of each, whatever their parameters.
+        outlines: The kind and the roughness of each outline, whatever its parameters.
         mean: That of each outline's log |contrast|, log radius and centre.
         spreads: The standard deviations of those. The prior of a shape does not depend on its size.
         angles: Whether the contrasts are complex.

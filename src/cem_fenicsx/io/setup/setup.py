@@ -26,10 +26,10 @@ class Setup(Tables):
     """A setup holds the tables of a setup file, as `read_setup` returns them. Vary one with `dataclasses.replace`.
 
     Attributes:
-        source: This names the setup in messages.
+        source: The setup's name in messages.
         folder: The files that the setup names are looked for in this folder.
         placed_by: The data file that has placed the electrodes, if one has.
-        protocol_table: This is the table `[protocol]`. Each other attribute is the table of its name.
+        protocol_table: The table `[protocol]`. Each other attribute is the table of its name.
 
     Example:
         >>> setup = cem.read_setup("tank")

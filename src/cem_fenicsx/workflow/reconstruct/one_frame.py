@@ -110,7 +110,7 @@ def finish_frame(
 
 
 def result_of(inverse: InverseModel, data: Diagnosis, estimate: Estimate, clock: Clock) -> Result:
-    """Diagnostics an estimate, and wrap it as a result. Collective."""
+    """Judge an estimate, and wrap it as a result. Collective."""
     field = inverse.field
     estimate, *others = (with_regions(field, e) if e.objects is None else e for e in (estimate, *estimate.alternatives))
     estimate = with_causes(inverse, replace(estimate, alternatives=tuple(others)))
