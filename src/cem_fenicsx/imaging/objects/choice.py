@@ -14,6 +14,7 @@ from cem_fenicsx.imaging.estimate import MOST_ALTERNATIVES, Estimate, Inclusion
 from cem_fenicsx.imaging.objects.description import describe_outlines, with_regions
 from cem_fenicsx.imaging.objects.model import CLOSE, ObjectFit, ObjectModel
 from cem_fenicsx.imaging.objects.outline import Outline
+from cem_fenicsx.imaging.objects.reading import Reading
 from cem_fenicsx.imaging.objects.regions import regions
 from cem_fenicsx.imaging.objects.ridge import Ridges
 from cem_fenicsx.imaging.objects.rivals import close_rivals, covering, difference, log_ratio, sampled
@@ -38,6 +39,8 @@ _VISIBLE = 0.05
 _WORSE = 2.5
 # Pixels are kept if what outlines leave unexplained takes a field of this root mean square in log σ.
 _STRAY = 0.15
+# In a series such limits give way by this factor, in favour of the kind of the frame before.
+_LEEWAY = 1.25
 # Pixels are an alternative if they fit so many times better and show other objects, or by the second factor whatever
 # they show. They absorb errors of the model too, which on KIT4 gains them up to 2.7.
 _BETTER, _MUCH_BETTER = 2.25, 3.0
@@ -45,8 +48,8 @@ _BETTER, _MUCH_BETTER = 2.25, 3.0
 _NOTICED = 0.5
 
 
-def choose(frame: CalibratedFrame, pixels: Estimate) -> Estimate:
-    """The image of the kind that suits the data, given their image of pixels. Collective."""
+def choose(frame: CalibratedFrame, pixels: Estimate, earlier: Reading | None = None) -> Estimate:
+    """The image of the kind that suits the data, given their pixels and the frame before. Collective."""
     assert pixels.solution is not None
     field, start = frame.inverse.field, pixels.solution.posterior
     if pixels.history.status is not Status.CONVERGED:
@@ -64,8 +67,12 @@ def choose(frame: CalibratedFrame, pixels: Estimate) -> Estimate:
     low, high = frame.ratios(start)
     if not low <= 1 <= high:
         return as_pixels(pixels, "No outlines were fitted, since the bounds exclude the background.", warn=True)
-    model = ObjectModel(frame, start, pixels.history.seconds[-1])
-    if found := outlined(search(model, model.with_outlines(model.uniform, _seeds(field, image))), pixels):
+    model = ObjectModel(frame, start, pixels.history.seconds[-1], earlier=earlier)
+    best = search(model, model.with_outlines(model.uniform, _seeds(field, image)))
+    if earlier and earlier.outlines and earlier.odds_against(best.outlines):
+        around = model.with_waves(model.uniform) if earlier.uneven else model.uniform
+        best = min(best, search(model, model.with_outlines(around, earlier.outlines)), key=lambda fit: fit.score)
+    if found := outlined(best, pixels):
         return _beside_pixels(field, found, pixels)
     # This puts the electrodes back where the pixels had them.
     frame.likelihood.predict(pixels.solution.inputs)
@@ -122,10 +129,11 @@ def outlined(objects: ObjectFit, before: Estimate, *, rivals: bool = True) -> Es
     found = frame.estimate(free.fit, {**inputs, "log_ratio": image})
     left, strayed = max(found.misfits_over_noise), np.sqrt(field.mean(np.abs(stray) ** 2))
     logger.debug("A stray field of %.2g leaves %.2g times the noise.", strayed, left)
-    if strayed > _STRAY or left > 1.5 * allowed:
+    leeway = {None: 1.0, "piecewise-constant": 1 / _LEEWAY}.get(model.earlier.kind, _LEEWAY)
+    if strayed > leeway * _STRAY or left > leeway * 1.5 * allowed:
         return None
     # The waves can raise the whole body while the background falls, so that only both together mean anything.
-    level = float(np.exp(field.mean(free.waves.real))) if "background" in shown else 1.0
+    level = float(np.exp(_commonest(field, free.waves.real, skewed=smooth))) if "background" in shown else 1.0
     found = replace(found, background=level * found.background, history=model.history(free), chosen=before.chosen)
     found = replace(found, kind="smooth" if smooth else "objects", pixels=before.pixels or before.history)
     if found.kind == before.kind:
@@ -139,12 +147,18 @@ def outlined(objects: ObjectFit, before: Estimate, *, rivals: bool = True) -> Es
         found, reason=reason, surroundings=found.surroundings * (level if smooth else np.exp(free.waves + stray))
     )
     if not smooth:
-        found = replace(found, objects=_described(free, held, found.surroundings))
+        found = replace(found, objects=model.earlier.in_order(_described(free, held, found.surroundings)))
         found = found if found.objects else replace(found, least_seen=least_seen(free))
     found = _with_rivals(found, free, shown)
     found = found if smooth else _within_bounds(found, frame.inverse.settings.prior)
     sizes = np.abs(found.surroundings)
     return replace(found, spread=sizes * _spread(free, np.abs(found.conductivity) / sizes))
+
+
+def _commonest(field: Field, values: Array, *, skewed: bool) -> float:
+    """The mean of a field or, if it may be `skewed` as by a plume, its mode by Pearson's rule. Collective."""
+    mean, every = field.mean(values), np.concatenate(field.comm.allgather(values))
+    return float(np.clip(mean - 3 * (mean - field.median(values)), every.min(), every.max())) if skewed else mean
 
 
 def _described(free: ObjectFit, held: ObjectFit, around: np.ndarray, width: float = WIDTH) -> tuple[Inclusion, ...]:

@@ -117,10 +117,13 @@ def _with_shape(inclusion: Inclusion, outline: Outline, cell: float) -> Inclusio
     return replace(inclusion, shape=shape, length=length, direction=axis if turn < np.pi else None, sizes=sizes)
 
 
-def with_regions(field: Field, estimate: Estimate) -> Estimate:
-    """An image of pixels with the regions that stand out in either part of its contrast as its objects. Collective."""
+def with_regions(field: Field, estimate: Estimate, gain: float = 1.0) -> Estimate:
+    """An image of pixels with the regions that stand out in either part of its contrast as its objects. Collective.
+
+    The contrast counts `gain` times.
+    """
     mesh: Any = gather_mesh(field.space.mesh)
-    contrast = field.gathered(1 - 2 / (1 + estimate.conductivity / estimate.surroundings))
+    contrast = gain * field.gathered(1 - 2 / (1 + estimate.conductivity / estimate.surroundings))
 
     def describe() -> tuple[Inclusion, ...]:
         real = objects_in(mesh, contrast.real, rings=estimate.solution is None)

@@ -15,6 +15,7 @@ from cem_fenicsx.imaging.objects.band import Band
 from cem_fenicsx.imaging.objects.outline import CONTRAST, RADIUS, Outline
 from cem_fenicsx.imaging.objects.painting import Painter, enclosed
 from cem_fenicsx.imaging.objects.parameters import OutlineParameters
+from cem_fenicsx.imaging.objects.reading import Reading
 from cem_fenicsx.imaging.objects.waves import wave_block
 from cem_fenicsx.inverse.blocks import Block
 from cem_fenicsx.inverse.clutter import LEAST_NOISE, Clutter, ClutterLevels
@@ -57,6 +58,8 @@ class ObjectModel:
         frame: The calibrated frame.
         start: A posterior whose start explains the frame. It tells the gross errors and the instrument's unknowns.
         seconds: The time that the frame has taken so far.
+        earlier: The reading of the frame before, in a series.
+        explained: Whether `start` does explain the frame. Otherwise no value counts as a gross error.
 
     Attributes:
         uniform: The posterior without objects.
@@ -66,7 +69,16 @@ class ObjectModel:
         units: 1 for the real part of log σ and, for complex data, 1j.
     """
 
-    def __init__(self, frame: CalibratedFrame, start: Posterior, seconds: float = 0.0) -> None:
+    def __init__(
+        self,
+        frame: CalibratedFrame,
+        start: Posterior,
+        seconds: float = 0.0,
+        *,
+        earlier: Reading | None = None,
+        explained: bool = True,
+    ) -> None:
+        self.earlier = earlier or Reading()
         self.frame, self.field, self._began = frame, frame.inverse.field, time.perf_counter() - seconds
         field, self.units = self.field, (1.0, 1j)[: len(frame.whitenings)]
         self.length, self.cell = (
@@ -77,7 +89,9 @@ class ObjectModel:
             field.points, max(_REACH[field.dimension] * self.cell, _LEAST_REACH[field.dimension] * self.length)
         )
         # The imaginary part of a complex frame is yet to be explained.
-        likelihood = frame.likelihood.reduced(start.inputs(start.start), slice(frame.whitenings[0].used.sum()))
+        likelihood = frame.likelihood.reduced(
+            start.inputs(start.start), slice(frame.whitenings[0].used.sum() * explained)
+        )
         instrument = tuple(replace(block, prior=prior.about(block.start)) for block, prior in start.parameters)
         rest = Posterior(likelihood, instrument, {name: v for name, v in start.fixed.items() if name != "ratio"})
         self.clutter = Clutter(likelihood, rest.inputs(rest.start), "log_ratio", field, self.units)
@@ -150,6 +164,7 @@ class ObjectModel:
     def odds_against(self, outlines: Sequence[Outline]) -> float:
         """The logarithm of the prior odds against some objects."""
         odds = _BAND_ODDS * sum(isinstance(o, Band) for o in outlines) + _BUMP_ODDS * any(o.soft for o in outlines)
+        odds += self.earlier.odds_against(outlines)
         ordered = sorted(outlines, key=lambda outline: -outline.mass)
         for index, outline in enumerate(ordered):
             gaps = [

@@ -42,9 +42,12 @@ _SLIM = 0.7
 type Change = tuple[tuple[int, ...], list[Outline]]
 
 
-def search(model: ObjectModel, start: Posterior) -> ObjectFit:
-    """The most probable objects that single changes lead to from a start. Collective."""
-    best = _fitted(model, model.with_outlines(start, _credible(model, outlines_of(start))[:MOST_OBJECTS]))
+def search(model: ObjectModel, start: Posterior | ObjectFit) -> ObjectFit:
+    """The most probable objects that single changes lead to from a start, which may be fitted. Collective."""
+    posterior = start.fit.posterior if isinstance(start, ObjectFit) else start
+    kept = _credible(model, outlines_of(posterior))[:MOST_OBJECTS]
+    fitted = isinstance(start, ObjectFit) and len(kept) == len(start.outlines) and start
+    best = fitted or _fitted(model, model.with_outlines(posterior, kept))
     trials, changes = iter(range(_MOST_TRIALS)), _changes(best)
     model.tried.append(best)
     while best.history.status is not Status.SECONDS:

@@ -26,7 +26,7 @@ from cem_fenicsx.workflow.output import FAILED
 from cem_fenicsx.workflow.reconstruct.checkpoints import Checkpoints
 from cem_fenicsx.workflow.reconstruct.one_frame import Progress, result_of
 from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage
-from cem_fenicsx.workflow.reconstruct.warm_start import run_of, warm_start
+from cem_fenicsx.workflow.reconstruct.warm_start import reading_before, run_of, warm_start
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.settings import model_of, unused_settings
 from cem_fenicsx.workflow.summary import Clock
@@ -125,9 +125,13 @@ class FolderWriter:
     def _solve(self, file: DataFile, image: PlannedImage, data: Diagnosis, progress: Progress) -> Result:
         path, options, run = image.folder / files.CHECKPOINT, self._options, run_of(file, image)
         inverse = self._as_begun(path) if options.resume else self._inverse
+        steady = file.is_series and inverse.settings.prior.outlines
+        earlier = on_root(self._body.comm, lambda: reading_before(file, image)) if steady else None
 
         def start(problem: FrameProblem) -> State | None:
-            return warm_start(problem, self._earlier[run]) if run in self._earlier else None
+            # Pixels that lead to outlines start afresh, since the state is lost when a run is interrupted.
+            warm = run in self._earlier and (earlier is None or earlier.kind == "piecewise-constant")
+            return warm_start(problem, self._earlier[run]) if warm else None
 
         def after_iteration(state: State) -> None:
             self._earlier = {run: state}
@@ -138,5 +142,11 @@ class FolderWriter:
             small = inverse.field.space.dofmap.index_map.size_global <= _MOST_NODES_FOR_UNCERTAINTY
             uncertainty = small and inverse.dense and not file.is_series
         return Checkpoints(image.folder, image.fingerprint, resume=options.resume).solve(
-            inverse, data, uncertainty=uncertainty, progress=after_iteration, resume=start, clock=self._clock
+            inverse,
+            data,
+            uncertainty=uncertainty,
+            progress=after_iteration,
+            resume=start,
+            clock=self._clock,
+            earlier=earlier,
         )

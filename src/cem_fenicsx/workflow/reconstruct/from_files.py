@@ -78,7 +78,10 @@ def reconstruct_files(
         work = [(file, image) for file in data_files for image in file.images if image.folder not in statuses]
         shared = 1 < comm.size <= len(work) and potential_dofs(body, setup.degree) <= _SMALL_MODEL
         if shared:
-            body, work = replicate_body(body), own_share(work, comm, linear=options.linear)
+            body, work = (
+                replicate_body(body),
+                own_share(work, comm, linear=options.linear, outlines=settings.prior.outlines),
+            )
         writer = FolderWriter(setup, settings, body, options, clock)
         apart = comm if shared else MPI.COMM_SELF
         # A reference that cannot be calibrated on is refused before any earlier result is given up.

@@ -14,6 +14,8 @@ from cem_fenicsx.imaging.gas import cut_off
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.objects.choice import choose
 from cem_fenicsx.imaging.objects.description import with_regions
+from cem_fenicsx.imaging.objects.following import followed, reading_of, with_steady_regions
+from cem_fenicsx.imaging.objects.reading import Reading
 from cem_fenicsx.imaging.parametrised import fit_parametrised
 from cem_fenicsx.imaging.sampler import Sampler
 from cem_fenicsx.imaging.surfaces import Surfaces
@@ -39,19 +41,30 @@ def solve_frame(
     resume: Callable[[FrameProblem], State | None] | None = None,
     clock: Clock | None = None,
     image: Array | None = None,
+    earlier: Reading | None = None,
 ) -> Result:
-    """Reconstruct one frame, going on from the state that `resume` finds for its problem, if any. Collective."""
+    """Reconstruct one frame, going on from the state that `resume` finds for its problem, if any. Collective.
+
+    In a series of outlines, `earlier` is the reading of the frame before, and the summary gets this one's.
+    """
     require_solvable(inverse, data, uncertainty=uncertainty)
     clock, given = clock or Clock(), inverse.settings.parametrisation
     with single_threaded_blas():
         with clock.stage("calibration"):
             problem = FrameProblem(inverse, data.frames, image, dry=data.dry)
+        if earlier and data.phasors is None:
+            with clock.stage("objects"):
+                estimate = followed(problem, earlier)
+            if estimate and not cut_off(inverse, estimate):
+                return _wrapped(data, problem, estimate, None, clock, uncertainty=uncertainty, earlier=earlier)
         with clock.stage("solver"):
             if given:
                 pixels = fit_parametrised(problem, given, progress)
             else:
                 pixels = problem.solve(resume and resume(problem), progress)
-    return finish_frame(data, problem, pixels, clock, uncertainty=uncertainty, again=not (given or data.dry))
+    return finish_frame(
+        data, problem, pixels, clock, uncertainty=uncertainty, again=not (given or data.dry), earlier=earlier
+    )
 
 
 def require_solvable(inverse: InverseModel, data: Diagnosis, *, uncertainty: bool) -> None:
@@ -74,13 +87,20 @@ def require_solvable(inverse: InverseModel, data: Diagnosis, *, uncertainty: boo
 
 
 def finish_frame(
-    data: Diagnosis, problem: FrameProblem, pixels: Estimate, clock: Clock, *, uncertainty: bool, again: bool = False
+    data: Diagnosis,
+    problem: FrameProblem,
+    pixels: Estimate,
+    clock: Clock,
+    *,
+    uncertainty: bool,
+    again: bool = False,
+    earlier: Reading | None = None,
 ) -> Result:
     """The result of a problem's solution, with the outlines, uncertainty and phases that are due. Collective.
 
     It may be solved `again`, if the image shows that electrodes without values are dry.
     """
-    inverse, settings, is_complex = problem.frame.inverse, problem.frame.inverse.settings, data.phasors is not None
+    inverse, settings = problem.frame.inverse, problem.frame.inverse.settings
     given, estimate = settings.parametrisation, pixels
     with single_threaded_blas():
         with clock.stage("solver"):
@@ -90,12 +110,32 @@ def finish_frame(
             estimate = pixels
         elif settings.prior.outlines and not given:
             with clock.stage("objects"):
-                estimate = choose(problem.frame, pixels)
+                estimate = choose(problem.frame, pixels, earlier)
         if again and (dry := cut_off(inverse, estimate)):
             with clock.stage("solver"):
                 problem = FrameProblem(inverse, data.frames, dry=dry)
                 pixels = replace(problem.solve(), notes=(dry_words(dry),))
-            return finish_frame(data, problem, pixels, clock, uncertainty=uncertainty)
+            return finish_frame(data, problem, pixels, clock, uncertainty=uncertainty, earlier=earlier)
+    return _wrapped(data, problem, estimate, pixels, clock, uncertainty=uncertainty, earlier=earlier)
+
+
+def _wrapped(
+    data: Diagnosis,
+    problem: FrameProblem,
+    estimate: Estimate,
+    pixels: Estimate | None,
+    clock: Clock,
+    *,
+    uncertainty: bool,
+    earlier: Reading | None,
+) -> Result:
+    inverse, settings, is_complex = problem.frame.inverse, problem.frame.inverse.settings, data.phasors is not None
+    with single_threaded_blas():
+        handed = {}
+        if earlier:
+            described = with_steady_regions(inverse.field, estimate, earlier) if estimate.objects is None else estimate
+            handed["carried"] = reading_of(described, pixels, earlier).as_json()
+            estimate = estimate if is_complex else described
         if uncertainty and estimate.spread is None:
             with clock.stage("uncertainty"):
                 estimate = problem.with_uncertainty(estimate)
@@ -106,7 +146,9 @@ def finish_frame(
     estimate = replace(
         estimate, spread=estimate.spread if uncertainty else None, notes=(*estimate.notes, *idle, *inverse.model._notes)
     )
-    return result_of(inverse, data, estimate, clock)
+    result = result_of(inverse, data, estimate, clock)
+    result.summary.update(handed)
+    return result
 
 
 def result_of(inverse: InverseModel, data: Diagnosis, estimate: Estimate, clock: Clock) -> Result:

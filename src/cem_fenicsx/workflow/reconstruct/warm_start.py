@@ -2,7 +2,8 @@
 
 A concave prior has several minima, and an image that is carried on for ever can keep what is no longer there.
 So a series falls into short runs that each begin from the homogeneous body, as does any frame that has changed much.
-A rank takes whole runs, and therefore the images do not depend on the number of ranks.
+Outlines go on through the whole series, by way of the frames' summaries, so that a resumed run has them too.
+A rank takes whole runs or such series, and therefore the images do not depend on the number of ranks.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.objects.reading import Reading
+from cem_fenicsx.io.folders import summary_of
 from cem_fenicsx.optim.outer import State, Status
 from cem_fenicsx.workflow.reconstruct.plan import DataFile, PlannedImage
 
@@ -29,10 +32,27 @@ def run_of(file: DataFile, image: PlannedImage) -> Path:
     return file.images[place - place % _RUN_LENGTH].folder
 
 
-def own_share(work: Sequence[Work], comm: MPI.Comm, *, linear: bool) -> list[Work]:
-    """The images that this rank makes: whole runs, or single frames if they are `linear` and so need no start."""
-    runs = [list(run) for _, run in groupby(work, lambda job: job[1].folder if linear else run_of(*job))]
+def own_share(work: Sequence[Work], comm: MPI.Comm, *, linear: bool, outlines: bool) -> list[Work]:
+    """The images that this rank makes: whole runs or files, or single frames if they are `linear` and need no start."""
+
+    def key(job: Work) -> Path:
+        return job[1].folder if linear else job[0].folder if outlines else run_of(*job)
+
+    runs = [list(run) for _, run in groupby(work, key)]
     return [job for run in runs[comm.rank :: comm.size] for job in run]
+
+
+def reading_before(file: DataFile, image: PlannedImage) -> Reading:
+    """The reading of the last frame that has converged, within a run's length before an image. Serial."""
+    place = next(k for k, other in enumerate(file.images) if other is image)
+    for other in reversed(file.images[max(place - _RUN_LENGTH, 0) : place]):
+        summary = summary_of(other.folder)
+        if (summary.get("fingerprint"), summary.get("status")) == (
+            other.fingerprint,
+            "converged",
+        ) and "carried" in summary:
+            return Reading.from_json(summary["carried"])
+    return Reading()
 
 
 def warm_start(problem: FrameProblem, earlier: State) -> State | None:
