@@ -52,7 +52,7 @@ class Solution:
     Attributes:
         conductivity: This rank's conductivity dofs.
         contact_impedance: The (L,) impedances in Ω·m².
-        transfer: The symmetric (L, L) matrix T that maps a pattern to its response. It is an admittance or a resistance.
+        transfer: The symmetric (L, L) matrix T that maps a pattern to its response: an admittance or a resistance.
         voltages: The (L, L) electrode voltages, of which column l belongs to the unit pattern e_l.
         fields: The (local dofs, L) potentials with one electrode at 1 V and the others at 0 V. In a tall body
             they belong to unit currents, have the rows of `Waves`, and `voltages` only balances those currents.
