@@ -54,21 +54,21 @@ def _one_step_images(model, frames, water):
 
 
 def errors(_):
-    """The linear image's prior, weight and gain are chosen with the truth in view."""
+    """The linear image's prior and weight are chosen with the truth in view."""
     model = pipe()
     for scene in (rod, touches):
         frames, water = simulate(pipe(16, _FINE), scene, range(60))
         truth = np.array([1 - 2 / (1 + scene(_GRID, k)) for k in range(60)])
         tracker = cem.Tracker(model, water)
         tracked = _contrasts(tracker.points, [tracker(frame) for frame in frames])
-        linear = min(
-            np.linalg.norm(np.tanh(gain * logs) - truth)
-            for images in _one_step_images(model, frames, water)
-            for logs in [np.arctanh(_contrasts(model.points, WATER * np.exp(images.clip(-9, 9))))]
-            for gain in (0.7, 1.0, 1.4, 2.0)
-        )
-        own, linear = np.array([np.linalg.norm(tracked - truth), linear]) / np.linalg.norm(truth)
-        yield f"Error of the contrast, {scene.__name__}", f"{own:.2f}; best linear {linear:.2f}", "0.8 of the linear"
+        plain = bent = np.inf
+        for images in _one_step_images(model, frames, water):
+            logs = np.arctanh(_contrasts(model.points, WATER * np.exp(images.clip(-9, 9))))
+            plain = min(plain, np.linalg.norm(1 - 2 / (1 + np.maximum(1 + 2 * logs, 0)) - truth))
+            bent = min(bent, *(np.linalg.norm(np.tanh(gain * logs) - truth) for gain in (0.7, 1.0, 1.4, 2.0)))
+        own, plain, bent = np.array([np.linalg.norm(tracked - truth), plain, bent]) / np.linalg.norm(truth)
+        figure = f"{own:.3f}; best linear {plain:.3f}, or {bent:.3f} as log σ with the best gain"
+        yield f"Error of the contrast, {scene.__name__}", figure, "0.8 of the linear"
 
 
 def voids(_):

@@ -24,7 +24,7 @@ from cem_fenicsx.optim.online import OnlinePDPS
 # With L electrodes the image has about 125 √L nodes, and the 6 L strongest directions of the data are kept, up to 256.
 _NODES, _ROWS, _MOST_ROWS = 125, 6, 256
 # The weight of total variation, in lengths of the body times the sensitivity, and that of sparsity against it.
-_WEIGHT, _AREA_COST = 0.01, 10.0
+_WEIGHT, _AREA_COST = 0.005, 30.0
 # The contrast at which the pull to the background has halved.
 _KNEE = 0.2
 # A change of the background costs this share of the same change at every node.
@@ -38,6 +38,7 @@ LEAST_RATIO = 1e-3
 _LEAST_ERROR, _MODEL_ERROR = 3e-4, 0.02
 # A contact may drift by this share of an ordinary one or of its own, against errors of the second share.
 _CONTACT_DRIFT, _USUAL_ERROR = 0.02, 1e-3
+# Inner iterations. After a slight change half as many do as well, since the next frame goes on with them.
 _ITERATIONS, _MOST_STEPS = 30, 8
 # A frame takes steps until it is fitted to its error, or a whole step leaves this share of the objective.
 _SETTLED = 0.9
@@ -277,7 +278,7 @@ class OnlineRIPGN:
         for _ in range(_MOST_STEPS):
             self._prepare(reduction, level, self._uniform() if self._secant else self._now)
             before = left @ left / (2 * level) + self._solver.regulariser(self._now.x)
-            step = self._solver.solve(self._now.x, left, level, _ITERATIONS) - self._now.x
+            step = self._solver.solve(self._now.x, left, level, _ITERATIONS // (1 + slight)) - self._now.x
             for relaxation in (1.0, 0.4, 0.1):
                 trial = self._at(self._now.x + relaxation * step)
                 remaining = residual(trial.values)
