@@ -1,6 +1,8 @@
 import os
 from pathlib import Path
 
+from mpi4py import MPI
+
 import pytest
 from hypothesis import settings
 
@@ -24,3 +26,9 @@ def shared():
     if not folder:
         pytest.skip("set CEM_FENICSX_DATA to a folder with the real measurements and reference values")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def common_path(tmp_path):
+    """A temporary folder that is the same on all ranks."""
+    return MPI.COMM_WORLD.bcast(tmp_path)

@@ -1,10 +1,16 @@
-"""Runs programs as a user would: in a process of their own, on some number of ranks."""
+"""Runs programs as a user would: in a process of their own on some number of ranks, or else in this one."""
 
+import contextlib
+import io
 import os
+import runpy
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
+
+from mpi4py import MPI
 
 ROOT = Path(__file__).parents[1]
 # MPICH waits busily, which starves the other tests that share the cores.
@@ -27,3 +33,11 @@ def run_python(*arguments, ranks=1, status=0, timeout=600, **options):
 
 def run_cli(*arguments, **options):
     return run_python("-m", "cem_fenicsx", *arguments, **options)
+
+
+def run_here(script, *arguments, cwd):
+    """What a script prints when all ranks of this run execute it, which spares it the loading of DOLFINx and VTK."""
+    words = [str(word) for word in (script, *arguments)]
+    with contextlib.chdir(cwd), mock.patch("sys.argv", words), contextlib.redirect_stdout(io.StringIO()) as printed:
+        runpy.run_path(words[0], run_name="__main__")
+    return "".join(MPI.COMM_WORLD.allgather(printed.getvalue()))

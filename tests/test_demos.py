@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from launch import ROOT, run_python
+from launch import ROOT, run_here, run_python
 from scenes import nodes
 
 import cem_fenicsx as cem
@@ -33,15 +33,22 @@ def test_every_demo_is_listed():
     assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*DEMOS, "learning", "reproduce_paper"}
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("name", DEMOS)
-def test_demo_prints_its_number(request, tmp_path, name, ranks):
-    arguments = [request.getfixturevalue("shared") / "data/kit4"] if name == "real_data" else []
-    output = run_python(ROOT / f"demos/{name}.py", *arguments, ranks=ranks, cwd=tmp_path).stdout
+def check_demo(name, output, folder):
     label, value, tolerance = DEMOS[name]
     (printed,) = re.findall(rf"{label}: (\S+)", output)
     assert float(printed) == pytest.approx(value, abs=tolerance)
-    assert any(tmp_path.rglob("*.png"))
+    assert any(folder.rglob("*.png"))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", DEMOS)
+def test_demo_prints_its_number(request, common_path, name):
+    arguments = [request.getfixturevalue("shared") / "data/kit4"] if name == "real_data" else []
+    check_demo(name, run_here(ROOT / f"demos/{name}.py", *arguments, cwd=common_path), common_path)
+
+
+def test_a_demo_runs_as_a_program_of_its_own_under_mpirun(tmp_path):
+    check_demo("forward_model", run_python(ROOT / "demos/forward_model.py", ranks=2, cwd=tmp_path).stdout, tmp_path)
 
 
 @pytest.mark.skipif(not find_spec("torch"), reason="PyTorch is not installed; conda-forge has it as pytorch-cpu")
@@ -51,17 +58,17 @@ def test_the_model_is_a_layer_of_pytorch(tmp_path):
     assert float(printed["Misfit after the layer"]) < float(printed["Misfit of the network"]) / 3
 
 
-def reproduce(out, cases, *more, ranks=1):
+def reproduce(out, cases, *more):
     options = ["--tiny", "--relaxation", 0.75, "--out", out, *more]
-    run_python(ROOT / "demos/reproduce_paper.py", "--case", *cases, *options, ranks=ranks)
+    run_here(ROOT / "demos/reproduce_paper.py", "--case", *cases, *options, cwd=out)
     return {case: json.loads((out / f"case{case}/results.json").read_text()) for case in cases}
 
 
-@pytest.mark.parametrize(("cases", "ranks"), [((1, 7, 8), 1), ((2, 3), 2), ((6,), 1)])
-def test_simulated_cases_of_the_paper(tmp_path, cases, ranks):
-    for case, rows in reproduce(tmp_path, cases, "--paper-only", ranks=ranks).items():
+@pytest.mark.parametrize("cases", [(1, 7, 8), pytest.param((2,), marks=pytest.mark.mpi), (3,), (6,)], ids=str)
+def test_simulated_cases_of_the_paper(common_path, cases):
+    for case, rows in reproduce(common_path, cases, "--paper-only").items():
         assert rows[0]["method"] == "ripgn" and rows[0]["relative_error"] < PAPER[case]
-        assert (tmp_path / f"case{case}/reconstructions.png").exists()
+        assert (common_path / f"case{case}/reconstructions.png").exists()
         if rows[-1]["method"] == "newton":
             assert rows[-1]["objective"] == pytest.approx(rows[0]["objective"], rel=0.01)
 

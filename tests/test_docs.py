@@ -6,9 +6,10 @@ import shlex
 
 import numpy as np
 import pytest
-from launch import ROOT, run_cli, run_python
+from launch import ROOT, run_python
 
 import cem_fenicsx as cem
+from cem_fenicsx.cli import main
 
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if BLOCK.search(page.read_text())]
@@ -25,20 +26,24 @@ def programs(page):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run(page, tmp_path):
+def test_snippets_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     for language, code in programs(page):
         if language == "toml":
             path = tmp_path / code.splitlines()[0].removeprefix("# ")
             path.write_text(code)
             assert cem.read_setup(path).source == str(path)
+        elif language == "python" and page.stem == "own-methods":
+            assert not run_python("-c", code).stderr, "nothing may warn on first use"
         elif language == "python":
-            done = run_python("-c", code, cwd=tmp_path)
-            assert not (page.stem == "own-methods" and done.stderr), "nothing may warn on first use"
+            exec(code, {"__name__": "__main__"})
         else:
             for program, *arguments in map(shlex.split, code.splitlines()):
                 assert program == "cem-fenicsx"
-                done = run_cli(*arguments, cwd=tmp_path)
-                assert "FAULT" not in done.stdout and "warning" not in done.stderr
+                capsys.readouterr()
+                assert main(arguments) == 0
+                done = capsys.readouterr()
+                assert "FAULT" not in done.out and "warning" not in done.err
 
 
 def test_every_public_name_is_documented():

@@ -104,5 +104,8 @@ def test_the_manual_names_every_key():
 
 
 def test_a_key_of_another_prior_names_the_kinds_that_take_it(tmp_path):
-    with pytest.raises(cem.InputError, match=r'length does not apply to "auto".*kind = "gaussian" or "matern"'):
+    with pytest.raises(
+        cem.InputError,
+        match=r'length does not apply to "auto".*kind = "total-generalised-variation" or "gaussian" or "matern"',
+    ):
         settings_of(setup_of(tmp_path, f"{DISC}width = 2\n[prior]\nlength = 0.02"))

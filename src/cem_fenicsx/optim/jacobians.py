@@ -95,11 +95,11 @@ class DenseJacobian:
             return self._rotated_sketch(residual, metric, negligible)
         total = global_sum(self.comm, metric @ self.column_norms() ** 2) if len(residual) > _SINGLE_ROWS else np.inf
         kind: Any = np.float32 if total < _SINGLE_RANGE * negligible else np.float64
-        values, vectors = _strong_pairs(self.comm, self.gram(metric, kind).astype(kind), negligible)
-        columns = np.empty((len(metric), len(values)))
+        values, vectors = _strong_pairs(self.comm, self.gram(metric, kind), negligible)
+        columns, turn = np.empty((len(metric), len(values))), vectors.astype(kind)
         for start in range(0, len(metric), _CHUNK):
-            columns[start : start + _CHUNK] = self.columns[start : start + _CHUNK].astype(kind, copy=False) @ vectors
-        return Rotation(residual @ vectors, DenseJacobian(self.comm, columns), values.astype(float))
+            columns[start : start + _CHUNK] = self.columns[start : start + _CHUNK].astype(kind, copy=False) @ turn
+        return Rotation(residual @ vectors, DenseJacobian(self.comm, columns), values)
 
     def _rotated_sketch(self, residual: Array, metric: Array, negligible: float) -> Rotation:
         """The same for K restricted to the unknowns' strong directions V, which takes two passes over K."""

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from cem_fenicsx.imaging.changes.findings import Findings
 from cem_fenicsx.imaging.changes.places import Places
-from cem_fenicsx.imaging.changes.ventilation import Figures, Period
+from cem_fenicsx.imaging.changes.ventilation import LungFigures, Period
 from cem_fenicsx.parallel import Array
 
 NOTICE = "This is research software, not a medical device. Do not use it for diagnosis or treatment."
@@ -88,7 +88,7 @@ class Report:
         """The 64 × 64 pixels of Δσ/σ in per cent."""
         return self.places.images(100 * amounts @ self.basis)
 
-    def maps(self, figures: Figures | None) -> np.ndarray:
+    def maps(self, figures: LungFigures | None) -> np.ndarray:
         """The (3, 64, 64) tidal image in per cent, delays, and change of the end-expiratory level in per cent."""
         assert self.findings.ventilation
         maps = self.findings.ventilation.maps(figures, self.basis, self.lungs)
@@ -136,7 +136,7 @@ class Report:
             rows += [("Overdistension", f"{100 * period.overdistension:.0f} %")]
         return rows
 
-    def _breaths(self, figures: Figures | None) -> Rows:
+    def _breaths(self, figures: LungFigures | None) -> Rows:
         if figures is None:
             return [("Breaths", "none found")]
         distribution, pace = figures.distribution, f" at {60 / figures.period:.1f} a minute"

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cem_fenicsx.imaging.changes.ventilation import Figures
+from cem_fenicsx.imaging.changes.ventilation import LungFigures
 from cem_fenicsx.viz.report import NOTICE, SIDES, WAVEFORM, Report
 
 # The page holds the images as a few components, which keep all but this share of their variance.
@@ -76,7 +76,7 @@ def _periods(report: Report) -> list[dict[str, Any]]:
     ]
 
 
-def _maps(report: Report, figures: Figures | None) -> dict[str, Any]:
+def _maps(report: Report, figures: LungFigures | None) -> dict[str, Any]:
     if figures is None:
         return {}
     images = dict(zip(("tidal", "delay", "level"), map(_image, report.maps(figures)), strict=True))

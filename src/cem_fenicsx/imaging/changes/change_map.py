@@ -22,7 +22,7 @@ _WILDEST = 1e3
 _FEWEST_VALUES, _MOST_SPIKES = 4, 4
 
 
-class Reading(NamedTuple):
+class ProjectedFrames(NamedTuple):
     """Some frames as the model sees them.
 
     Attributes:
@@ -110,12 +110,12 @@ class ChangeMap:
         weighted[~enough] = np.nan
         return weighted
 
-    def read(self, frames: Array) -> Reading:
+    def read(self, frames: Array) -> ProjectedFrames:
         """Reduce (n, P, M) frames to the few numbers from which their images follow."""
         weighted = self.weighted(frames)
         amounts, sizes = weighted @ self.spectrum.patterns, np.linalg.norm(weighted, axis=1)
         rests = np.sqrt(np.maximum(sizes**2 - np.sum(amounts**2, axis=1), 0))
-        return Reading(amounts.astype(np.float32), sizes, rests)
+        return ProjectedFrames(amounts.astype(np.float32), sizes, rests)
 
     def basis(self, points: Array) -> Array:
         """The (r, n) images at (n, d) points, which a frame's `amounts` combine into its Δσ/σ."""

@@ -23,7 +23,7 @@ _SHORTEST_PERIOD = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Figures:
+class LungFigures:
     """Those of some breaths. Times are in s, or in frames if their rate is unknown.
 
     Attributes:
@@ -55,7 +55,7 @@ class Period:
     """A span of time with the figures of its breaths, if it has any, and its part in a trial of PEEP."""
 
     span: TimeSpan
-    figures: Figures | None
+    figures: LungFigures | None
     collapse: float | None = None
     overdistension: float | None = None
 
@@ -91,7 +91,7 @@ class Ventilation:
     """
 
     lungs: np.ndarray
-    whole: Figures
+    whole: LungFigures
     periods: list[Period]
     table: BreathTable
     noise: float
@@ -103,7 +103,7 @@ class Ventilation:
         """(r,) the amounts at the end of expiration in the first period that has breaths."""
         return next((period.figures for period in self.periods if period.figures), self.whole).level
 
-    def maps(self, figures: Figures | None, basis: Array, lungs: np.ndarray) -> Array:
+    def maps(self, figures: LungFigures | None, basis: Array, lungs: np.ndarray) -> Array:
         """The (3, n) tidal image, delays, and change of the end-expiratory level from the first period's."""
         if figures is None:
             return np.full((3, len(lungs)), np.nan)
@@ -225,7 +225,7 @@ class Spirometry:
     def _mean(self, members: np.ndarray) -> MeanBreath:
         return self._breaths[self._typical(members)].mean(self._amounts, self._means, self._times)
 
-    def _figures(self, members: np.ndarray, breath: MeanBreath, tidal: Array, lungs: np.ndarray) -> Figures:
+    def _figures(self, members: np.ndarray, breath: MeanBreath, tidal: Array, lungs: np.ndarray) -> LungFigures:
         typical, shares = self._typical(members), self._places.shares
         distribution = Distribution.of(tidal[None], lungs, self._places)
         # Each place counts by its air, which keeps the ringing of one lung out of the other's half.
@@ -236,7 +236,9 @@ class Spirometry:
         spread = np.sqrt(np.cov(image[known], aweights=shares[known], ddof=0)) if known.any() else np.nan
         level = self._rests[typical][self._breaths.seen[typical]].mean(axis=0, dtype=float)
         period = self._period(members)
-        return Figures(len(members), period, breath, level, distribution, delays, float(spread / breath.inspiration))
+        return LungFigures(
+            len(members), period, breath, level, distribution, delays, float(spread / breath.inspiration)
+        )
 
     def _period(self, members: np.ndarray) -> float:
         """That of the rhythm for all breaths, and else the mean time between those that follow without a pause."""

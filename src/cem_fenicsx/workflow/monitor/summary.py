@@ -11,7 +11,7 @@ from cem_fenicsx.imaging.changes.findings import Findings
 from cem_fenicsx.imaging.changes.heart import Heart
 from cem_fenicsx.imaging.changes.periods import TimeSpan
 from cem_fenicsx.imaging.changes.regions import HALVES, Distribution
-from cem_fenicsx.imaging.changes.ventilation import Figures, Period, Ventilation
+from cem_fenicsx.imaging.changes.ventilation import LungFigures, Period, Ventilation
 from cem_fenicsx.io import changes as files
 from cem_fenicsx.viz.report import NOTICE
 
@@ -104,7 +104,7 @@ def _beats(heart: Heart | None) -> float | None:
     return 60 * heart.rate if heart else None
 
 
-def _breaths(findings: Findings, figures: Figures | None) -> dict[str, Any]:
+def _breaths(findings: Findings, figures: LungFigures | None) -> dict[str, Any]:
     if figures is None or findings.ventilation is None:
         return {"breaths": 0, "breaths_per_minute": None, "regions": None}
     distribution = figures.distribution
