@@ -84,6 +84,8 @@ def test_sensing_skin_cases_of_the_paper(tmp_path):
     for case, rows in reproduce(tmp_path, (4, 5, 11, 12), "--paper-only").items():
         result = cem.load_result(tmp_path / f"case{case}/runs/tiny/ripgn-0.75-fast")
         assert rows[0]["objective"] == pytest.approx(min(result.objective), rel=0.01)
+        # An image that shows the uneven paint has over 20 %.
+        assert rows[0]["relative_error"] < (18 if case > 10 else 13)
         probes = [(-0.04, 0.015), (0.145, 0.05), (-0.05, 0.15)]
         points, values = nodes(result)
         least = [values[np.linalg.norm(points - probe, axis=1) < 0.03].min() / result.background for probe in probes]

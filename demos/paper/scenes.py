@@ -172,8 +172,9 @@ class Scene:
             "noise": cem.Noise(**levels, model_error=0.0, loss="squares"),
             "calibration": cem.Calibration(
                 contacts="homogeneous" if measured else "fixed",
-                correction="difference" if measured else "ratio",
+                correction="ratio" if self.source.intact else "difference",
                 electrodes="fixed",
+                background="uniform",
             ),
         }
 

@@ -18,7 +18,8 @@ from paper.scenes import Scene
 
 COMM = MPI.COMM_WORLD
 # A crack settles node by node, which at w = 1/4 takes about 80 iterations.
-MOST_ITERATIONS = 150
+# The tiny size is only a check, and its runs that cycle end sooner.
+MOST_ITERATIONS = {"tiny": 30, "quick": 150, "full": 150}
 # Objectives are the same if they differ by less than the paper's stopping rule can tell.
 _SAME_OBJECTIVE = 0.5
 
@@ -60,7 +61,7 @@ class Study:
 
     def _solver(self, method: str, relaxation: float | None):
         paper = cem.RIPGN.as_in_paper(relaxation or 1.0)
-        stopping = replace(paper.stopping, iterations=MOST_ITERATIONS)
+        stopping = replace(paper.stopping, iterations=MOST_ITERATIONS[self.size])
         if method == "search":
             return cem.RIPGN(stopping=stopping)
         if method == "newton":

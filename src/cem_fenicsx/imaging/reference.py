@@ -52,7 +52,9 @@ def _fit(inverse: InverseModel, values: Array) -> BackgroundFit:
     if fit.residual > max(_GOOD_FIT, 3 * broken) and (moving := calibration.moving_copy(model)):
         fit = fit.with_motion(moving, if_worthwhile=True)
     allowed, moves = min(fit.residual / 2, _FITS), calibration.electrodes == "fitted"
-    if calibration.background == "auto" and fit.residual > _FITS and broken < allowed:
+    # This pair asks for the share that is left of the reference, which lies below one number everywhere.
+    divided_out = calibration.correction == "ratio" and isinstance(inverse.settings.prior.upper, str)
+    if calibration.background == "auto" and not divided_out and fit.residual > _FITS and broken < allowed:
         image = _uneven_image(inverse, values)
         if image is not None and image.relative_misfit < allowed:
             fit = calibration.fit(model, values, image.conductivity / inverse.field.median(image.conductivity))

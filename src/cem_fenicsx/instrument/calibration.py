@@ -54,7 +54,8 @@ class Calibration:
             `"instrument"`'s, or a number: the phase in rad that the instrument reads on a resistor. `"auto"` gives the
             background a phase from 0 to 0.3 rad, and the instrument any other.
         background: With `"auto"`, a reference that no uniform body explains is imaged, and the objects stand in that
-            image. `"uniform"` takes the reference for a uniform body.
+            image. `"uniform"` takes the reference for a uniform body. So does the ratio correction under a prior with
+            `upper="background"`, whose image then shows what a body has lost, as on a sensing skin.
 
     Example:
         Trust the model's contact impedances, and divide the reference out:

@@ -123,7 +123,7 @@ def with_regions(field: Field, estimate: Estimate, gain: float = 1.0) -> Estimat
     The contrast counts `gain` times.
     """
     mesh: Any = gather_mesh(field.space.mesh)
-    contrast = gain * field.gathered(1 - 2 / (1 + estimate.conductivity / estimate.surroundings))
+    contrast = field.gathered(gain * (1 - 2 / (1 + estimate.conductivity / estimate.surroundings)))
 
     def describe() -> tuple[Inclusion, ...]:
         real = objects_in(mesh, contrast.real, rings=estimate.solution is None)
