@@ -8,7 +8,7 @@ from accuracy.ktc_targets import at_level, counts, labels_of, random_target, sco
 from accuracy.tanks import Instrument
 
 LEVELS = range(1, 8)
-# The defaults were chosen on the training targets and the seeds 10 to 39.
+# The defaults were chosen on the training targets and the seeds 10 to 39. See docs/accuracy.md for one exception.
 HELD_OUT = range(100, 121)
 
 

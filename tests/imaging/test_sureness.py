@@ -1,6 +1,7 @@
 """Ranges, rival readings, odd shapes and samples, against an independent solver whose mesh conforms to the objects."""
 
 import pickle
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -111,6 +112,18 @@ def test_objects_that_make_up_for_an_anisotropy_are_named():
     (warning,) = [words for words in result.warnings if "make up for the model" in words]
     assert float(warning.split("conducts ")[1].split()[0]) == pytest.approx(1.3, abs=0.06)
     assert abs(np.sin(np.radians(float(warning.split(" at ")[-1].split("°")[0])))) < 0.1
+
+
+def test_an_oval_wall_is_named_with_its_shape():
+    wall = np.exp(0.5j) * ellipse(0.0, 0.1, 1.0, 1.17).corners
+    sizes = {"electrode_width": 0.02, "mesh_size": 0.007, "conductivity_size": 0}
+    oval = cem.polygon(np.column_stack([wall.real, wall.imag]), electrodes=16, first_angle=0, **sizes)
+    data = cem.ForwardModel(oval, PROTOCOL, 1e-3).solve(1.0) * np.random.default_rng(0).normal(1, 1e-3, PROTOCOL.shape)
+    for electrodes, words in (("fixed", "make up for the model"), ("auto", "The image has the electrodes up to")):
+        calibration = cem.Calibration(electrodes=electrodes)
+        (warning,) = cem.reconstruct(model(), data, prior=cem.FewObjects(), calibration=calibration).warnings
+        length, angle = map(float, re.search(r"wall, (\S+) times as long at (\d+)°", warning).groups())
+        assert words in warning and length == pytest.approx(1.17, abs=0.04) and angle == pytest.approx(29, abs=6)
 
 
 def test_samples_of_outlines_spread_as_the_ranges_say():

@@ -103,9 +103,11 @@ def _unseen_words(summary: dict[str, Any]) -> str:
         smooth = "The body varies smoothly. " * (summary.get("prior", {}).get("kind") == "smooth")
         return f"{smooth}A region is listed only if its image is {ratio:.2f} times above or below the background."
     unit = "m²" if len(summary["electrode_shifts"][0]) == 2 else "m³"
+    anywhere, typical = (f"{limit[name]:.2g} {unit}" for name in ("anywhere", "typical"))
+    half = f", and one of {typical} in half of the body" * (typical != anywhere)
     return (
-        f"An insulator or a metal of {limit['anywhere']:.2g} {unit} would have been seen anywhere, and one of "
-        f"{limit['typical']:.2g} {unit} in half of the body. A change of 20 % needs ten times the size."
+        f"An insulator or a metal of {anywhere} would have been seen anywhere{half}. "
+        "A change of 20 % needs ten times the size."
     )
 
 

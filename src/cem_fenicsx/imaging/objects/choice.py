@@ -86,7 +86,9 @@ def _beside_pixels(field: Field, found: Estimate, pixels: Estimate) -> Estimate:
         return found
     words = f"Pixels fit the data {left / usual:.2g} times better, so the body may have a shape that outlines lack."
     other = with_regions(field, replace(pixels, kind="piecewise-constant", reason=words))
-    if left < _MUCH_BETTER * usual and not (found.objects and difference(found.objects, other.objects or ())):
+    # In 3D the pixels break even one ball into several regions.
+    differs = field.dimension == 2 and found.objects and difference(found.objects, other.objects or ())
+    if left < _MUCH_BETTER * usual and not differs:
         return found
     drawn = []
     for region in other.objects or ():

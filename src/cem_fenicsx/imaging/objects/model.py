@@ -29,8 +29,9 @@ from cem_fenicsx.parallel import Array
 
 # The log of the odds against each further object, since real clutter has longer tails than a Gaussian field.
 ODDS = 5.0
-# Such clutter is slight, or clings to a true object. So those odds fade for an object that does as much as a solid of
-# this share of the body, and that keeps this share of the body's length from all greater ones.
+# Such clutter is slight, clings to a true object, or makes up for one of the other kind. So those odds fade for a
+# further object of a kind if it does as much as a solid of this share of the body, and keeps this share of the body's
+# length from all greater ones.
 _SUBSTANTIAL, _APART = 0.0055, 0.04
 # The same against a strip, where a compact object would do.
 _BAND_ODDS = 1.0
@@ -172,6 +173,7 @@ class ObjectModel:
                 for other in ordered[:index]
             ]
             sure = min(min(gaps, default=0.0) / (_APART * self.length), 1.0) * (not outline.soft)
+            sure *= any(other.sign == outline.sign for other in ordered[:index])
             sure /= 1 + (_SUBSTANTIAL * self.field.measure / outline.mass) ** 4
             # A fit finds only one of the n! orders of n objects.
             odds += (1 - sure) * ODDS - sure * np.log(index + 1)

@@ -66,8 +66,9 @@ def search(model: ObjectModel, start: Posterior | ObjectFit) -> ObjectFit:
             model.tried.append(trial)
             kinds = [type(outline).__name__ for outline in new]
             logger.debug("Outlines %s for %s: %.1f against %.1f.", gone, kinds, trial.score, best.score)
-            # Any trial gains a little by further steps, but one with more objects has paid for them.
-            if trial.score < best.score - (len(trial.outlines) <= len(best.outlines)):
+            # Any trial gains a little by further steps. One more object of a known kind needs no margin for that.
+            known = {o.sign for o in trial.outlines} <= {o.sign for o in best.outlines}
+            if trial.score < best.score - (0 if known and len(trial.outlines) > len(best.outlines) else 1):
                 # A new object that has dwindled away leaves the same objects, fitted a little further.
                 same = not gone and len(trial.outlines) == len(best.outlines)
                 # A band that gains little gives the same data, and what was tried before need not be again.

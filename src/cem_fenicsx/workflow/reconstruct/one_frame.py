@@ -155,7 +155,7 @@ def result_of(inverse: InverseModel, data: Diagnosis, estimate: Estimate, clock:
     """Judge an estimate, and wrap it as a result. Collective."""
     field = inverse.field
     estimate, *others = (with_regions(field, e) if e.objects is None else e for e in (estimate, *estimate.alternatives))
-    estimate = with_causes(inverse, replace(estimate, alternatives=tuple(others)))
+    estimate = with_causes(inverse, data.frames, replace(estimate, alternatives=tuple(others)))
     summary = findings_of(estimate) | data.verdict(estimate) | description(inverse) | {"seconds": clock.seconds()}
     image, around = estimate.conductivity, estimate.surroundings.real
     uneven = field.comm.allreduce(not np.allclose(around, estimate.background.real, rtol=1e-12, atol=0.0))

@@ -1,32 +1,35 @@
 """Names the objects that merely make up for the model, and the likely cause. Collective."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
-from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.imaging.estimate import Estimate, Inclusion
+from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
-from cem_fenicsx.instrument.background import fit_background
-from cem_fenicsx.parallel import Array, on_root
+from cem_fenicsx.imaging.objects.description import with_regions
+from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.inverse.priors import FewObjects
+from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
 
 # Water that warms by 5 K changes by this share. A greater change of the whole body may be a mixture.
 _DRIFT = 0.1
 # Fewer objects than this are no pattern.
 _PATTERN = 3
-# A uniform body explains the data if it leaves no more than so many times the image's misfit.
+# Another image explains the data if it leaves no more than so many times the image's misfit.
 _AS_WELL = 1.5
 # The shift that is told, as a share of the electrodes' mean distance, and the share of its squares that makes an oval.
 _LARGE, _OVAL = 0.06, 0.6
 
 
-def with_causes(inverse: InverseModel, estimate: Estimate) -> Estimate:
-    """The estimate with notes on a mixture, on a wrong wall and on large shifts, where it shows those."""
+def with_causes(inverse: InverseModel, frames: Array, estimate: Estimate) -> Estimate:
+    """The estimate of (n, P, M) frames, with notes on a mixture, a wrong wall or large shifts if it shows those."""
     if estimate.solution is None or estimate.parameters is not None:
         return estimate
     estimate = _as_mixture(inverse, estimate)
-    note = _on_pattern(inverse, estimate)
+    note = _on_pattern(inverse, frames, estimate)
     if not note and (told := _shift_words(inverse, estimate.electrode_shifts)):
         note = f"The image has the electrodes {told}"
     return replace(estimate, notes=(*estimate.notes, note)) if note else estimate
@@ -63,26 +66,29 @@ def _as_mixture(inverse: InverseModel, estimate: Estimate) -> Estimate:
     return replace(estimate, objects=kept, mixture=share, alternatives=(), notes=(*estimate.notes, note))
 
 
-def _on_pattern(inverse: InverseModel, estimate: Estimate) -> str | None:
-    """Says so if a uniform body with its electrodes elsewhere does as well as a crowd of objects of both kinds.
+def _on_pattern(inverse: InverseModel, frames: Array, estimate: Estimate) -> str | None:
+    """Says so if most of a crowd of objects of both kinds vanish once the electrodes are allowed to move.
 
     A wrong wall and an anisotropy are both the same to the data as a shift of the electrodes.
     """
-    objects = estimate.objects or ()
-    if inverse.reference is not None or len(objects) < _PATTERN or len({o.conductive for o in objects}) < 2:
+    objects, calibration = estimate.objects or (), inverse.settings.calibration
+    if calibration.electrodes != "fixed" or inverse.reference is not None:
         return None
-    moving = replace(inverse.settings.calibration, electrodes="auto").moving_copy(inverse.model)
-    if moving is None:
+    if len(objects) < _PATTERN or len({entry.conductive for entry in objects}) < 2:
         return None
-    values, whitening = np.where(estimate.whitenings[0].used, estimate.data.real, np.nan), estimate.whitenings[0]
-    fit = fit_background(inverse.model, values).with_motion(moving, if_worthwhile=True)
-    if not isinstance(fit.simulation.model, MovingModel):
-        return None
-    if whitening.misfit(fit.data + whitening.bias - values) > _AS_WELL * max(estimate.misfits_over_noise[0], 1.0):
+    freed = copy(inverse)
+    freed.settings = Settings(
+        prior=FewObjects(), noise=inverse.settings.noise, calibration=replace(calibration, electrodes="auto")
+    )
+    with single_threaded_blas():
+        other = with_regions(inverse.field, FrameProblem(freed, frames).solve())
+    left, told = len(other.objects or ()), _shift_words(inverse, other.electrode_shifts, least=0.0)
+    worse = other.misfits_over_noise[0] > _AS_WELL * max(estimate.misfits_over_noise[0], 1.0)
+    if worse or not told or 2 * left > len(objects):
         return None
     return (
-        f"The {len(objects)} objects may merely make up for the model. A uniform body explains the data as well, with "
-        f"the electrodes {_shift_words(inverse, moving.shifts, least=0.0)}"
+        f"The {len(objects)} objects may merely make up for the model. A body with {left or 'none'} explains the data "
+        f"as well, with the electrodes {told}"
     )
 
 
@@ -108,7 +114,8 @@ def _shift_words(inverse: InverseModel, shifts: Array, least: float = _LARGE) ->
 def _wall_words(places: Array, shifts: Array) -> str:
     """The conformal map from the wall r = 1 + e cos 2(θ − φ) to a circle shifts the angle θ by −e sin 2(θ − φ).
 
-    An anisotropy k, with φ as the direction that conducts less, gives e = ½ log k.
+    Electrodes that keep their distances along that wall seem to move by 1.5 times as much. An anisotropy k, with φ as
+    the direction that conducts less, moves them by ½ log k in place of e.
     """
     arms, moves = (places - places.mean(axis=0))[:, :2] @ [1, 1j], shifts[:, :2] @ [1, 1j]
     if np.ptp(np.abs(arms)) < 0.1 * np.abs(arms).mean():
@@ -120,8 +127,8 @@ def _wall_words(places: Array, shifts: Array) -> str:
         if rest[1] < (1 - _OVAL) * rest[0]:
             e, axis = np.hypot(sine, cosine), round(np.degrees(np.arctan2(cosine, -sine)) / 2) % 180
             return (
-                f"That suggests an oval wall, {(1 + e) / (1 - e):.2f} times as long at {axis}° from x as across; or a "
-                f"material that conducts {np.exp(2 * e):.2f} times less in that direction. Correct the shape or "
-                "the anisotropy in [body]."
+                f"That suggests an oval wall, {(1.5 + e) / (1.5 - e):.2f} times as long at {axis}° from x as "
+                f"across; or a material that conducts {np.exp(2 * e):.2f} times less in that direction. Correct the "
+                "shape or the anisotropy in [body]."
             )
     return "Compare [electrodes] and the wall in [body] with the real ones."
