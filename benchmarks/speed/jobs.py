@@ -20,7 +20,8 @@ from paper import scenes
 from speed.timing import command, paper_case, timed
 
 COMM = MPI.COMM_WORLD
-SERIES_FRAMES = 9
+# The frames after the second make up one whole run of those that follow each other's outlines.
+SERIES_FRAMES = 18
 
 
 def image_error(conductivity, truth):
@@ -143,7 +144,7 @@ def instrument(folder, data, name, prior):
     return clocks | {"error": f"{1e3 * distance:.0f} mm", "note": stages}
 
 
-def series(folder):
+def series(folder, prior):
     """What each further frame adds to the command, for a rod that moves 2 mm a frame in the KIT4 tank."""
     rods = [_rod((0.04 + 0.002 * k, 0.03), 0.02) for k in range(SERIES_FRAMES)]
     shape = {"electrodes": 16, "electrode_width": 0.025, "depth": 0.07, "first_angle": 90, "clockwise": True}
@@ -158,9 +159,7 @@ def series(folder):
         np.save(out / "water.npy", water)
         for count in (2, SERIES_FRAMES):
             np.save(data := out / f"rod{count}.npy", frames[:count])
-            clocks.append(
-                _reconstruct(_setup("kit4", "few-objects", out), data, out / "water.npy", out, "--no-pictures")
-            )
+            clocks.append(_reconstruct(_setup("kit4", prior, out), data, out / "water.npy", out, "--no-pictures"))
         error = image_error(cem.load_result(out / data.stem).conductivity, rods[-1])
     return {name: (clocks[1][name] - clocks[0][name]) / (SERIES_FRAMES - 2) for name in clocks[0]} | {"error": error}
 

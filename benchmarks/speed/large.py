@@ -36,14 +36,12 @@ class Row:
 
     Attributes:
         simulated: The number and size of the paper's case whose data it needs. This checkout makes them beforehand.
-        older: The job for the older checkout, if that differs.
     """
 
     title: str
     job: tuple
     ranks: int = 1
     simulated: tuple = ()
-    older: tuple = ()
 
     def __call__(self, options):
         def run(checkout, job):
@@ -55,10 +53,9 @@ class Row:
         new = run(ROOT, self.job)
         yield self.title, _described(new), ""
         if options.against:
-            job = self.older or self.job
-            kept = options.cache / f"{options.against.name}-{'-'.join(map(str, job))}-on-{self.ranks}.json"
+            kept = options.cache / f"{options.against.name}-{'-'.join(map(str, self.job))}-on-{self.ranks}.json"
             if not (reused := kept.exists()):
-                kept.write_text(json.dumps(run(options.against, job)))
+                kept.write_text(json.dumps(run(options.against, self.job)))
             old = json.loads(kept.read_text())
             yield (
                 f"The same in {options.against.name}{', as measured earlier' if reused else ''}",
@@ -77,7 +74,7 @@ def _instrument(name, title):
     few = ("instrument", "DATA", name, "few-objects")
     return {
         name: Row(f"The {title} command, with few objects", few),
-        f"{name}-default": Row(f"The {title} command, with the defaults", (*few[:3], None), older=few),
+        f"{name}-default": Row(f"The {title} command, with the defaults", (*few[:3], None)),
     }
 
 
@@ -94,5 +91,6 @@ ROWS = {
     "disc-fine": _disc(16, 10),
     "disc32-fine": _disc(32, 10),
     "largest": _disc(16, 42),
-    "series": Row("A further frame of a series", ("series",)),
+    "series": Row("A further frame of a series, with few objects", ("series", "few-objects")),
+    "series-default": Row("A further frame of a series, with the defaults", ("series", None)),
 }

@@ -99,12 +99,14 @@ def test_frequency_difference_shows_what_changes_and_nothing_else(tmp_path):
     paths = tmp_path / "at_1kHz.npy", tmp_path / "at_100kHz.npy"
     for path, frequency in zip(paths, FREQUENCIES[::2], strict=True):
         np.save(path, frame(cem.named_protocol("adjacent", 16), frequency))
-    assert run(tmp_path, "sweep", *paths, "--reference-frequency", 1000, "--out", tmp_path, "--no-pictures") == 0
+    flags, probed = ("--reference-frequency", 1000, "--out", tmp_path, "--no-pictures"), "[probes]\nmiddle = [0, 0]\n"
+    assert run(tmp_path, "sweep", *paths, *flags, setup=SETUP + ADJACENT + probed) == 0
     found = summary(tmp_path / "sweep")
     (entry,) = found["objects"]
     assert complex(*entry["centre"]) == pytest.approx(TISSUE, abs=0.004)
     assert [entry["kind"] for entry in summary(tmp_path / "sweep/100000Hz")["objects"]] == ["conductive"]
     assert "homogeneous" not in " ".join(found["warnings"])
+    assert any("does not use [probes] middle" in warning for warning in found["warnings"])
     plot_spectra(found, tmp_path / "spectrum.png", "sweep")
     assert (tmp_path / "spectrum.png").stat().st_size > 10_000
 

@@ -43,7 +43,7 @@ _PRIORS: dict[str, type[Prior]] = {
     "matern": Matern,
 }
 _SOLVERS: dict[str, type[Solver]] = {"ripgn": RIPGN, "newton": Newton, "nl-pdps": NLPDPS}
-_TABLES = {"prior": FewObjects, "noise": Noise, "solver": RIPGN, "calibration": Calibration}
+TABLES = {"prior": FewObjects, "noise": Noise, "solver": RIPGN, "calibration": Calibration}
 
 
 def model_of(setup: Setup, body: Body, protocol: Protocol) -> ForwardModel:
@@ -67,9 +67,9 @@ def settings_of(setup: Setup) -> Settings:
     settings = replace(
         build(Settings, {key: solver.pop(key) for key in ("dense_jacobian",) if key in solver}, where("solver")),
         prior=_one_of(_PRIORS, "kind", prior, where("prior")),
-        noise=build(Noise, noise, where("noise"), others=_TABLES),
+        noise=build(Noise, noise, where("noise"), others=TABLES),
         solver=_one_of(_SOLVERS, "method", solver, where("solver")),
-        calibration=build(Calibration, setup.calibration, where("calibration"), others=_TABLES),
+        calibration=build(Calibration, setup.calibration, where("calibration"), others=TABLES),
     )
     if settings.calibration.contacts == "fixed" and setup.contact_impedance is None:
         raise InputError(f'{where("calibration")} contacts = "fixed" needs [electrodes] contact_impedance.')
@@ -79,7 +79,7 @@ def settings_of(setup: Setup) -> Settings:
 def unused_settings(setup: Setup, method: str, used: Collection[str] = ()) -> list[str]:
     """A warning if the setup has keys in its five tables that a method ignores. It uses the tables or keys `used`."""
     keys = [
-        (table, key) for table in (*_TABLES, "probes") for key in getattr(setup, table) if not {table, key} & {*used}
+        (table, key) for table in (*TABLES, "probes") for key in getattr(setup, table) if not {table, key} & {*used}
     ]
     named = ", ".join(f"[{table}] {key}" for table, key in keys)
     return [f"{method} does not use {named} of {setup.source}."] if keys else []
@@ -98,4 +98,4 @@ def _one_of[T](classes: Mapping[str, type[T]], key: str, table: Mapping[str, Any
     for stray in sorted(rest.keys() - {entry.name for entry in fields(classes[name])}):  # type: ignore[arg-type]
         if homes := [f'"{other}"' for other, cls in classes.items() if stray in cls.__dataclass_fields__]:  # type: ignore[attr-defined]
             raise InputError(f'{where} {stray} does not apply to "{name}". It needs {key} = {" or ".join(homes)}.')
-    return build(classes[name], rest, where, others=_TABLES)
+    return build(classes[name], rest, where, others=TABLES)

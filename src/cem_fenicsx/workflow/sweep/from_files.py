@@ -16,7 +16,7 @@ from cem_fenicsx.viz.studio import check_drawing
 from cem_fenicsx.workflow.output import Output, writing
 from cem_fenicsx.workflow.reconstruct.checkpoints import Checkpoints
 from cem_fenicsx.workflow.result import Result, load_result
-from cem_fenicsx.workflow.settings import model_of, settings_of
+from cem_fenicsx.workflow.settings import TABLES, model_of, settings_of, unused_settings
 from cem_fenicsx.workflow.sweep.plan import PlannedFrequency, Request, plan
 from cem_fenicsx.workflow.sweep.result import sweep_of, write_spectra
 from cem_fenicsx.workflow.sweep.solver import SweepSolver
@@ -64,7 +64,7 @@ def sweep_files(
                     step.frequency,
                     recording.frames,
                     source,
-                    recording.warnings,
+                    [*recording.warnings, *unused_settings(setup, "`sweep`", TABLES)],
                     partial(solve, folder, not any(before)),
                 )
                 result.summary.update(source=recording.source, setup=setup.as_dict(), fingerprint=fingerprint)
