@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cem_fenicsx as cem
+from accuracy import sureness
 from accuracy.conforming import Inclusion, Tank, ellipse
 from accuracy.sureness import arc, holds, size_and_centre
 from cem_fenicsx.imaging.objects.band import Band
@@ -160,3 +161,12 @@ def test_intervals_of_total_variation_hold_a_sharp_object_and_agree_with_its_sam
     assert np.mean(np.abs(values - 0.3)[inside] < 1.96 * spreads[inside]) > 0.7
     assert np.mean((ends[0] < 0.3)[inside] & (ends[3] > 0.3)[inside]) > 0.7 and np.median(spreads[far]) < 0.05
     assert np.median((ends[2] - ends[1]) / 2 / spreads) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("kind", "widest"), [("cross", 2.6), ("disc", 1.4)])
+def test_ranges_allow_for_the_notches_of_a_lobed_outline_alone(kind, widest):
+    (truth,), frames = sureness.scene(kind, 4)
+    (entry,) = cem.reconstruct(sureness.model(), *frames).objects
+    low, high = entry["size_range"]
+    assert low < size_and_centre(truth)[0] < high < widest * low
+    assert holds(entry["conductivity_range"], truth.ratio)

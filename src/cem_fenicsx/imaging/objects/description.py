@@ -29,6 +29,9 @@ _LONG = 3.0
 # To stop the current, the mesh needs a layer of whole cells between two blurred edges. So any crack is fitted up to so
 # many cells thick, and is taken as one if it is so many times as long.
 _CRACK, _SLIT = 4.0, 5.0
+# Hardly any current enters a notch, so a cross gives a square's data, and a C a dented disc's. A lobed outline may thus
+# be as empty as a C, which fills half of it. The logarithm of its value may be as much greater as a cross is smaller.
+_LEAST_FILLED, _STRONGER = 0.5, 1.25
 
 
 def _ratio(contrast: Any) -> Any:
@@ -90,6 +93,9 @@ def describe_outlines(
         turns = np.exp(1j * width * angle_spread * np.linspace(-1, 1, 9)) if has_phase else np.ones(1)
         sizes = np.array([min(weakest / shrink, SOLID), min(strongest / shrink, 1)])
         extremes = around * _ratio(direction * np.outer(sizes, turns).ravel())
+        if d == 2 and outline.lobed and not isinstance(outline, Band):
+            factors = factors * (_LEAST_FILLED, 1.0)
+            extremes = np.append(extremes, extremes * np.abs(extremes / around) ** (_STRONGER - 1))
         value = around * _ratio(direction * min(abs(ridge.outline.contrast), SOLID, strength.ceiling) / shrink)
         # The contrast is against a background that is itself uncertain.
         reaches = np.log(np.clip(np.abs(extremes / value), 1e-9, 1e9))

@@ -11,8 +11,6 @@ from cem_fenicsx.parallel import Array
 
 # An outline is tried as a strip if it is so many times longer than wide.
 _SLENDER = 2.5
-# It is tried as hollow if the data demand this roughness of it, which is 0.2 for an ellipse.
-_DENTED = 0.3
 # A hole shows only in an object whose radius is this share of the body, and never in a solid. An opening shows sooner.
 _LARGE, _OPENED = 0.2, 0.15
 # The turn in rad with which a C starts.
@@ -35,7 +33,7 @@ def bands(index: int, outlines: Sequence[Outline], length: float) -> Iterator[tu
         and other.radius < outline.radius
         and np.linalg.norm(other.centre - outline.centre) < outline.radius
     ]
-    dented = outline.roughness[1] > _DENTED and outline.radius > _OPENED * length
+    dented = outline.lobed and outline.radius > _OPENED * length
     large = outline.radius > _LARGE * length and abs(outline.contrast) < SOLID
     if values[1] > _SLENDER**2 * values[0] and not holes:
         yield (index,), [_strip(outline, axes[:, 1], np.sqrt(12 * values[1]))]

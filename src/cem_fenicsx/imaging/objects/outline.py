@@ -26,6 +26,8 @@ THIN = 3.0
 CONTRAST, RADIUS = 0, 1
 # The usual amplitude of the mode with n lobes is this over n − 1, which is about a triangle's or a square's.
 _AMPLITUDE = 0.25
+# The data demand a roughness of up to 0.2 of an ellipse, and more than this of an outline with corners or notches.
+_LOBED = 0.3
 # The group of the amplitudes whose spread is not estimated.
 FIXED = 2
 
@@ -159,6 +161,11 @@ class Outline:
         amplitudes = np.tensordot(unit.modes, moves) / len(moves) * (unit.degrees == 2)
         logarithms = np.log([min(abs(contrast), SOLID), (size / BALL[dimension]) ** (1 / dimension)])
         return cls(dimension, 1 if contrast > 0 else -1, np.concatenate([logarithms, centre, amplitudes]))
+
+    @property
+    def lobed(self) -> bool:
+        """Whether the data show corners or notches."""
+        return bool(self.roughness[1] > _LOBED)
 
     @property
     def contrast(self) -> float:
