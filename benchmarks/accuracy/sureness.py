@@ -12,7 +12,7 @@ TANK = Tank(RADIUS, 22.5 * np.arange(16), 0.015, 1e-3, cells=45)
 RATIOS = (0.85, 1.15, 0.67, 1.5, 0.3, 3.0, 0.1, 1e-3, 1e3)
 PLAIN = ("disc", "ellipse", "two apart", "polygon", "three apart", "beside the wall")
 ODD = ("ring", "C", "close pair", "bar", "cross", "U")
-# The method was developed on these kinds alone, with seeds from 1000.
+# The method was developed on these kinds, with seeds from 1000. Only its allowance for notches has seen the others.
 SEEN = (*PLAIN[:3], *ODD[:3])
 
 
