@@ -124,7 +124,9 @@ def test_a_run_stopped_at_a_random_moment_resumes(here, expected, stop, first, s
     run_cli(*QUICK, "--out", "out", "--resume", ranks=second)
     result = cem.load_result("out/objects")
     assert nodes(result)[1] == pytest.approx(nodes(expected)[1], rel=1e-3)
-    assert result.summary["pixels"]["objective"] == pytest.approx(expected.summary["pixels"]["objective"], rel=1e-6)
+    # Other ranks round the stored Jacobian otherwise, which moves the objectives on the way by about 1e-6.
+    close = 1e-6 if first == second == 1 else 1e-5
+    assert result.summary["pixels"]["objective"] == pytest.approx(expected.summary["pixels"]["objective"], rel=close)
     assert result.objective == pytest.approx(expected.objective, rel=1e-4)
 
 

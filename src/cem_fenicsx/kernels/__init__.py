@@ -19,7 +19,7 @@ from cem_fenicsx.compiler import build, is_whole, usable_cache
 from cem_fenicsx.errors import SolverError
 from cem_fenicsx.parallel import collective_errors
 
-_FLAGS = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
+_FLAGS = ["-O3", "-fno-math-errno", "-ffp-contract=fast"]
 # Not every compiler knows these, so the first set that it takes is used.
 _TUNINGS: tuple[list[str], ...] = (
     ["-march=native", "-fcx-limited-range", "-fno-loop-unroll-and-jam"],

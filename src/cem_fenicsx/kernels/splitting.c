@@ -4,11 +4,9 @@
 #include <math.h>
 #include <stdint.h>
 
-#define LANES 8 /* partial sums of a row, so that one vector register holds them */
+#define LANES 4 /* partial sums of a row, so that one vector register holds them */
 
-#define PARTS (TILE / LANES)
-
-typedef float vector __attribute__((vector_size(LANES * sizeof(float)), aligned(sizeof(float)), may_alias));
+typedef double vector __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)), may_alias));
 
 static inline double clamp(double v, double low, double high) {
     v = v < low ? low : v;
@@ -16,49 +14,45 @@ static inline double clamp(double v, double low, double high) {
 }
 
 /* Over-relaxation takes an unknown to its kink geometrically, and so in the end through slow subnormal numbers. */
-static inline double flushed(double v, double least) { return fabs(v) < least ? 0.0 : v; }
+static inline double flushed(double v) { return fabs(v) < 1e-100 ? 0.0 : v; }
 
 /* Move x, and add K (2 proposal - x - point) to `image`. A tile of K is read twice while it is in the cache.
    `terms` holds for each tile: point, slope, step, weight, centre, lower and upper. `force` is used up. */
 void move_unknowns(int32_t tiles, int32_t rows, double relaxation, double proximal, const float *restrict matrix,
                    const double *restrict terms, const double *restrict dual, double *restrict x,
                    double *restrict proposal, double *restrict ahead, double *restrict force, double *restrict image) {
-    vector sums[rows];
-    float weights[rows];
-    for (int k = 0; k < rows; k++) sums[k] = (vector){0}, weights[k] = flushed(dual[k], 1e-20);
+    double sums[rows][LANES];
+    for (int k = 0; k < rows; k++)
+        for (int l = 0; l < LANES; l++) sums[k][l] = 0.0;
     for (long tile = 0; tile < tiles; tile++) {
-        const vector *entries = (const vector *)(matrix + tile * rows * TILE);
+        const float *entries = matrix + tile * rows * TILE;
         const double *point = terms + tile * 7 * TILE, *slope = point + TILE, *step = slope + TILE;
         const double *weight = step + TILE, *centre = weight + TILE, *lower = centre + TILE, *upper = lower + TILE;
         const long first = tile * TILE;
-        vector pulls[PARTS] = {0};
+        double gradient[TILE], change[TILE];
+        for (int i = 0; i < TILE; i++) gradient[i] = slope[i] + force[first + i];
         for (int k = 0; k < rows; k++)
-            for (int i = 0; i < PARTS; i++) pulls[i] += entries[k * PARTS + i] * weights[k];
-        float pull[TILE], change[TILE];
-        for (int i = 0; i < PARTS; i++) ((vector *)pull)[i] = pulls[i];
-#pragma GCC ivdep
+            for (int i = 0; i < TILE; i++) gradient[i] += entries[k * TILE + i] * dual[k];
         for (int i = 0; i < TILE; i++) {
             const double old = x[first + i], reach = step[i] * weight[i];
-            double new = old - step[i] * (slope[i] + force[first + i] + pull[i] + proximal * (old - point[i]));
+            double new = old - step[i] * (gradient[i] + proximal * (old - point[i]));
             new = clamp(new - clamp(new - centre[i], -reach, reach), lower[i], upper[i]);
-            x[first + i] = flushed(old + relaxation * (new - old), 1e-100);
+            x[first + i] = flushed(old + relaxation * (new - old));
             proposal[first + i] = new;
             ahead[first + i] = 2 * new - old;
-            change[i] = flushed(2 * new - old - point[i], 1e-20);
+            change[i] = 2 * new - old - point[i];
             force[first + i] = 0.0;
         }
         for (int k = 0; k < rows; k++) {
             vector sum = {0};
-            /* The next tile arrives while this one is read from the cache. */
-            for (int i = 0; i < TILE; i += 16) __builtin_prefetch((const float *)entries + (rows + k) * TILE + i);
-            for (int i = 0; i < PARTS; i++) sum += entries[k * PARTS + i] * ((const vector *)change)[i];
-            sums[k] += sum;
+            for (int i = 0; i < TILE; i += LANES) {
+                const float *e = entries + k * TILE + i;
+                sum += (vector){e[0], e[1], e[2], e[3]} * *(const vector *)(change + i);
+            }
+            *(vector *)sums[k] += sum;
         }
     }
-    for (int k = 0; k < rows; k++) {
-        image[k] = 0.0;
-        for (int l = 0; l < LANES; l++) image[k] += sums[k][l];
-    }
+    for (int k = 0; k < rows; k++) image[k] = sums[k][0] + sums[k][1] + sums[k][2] + sums[k][3];
 }
 
 static inline __attribute__((always_inline)) void cells_of(const int d, long cells, double relaxation,

@@ -1,8 +1,8 @@
 """The iteration of PDPS as compiled loops, for the usual problem: least squares, total variation, ℓ¹ and bounds.
 
 In NumPy an iteration makes about thirty passes over memory. Here it makes one over the Jacobian and one over the cells.
-The Jacobian is stored and multiplied in single precision, which halves that traffic. It only gives the curvature: the
-slope and the iterates keep double precision, so the stationary points of the nonlinear problem do not move.
+The Jacobian is stored in single precision, which halves that traffic. It only gives the curvature: the slope and all
+arithmetic keep double precision, so the stationary points of the nonlinear problem do not move.
 """
 
 from collections.abc import Sequence
