@@ -116,6 +116,8 @@ def test_eidors_model_simulates_and_reconstructs_an_inclusion(shared, file, name
     width = np.ptp(pads, axis=0).max()
     centre = 0.55 * pads.mean(axis=0) + 0.45 * pads[body.electrodes.values == 3].mean(axis=0)
     data = truth.solve(painted(truth.conductivity_space, 0.3, (centre, 0.1 * width, 0.03)))
-    result = cem.reconstruct(cem.ForwardModel(body, protocol, degree=1), data, truth.solve(0.3))
+    # The search for outlines adds nothing to a test of the mesh, so it runs on the smallest model alone.
+    prior = cem.FewObjects(outlines=name == "imdl.fwd_model")
+    result = cem.reconstruct(cem.ForwardModel(body, protocol, degree=1), data, truth.solve(0.3), prior=prior)
     # An eighth of the width is one cell of the coarsest model.
     assert distance(centre_of(result, -1), centre) < width / 8

@@ -3,7 +3,6 @@
 from contextlib import suppress
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import ConvexHull, KDTree, QhullError
 from scipy.spatial.distance import cdist
 
@@ -82,6 +81,9 @@ def with_neighbours(electrodes: MeshArrays, chosen: tuple[int, ...]) -> tuple[in
 
 def spanned_nodes(electrodes: MeshArrays, chosen: tuple[int, ...], points: Array) -> dict[tuple[int, ...], np.ndarray]:
     """For each group of neighbours among some electrodes, which of (n, d) points lie on them or in their hull."""
+    # Loading this takes a tenth of a second, which most runs are spared.
+    from scipy.cluster.hierarchy import DisjointSet
+
     groups, found, d = DisjointSet(chosen), {}, points.shape[1]
     for pair in _neighbours(electrodes, chosen)[1]:
         groups.merge(*pair)

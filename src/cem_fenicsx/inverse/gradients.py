@@ -2,7 +2,7 @@
 
 import basix.ufl
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 from dolfinx.fem import petsc as fem_petsc
 from scipy import sparse
 
@@ -60,7 +60,11 @@ def _across_facets(space: fem.FunctionSpace) -> list[sparse.csr_array]:
     places = np.array([layout.entity_dofs(dimension - 1, k) for k in range(of_cells.shape[1])])
     dofs = np.empty((facets.size_local + facets.num_ghosts, places.shape[1]), dtype=np.int32)
     dofs[of_cells] = fluxes.dofmap.list[:, places]
-    inner = np.setdiff1d(np.arange(facets.size_local), mesh.exterior_facet_indices(topology)).astype(np.int32)
+    # DOLFINx takes a vertex between two ranks of an interval for its end, so the cells at each facet are counted.
+    cells = la.vector(facets)
+    np.add.at(cells.array, of_cells[: topology.index_map(dimension).size_local], 1.0)
+    cells.scatter_reverse(la.InsertMode.add)
+    inner = np.flatnonzero(cells.array[: facets.size_local] == 2).astype(np.int32)
     # The moments are orthonormal on the reference facet, whose area is 1, or a half for a triangle.
     weights = _areas(domain, inner) * (np.sqrt(2) if topology.cell_name() == "tetrahedron" else 1.0)
     return [sparse.diags_array(weights, format="csr") @ rows[member] for member in dofs[inner].T]

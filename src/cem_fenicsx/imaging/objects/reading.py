@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from cem_fenicsx.imaging.estimate import Inclusion, Kind
 from cem_fenicsx.imaging.objects.band import Band
@@ -65,6 +64,9 @@ class Reading:
             return objects
         costs = np.array([[np.sum((o.centre - centre) ** 2) for o in objects] for _, centre in self.places])
         unlike = np.array([[o.conductive != conductive for o in objects] for conductive, _ in self.places])
+        # Loading this takes a tenth of a second, which most runs are spared.
+        from scipy.optimize import linear_sum_assignment
+
         pairs = zip(*linear_sum_assignment(costs + 2 * costs.sum() * unlike), strict=True)
         known = [int(column) for row, column in pairs if not unlike[row, column]]
         ordered = [objects[k] for k in (*known, *(k for k in range(len(objects)) if k not in known))]
