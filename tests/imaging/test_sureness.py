@@ -170,3 +170,11 @@ def test_ranges_allow_for_the_notches_of_a_lobed_outline_alone(kind, widest):
     low, high = entry["size_range"]
     assert low < size_and_centre(truth)[0] < high < widest * low
     assert holds(entry["conductivity_range"], truth.ratio)
+
+
+def test_nodes_that_no_datum_sees_do_not_spoil_the_outlines():
+    sizes = {"mesh_size": 0.014, "edge_size": 0.004, "conductivity_size": 0.005}
+    coarse = cem.ForwardModel(cem.disc(0.1, electrodes=16, electrode_width=0.02, **sizes), PROTOCOL)
+    assert not coarse.vjp(1.0, np.ones(PROTOCOL.shape)).all()
+    (found,) = cem.reconstruct(coarse, *frames(AGAR)).objects
+    assert found["kind"] == "resistive" and found["centre"] == pytest.approx([0.03, -0.02], abs=0.002)

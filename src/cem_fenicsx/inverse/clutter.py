@@ -53,7 +53,9 @@ class Clutter:
         self.blocks = tuple(Block(f"clutter {unit}", name, Affine(unit), prior, zeros) for unit in units)
         self.likelihood = likelihood
         jacobian = self.linearise(inputs).jacobian
-        densities = np.maximum(jacobian.column_norms().reshape(len(units), -1) / field.volumes, 1e-300)
+        densities = jacobian.column_norms().reshape(len(units), -1) / field.volumes
+        # No datum sees a node that lies between those of a coarser simulation, so any ordinary weight will do there.
+        densities = np.where(densities > 0, densities, field.mean(densities[0]))
         weights = (densities / np.exp(field.mean(np.log(densities[0])))) ** -_FALL
         self.scales = (weights * np.sqrt(field.measure / field.volumes)).ravel()
         gram = jacobian.gram(self.scales**2)
