@@ -1,7 +1,47 @@
-import numpy as np
+from functools import cache
 
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from scenes import PLASTIC, frame, tank
+
+import cem_fenicsx as cem
 from accuracy.coverage import covered_shares
+
+# A denoiser and NoPrior have no posterior.
+PRIORS = [
+    cem.Auto(),
+    cem.FewObjects(),
+    cem.TotalVariation(),
+    cem.SmoothedTotalVariation(),
+    cem.TotalGeneralisedVariation(),
+    cem.Matern(),
+    cem.Gaussian(),
+]
+
+
+@cache
+def uncertain(prior, alone):
+    model = tank(0.025, comm=MPI.COMM_SELF if alone else MPI.COMM_WORLD)
+    return cem.reconstruct(model, frame(PLASTIC), frame(seed=1), prior=prior, uncertainty=True)
+
+
+def in_order(function, values):
+    """Values at the own dofs of a function's space, from all ranks, ordered by their places."""
+    space = function.function_space
+    size, comm = space.dofmap.index_map.size_local, space.mesh.comm
+    points = np.concatenate(comm.allgather(space.tabulate_dof_coordinates()[:size]))
+    return np.concatenate(comm.allgather(values[..., :size]), axis=-1)[..., np.lexsort(points.round(9).T)]
 
 
 def test_intervals_cover_draws_from_the_prior():
     assert 0.90 < np.mean(list(covered_shares(8))) < 0.99
+
+
+@pytest.mark.mpi
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="it compares several ranks with one")
+@pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: type(prior).__name__)
+def test_spreads_do_not_depend_on_the_ranks(prior):
+    shared, alone = (uncertain(prior, alone).standard_deviation for alone in (False, True))
+    assert in_order(shared, shared.x.array) == pytest.approx(in_order(alone, alone.x.array), rel=1e-5)

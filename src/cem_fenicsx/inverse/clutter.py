@@ -29,6 +29,8 @@ _LOWER, _UPPER = np.array([np.log(LEAST_NOISE), np.log(1e-6), 0.3]), np.array([n
 _GRID = np.array(list(product(*map(np.linspace, _LOWER, _UPPER, (9, 14, 6)))))
 # Clutter falls with this power of the sensitivity: half way between equal strength and equal effect everywhere.
 _FALL = 0.5
+# Eigenvalues below this share of the greatest are round-off, which a small power p would raise to a true variance.
+_ROUND_OFF = 100 * np.finfo(float).eps
 
 
 class Clutter:
@@ -63,7 +65,7 @@ class Clutter:
         mixing = vectors.T @ likelihood.readout.rows(likelihood.errors.used)
         self.likelihood = replace(likelihood, readout=MatrixReadout(mixing), data=likelihood.data @ vectors)
         self._greatest = values.max()
-        self._logarithms = np.log(np.maximum(values / self._greatest, 1e-30))
+        self._logarithms = np.log(np.maximum(values / self._greatest, _ROUND_OFF))
 
     def linearise(self, inputs: Inputs, deviations: Array | float = 1.0) -> Linearisation:
         """The misfit at some inputs over its `deviations`, and its derivative by the dofs of each part."""

@@ -3,6 +3,7 @@
 from itertools import pairwise
 from typing import Any, Self
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -18,6 +19,11 @@ from cem_fenicsx.petsc import factorise_with_best
 
 # A regulariser may be blind to constants. This share of its diagonal makes it definite.
 _SHIFT = 1e-9
+# The weakest directions of the sparse part are sought with so many random loads. Each field of a prior has at most four
+# that cost nothing, which are the affine functions under total generalised variation in 3D.
+_PROBES = 32
+# Such a direction magnifies a load by 1 / (_SHIFT √n) for n unknowns, which is more than this up to n = 10⁸.
+_WEAK = 1e5
 _LEAST_BLOCK = 32
 
 
@@ -46,6 +52,10 @@ def regulariser_model(problem: Problem, x: Array, rounding: Array | None = None)
 class Hessian:
     """KᵀK + H + diag(weights), inverted by Woodbury's identity with a Cholesky factor of the sparse part.
 
+    The sparse part may be all but singular: total variation is blind to constants. Its inverse is then huge, and the
+    identity would subtract nearly equal numbers. So a few unknowns are pinned in the factor, by doubling their diagonal
+    entries. The pins then join the rows of K with the opposite sign, which takes them out again exactly.
+
     Use it in a `with` block, which frees the factor.
     """
 
@@ -58,22 +68,48 @@ class Hessian:
         diagonal.array[:] = own + _SHIFT * np.where(own > 0, own, jacobian.column_norms() ** 2)
         self._matrix.setDiagonal(diagonal)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._ksp = PETSc.KSP().create(self._comm)
-        self._ksp.setOperators(self._matrix)
+        self._factorised, self._ksp = self._matrix.copy(), PETSc.KSP().create(self._comm)
+        self._ksp.setOperators(self._factorised)
         factorise_with_best(self._ksp, symmetric=True)
         self._couple()
 
     def _couple(self) -> None:
-        self._gains = self._sparse_solve(self._jacobian.columns)
-        small = global_sum(self._comm, self._jacobian.columns.T @ self._gains)
-        self._small = scipy.linalg.lu_factor((small + small.T) / 2 + np.eye(len(small)))
+        pins, self._rows = self._pin(), self._jacobian.columns.shape[1]
+        self._columns = np.hstack([self._jacobian.columns, pins]) if pins.shape[1] else self._jacobian.columns
+        self._gains = self._sparse_solve(self._columns)
+        small = global_sum(self._comm, self._columns.T @ self._gains)
+        signs = np.repeat([1.0, -1.0], [self._rows, pins.shape[1]])
+        self._small = scipy.linalg.lu_factor((small + small.T) / 2 + np.diag(signs))
+
+    def _pin(self) -> Array:
+        """Add P Pᵀ to the factorised matrix, and return this rank's rows of P, which has a column for each pin.
+
+        The pins are the pivots of a QR factorisation of the responses to random loads, so each holds another direction.
+        """
+        diagonal, comm = self._factorised.getDiagonal(), self._comm
+        root = np.sqrt(diagonal.array_r)[:, None]
+        loads = np.random.default_rng(comm.rank).standard_normal((len(root), _PROBES))
+        responses, pins = root * self._sparse_solve(root * loads), np.zeros((len(root), 0))
+        for _ in range(_PROBES):
+            sizes = np.linalg.norm(responses, axis=1)
+            largest, owner = comm.allreduce((sizes.max(initial=0.0), comm.rank), op=MPI.MAXLOC)
+            if not largest > _WEAK:
+                break
+            chosen = np.arange(len(root)) == (sizes.argmax() if comm.rank == owner else -1)
+            direction = global_sum(comm, responses[chosen].sum(axis=0)) / largest
+            responses -= np.outer(responses @ direction, direction)
+            pins = np.column_stack([pins, root[:, 0] * chosen])
+        if pins.shape[1]:
+            diagonal.array[:] += np.vecdot(pins, pins)
+            self._factorised.setDiagonal(diagonal)
+        return pins
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._ksp.destroy()
-        self._matrix.destroy()
+        for owned in (self._ksp, self._factorised, self._matrix):
+            owned.destroy()
 
     def _sparse_solve(self, loads: Array) -> Array:
         solution = solve_columns(self._ksp, loads)
@@ -83,7 +119,7 @@ class Hessian:
 
     def _inverse(self, load: Array) -> Array:
         free = self._sparse_solve(load[:, None])[:, 0]
-        return free - self._gains @ scipy.linalg.lu_solve(self._small, self._jacobian.apply(free))
+        return free - self._gains @ scipy.linalg.lu_solve(self._small, global_sum(self._comm, free @ self._columns))
 
     def solve(self, load: Array) -> Array:
         """This rank's entries of the inverse times a vector. Refinement restores the digits that cancel."""
@@ -96,20 +132,20 @@ class Hessian:
 
     def gain(self) -> Array:
         """This rank's rows of the inverse times Kᵀ: the map from a residual to the step that it causes."""
-        return scipy.linalg.lu_solve(self._small, self._gains.T).T
+        return scipy.linalg.lu_solve(self._small, self._gains.T)[: self._rows].T
 
     def inverse_diagonal(self) -> Array:
         """This rank's entries of the diagonal of the inverse. Rank 0 finds that of the sparse part."""
-        own, parts = self._gathered()
+        own, parts = self._gathered(self._factorised)
         diagonal = on_root(self._comm, lambda: sparse_inverse_diagonal(sparse.vstack(parts, format="csr")))
-        return diagonal[own] - np.vecdot(self._gains, self.gain())
+        return diagonal[own] - np.vecdot(self._gains, scipy.linalg.lu_solve(self._small, self._gains.T).T)
 
     def sparse_noise(self, count: int, random: np.random.Generator, places: Array) -> Array:
         """This rank's rows of `count` Gaussian vectors whose covariance is the sparse part. Rank 0 draws them.
 
         The (rows, d) `places` of this rank's unknowns put them in an order that does not depend on the partition.
         """
-        own, parts = self._gathered()
+        own, parts = self._gathered(self._matrix)
         everywhere: Any = self._comm.gather(places)
 
         def draw() -> Array:
@@ -124,10 +160,10 @@ class Hessian:
 
         return on_root(self._comm, draw)[own]
 
-    def _gathered(self) -> tuple[slice, Any]:
-        """This rank's rows and, on rank 0, each rank's rows of the sparse part."""
-        (first, end), size = self._matrix.getOwnershipRange(), self._matrix.getSize()[0]
-        starts, columns, values = self._matrix.getValuesCSR()
+    def _gathered(self, matrix: PETSc.Mat) -> tuple[slice, Any]:
+        """This rank's rows of a sparse matrix and, on rank 0, the entries of each rank's rows."""
+        (first, end), size = matrix.getOwnershipRange(), matrix.getSize()[0]
+        starts, columns, values = matrix.getValuesCSR()
         rows = sparse.csr_array((values, columns, starts), shape=(end - first, size))
         return slice(first, end), self._comm.gather(rows)
 
