@@ -15,11 +15,10 @@ from hypothesis import strategies as st
 
 import cem_fenicsx as cem
 from cem_fenicsx.cli import main
-from cem_fenicsx.imaging.changes.peep_trial import PeepTrial
-from cem_fenicsx.imaging.changes.periods import TimeSpan, steady_runs
 from cem_fenicsx.io.data.streaming import open_stream
 from cem_fenicsx.io.periods import read_periods
 from cem_fenicsx.io.setup import builtin_text
+from cem_fenicsx.lungs.periods import PeepTrial, TimeSpan, steady_runs
 from cem_fenicsx.workflow.monitor.follow import follow
 from cem_fenicsx.workflow.monitor.summary import tables_of
 from changes import lungs, recordings

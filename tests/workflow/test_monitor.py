@@ -12,9 +12,9 @@ from scipy import ndimage
 
 import cem_fenicsx as cem
 from cem_fenicsx.cli import main
-from cem_fenicsx.imaging.changes.places import Places
-from cem_fenicsx.imaging.changes.regions import Distribution, lung_region
+from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.io.vtu import read_vtu
+from cem_fenicsx.lungs.regions import Distribution, lung_region
 from changes import files, recordings
 from changes.lungs import PROTOCOL, RATE, changes_of, thorax
 from changes.simulated import true_tidal

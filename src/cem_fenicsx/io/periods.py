@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from cem_fenicsx.errors import InputError, naming, require
-from cem_fenicsx.imaging.changes.periods import TimeSpan
 from cem_fenicsx.io.data.notation import Notation
 from cem_fenicsx.io.text import decode, read_bytes
+from cem_fenicsx.lungs.periods import TimeSpan
 
 _COLUMNS = tuple(field.name for field in fields(TimeSpan))
 _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0, "minutes": 60.0}

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from cem_fenicsx.imaging.changes.findings import Findings
-from cem_fenicsx.imaging.changes.places import Places
-from cem_fenicsx.imaging.changes.ventilation import LungFigures, Period
+from cem_fenicsx.imaging.places import Places
+from cem_fenicsx.lungs.series import ImageSeries
+from cem_fenicsx.lungs.ventilation import LungFigures, Period
 from cem_fenicsx.parallel import Array
 
 NOTICE = "This is research software, not a medical device. Do not use it for diagnosis or treatment."
@@ -31,7 +31,7 @@ class Report:
         lungs: (m,) which pixels are lung.
     """
 
-    findings: Findings
+    findings: ImageSeries
     title: str
     problems: list[str]
     is_chest: bool
@@ -40,7 +40,7 @@ class Report:
     lungs: np.ndarray
 
     @classmethod
-    def of(cls, findings: Findings, title: str, problems: list[str], *, chest: bool) -> "Report":
+    def of(cls, findings: ImageSeries, title: str, problems: list[str], *, chest: bool) -> "Report":
         """The report of some findings. `chest` says that the body is one, even if it does not breathe."""
         sensitivity, ventilation = findings.change_map.sensitivity, findings.ventilation
         places = Places.pixels(sensitivity.mesh, sensitivity.electrodes[:, -1].mean())

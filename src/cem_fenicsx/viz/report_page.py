@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cem_fenicsx.imaging.changes.ventilation import LungFigures
+from cem_fenicsx.lungs.ventilation import LungFigures
 from cem_fenicsx.viz.report import NOTICE, SIDES, WAVEFORM, Report
 
 # The page holds the images as a few components, which keep all but this share of their variance.

@@ -11,7 +11,7 @@ from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.small_model import nodal_interpolation
 from cem_fenicsx.geometry.arrays import gather_electrodes, gather_mesh
-from cem_fenicsx.imaging.changes.places import Places
+from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.io import changes, folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import PARTIAL

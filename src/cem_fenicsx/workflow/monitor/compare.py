@@ -8,11 +8,11 @@ import numpy as np
 
 from cem_fenicsx.errors import naming
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
-from cem_fenicsx.imaging.changes.periods import TimeSpan
 from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
-from cem_fenicsx.imaging.changes.ventilation import resting_frames
 from cem_fenicsx.io.data.vendors.series import Series
 from cem_fenicsx.io.periods import PeriodTable
+from cem_fenicsx.lungs.periods import TimeSpan
+from cem_fenicsx.lungs.ventilation import resting_frames
 from cem_fenicsx.parallel import Array, single_threaded_blas
 from cem_fenicsx.workflow.monitor import follow
 from cem_fenicsx.workflow.monitor.result import Changes, changes_of

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from cem_fenicsx.errors import require
-from cem_fenicsx.imaging.changes.breathing import Breathing
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
-from cem_fenicsx.imaging.changes.findings import Findings
-from cem_fenicsx.imaging.changes.periods import TimeSpan
-from cem_fenicsx.imaging.changes.places import Places
 from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
-from cem_fenicsx.imaging.changes.ventilation import Spirometry, resting_frames
 from cem_fenicsx.imaging.changes.verdicts import spoilt_frames, unexplained_share
+from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.io.data.vendors.series import BLOCK, Series
 from cem_fenicsx.io.periods import PeriodTable
+from cem_fenicsx.lungs.breaths import Breathing
+from cem_fenicsx.lungs.periods import TimeSpan
+from cem_fenicsx.lungs.series import ImageSeries
+from cem_fenicsx.lungs.ventilation import Spirometry, resting_frames
 from cem_fenicsx.parallel import Array, single_threaded_blas
 from cem_fenicsx.workflow.monitor.result import Changes, changes_of
 
@@ -89,7 +89,7 @@ def follow(
     return changes_of(findings, [*series.warnings, *(periods.warnings if periods else ())], periods)
 
 
-def imaged(change_map: ChangeMap, series: Series, sample: Array, recordings: Sequence[slice]) -> Findings:
+def imaged(change_map: ChangeMap, series: Series, sample: Array, recordings: Sequence[slice]) -> ImageSeries:
     """Read every frame, and find the breaths and the heart among each recording's frames."""
     amounts = np.empty((series.count, len(change_map.spectrum.variances)), dtype=np.float32)
     sizes, rests = np.empty((2, series.count))
@@ -102,17 +102,17 @@ def imaged(change_map: ChangeMap, series: Series, sample: Array, recordings: Seq
     places, time, rate = Places.of(change_map.sensitivity.mesh), times_of(series), series.frame_rate
     basis, unexplained = change_map.basis(places.points), unexplained_share(change_map, sample)
     breathing = Breathing.of(amounts, basis, places, time, recordings, timed=rate is not None)
-    return Findings(time, rate, amounts, basis, change_map, places, "median", unexplained, [], breathing, None)
+    return ImageSeries(time, rate, amounts, basis, change_map, places, "median", unexplained, [], breathing, None)
 
 
-def rebased(findings: Findings, level: np.ndarray, baseline: str, frames: slice = slice(None)) -> Findings:
+def rebased(findings: ImageSeries, level: np.ndarray, baseline: str, frames: slice = slice(None)) -> ImageSeries:
     """Take (r,) amounts off some frames in place, and name the baseline that results."""
     findings.amounts[frames] -= level
     findings.breathing.amounts[frames] -= level
     return replace(findings, baseline=baseline)
 
 
-def measured(findings: Findings, periods: PeriodTable | None) -> Findings:
+def measured(findings: ImageSeries, periods: PeriodTable | None) -> ImageSeries:
     """The findings with the figures of their breaths, for some periods or else for those of steady breathing."""
     breathing, timed = findings.breathing, findings.frame_rate is not None
     if breathing.breaths is None:

@@ -16,8 +16,8 @@ from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
-from cem_fenicsx.imaging.changes.places import Places
 from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
+from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.instrument.frames import checked_frames
 from cem_fenicsx.io.data import Recording
 from cem_fenicsx.io.data.streaming import made_real, of_recording

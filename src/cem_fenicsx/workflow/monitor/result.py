@@ -11,7 +11,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cem_fenicsx.imaging.changes.findings import Findings
 from cem_fenicsx.io import changes as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.folders import clear
@@ -19,6 +18,7 @@ from cem_fenicsx.io.locks import claimed
 from cem_fenicsx.io.periods import PeriodTable
 from cem_fenicsx.io.results import check_free, make_folder, write_summary
 from cem_fenicsx.io.vtu import write_vtu
+from cem_fenicsx.lungs.series import ImageSeries
 from cem_fenicsx.parallel import Array, on_root
 from cem_fenicsx.viz.report import Report
 from cem_fenicsx.workflow.monitor.summary import summary_of, tables_of
@@ -41,7 +41,7 @@ class Changes:
 
     time: Array
     summary: dict[str, Any] = field(repr=False)
-    _findings: Findings = field(repr=False)
+    _findings: ImageSeries = field(repr=False)
     _comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF, repr=False)
 
     @property
@@ -137,7 +137,7 @@ class Changes:
         write_summary(folder, self.summary)
 
 
-def changes_of(findings: Findings, warnings: Sequence[str], periods: PeriodTable | None) -> Changes:
+def changes_of(findings: ImageSeries, warnings: Sequence[str], periods: PeriodTable | None) -> Changes:
     """Judge some findings, given the warnings about their input and the periods that the user has named."""
     named = periods.spans if periods else ()
     summary = summary_of(findings, status_of(findings), [*warnings, *warnings_of(findings, named)], named)

@@ -7,12 +7,12 @@ import numpy as np
 
 from cem_fenicsx import __version__
 from cem_fenicsx.imaging.changes.change_map import MODEL_ERROR
-from cem_fenicsx.imaging.changes.findings import Findings
-from cem_fenicsx.imaging.changes.heart import Heart
-from cem_fenicsx.imaging.changes.periods import TimeSpan
-from cem_fenicsx.imaging.changes.regions import HALVES, Distribution
-from cem_fenicsx.imaging.changes.ventilation import LungFigures, Period, Ventilation
 from cem_fenicsx.io import changes as files
+from cem_fenicsx.lungs.heart import Heart
+from cem_fenicsx.lungs.periods import TimeSpan
+from cem_fenicsx.lungs.regions import HALVES, Distribution
+from cem_fenicsx.lungs.series import ImageSeries
+from cem_fenicsx.lungs.ventilation import LungFigures, Period, Ventilation
 from cem_fenicsx.viz.report import NOTICE
 
 _CENTRES = ("right_to_left", "front_to_back")
@@ -23,7 +23,7 @@ _OF_A_PERIOD = ("breaths", "breaths_per_minute", "tidal_change", "end_expiration
 PERIOD_RESULTS = ("period", *_OF_A_PERIOD, "collapse", "overdistension", *_REGIONAL, *_TIMING)
 
 
-def summary_of(findings: Findings, status: str, warnings: list[str], named: Sequence[TimeSpan]) -> dict[str, Any]:
+def summary_of(findings: ImageSeries, status: str, warnings: list[str], named: Sequence[TimeSpan]) -> dict[str, Any]:
     """What `summary.json` holds, given the periods that the user has named."""
     change_map, ventilation = findings.change_map, findings.ventilation
     periods = ventilation.periods if ventilation else [Period(span, None) for span in named]
@@ -59,7 +59,7 @@ def summary_of(findings: Findings, status: str, warnings: list[str], named: Sequ
     return summary
 
 
-def tables_of(findings: Findings) -> dict[str, str]:
+def tables_of(findings: ImageSeries) -> dict[str, str]:
     """The text of each table by its file's name. There are none without breaths."""
     ventilation = findings.ventilation
     if ventilation is None:
@@ -104,7 +104,7 @@ def _beats(heart: Heart | None) -> float | None:
     return 60 * heart.rate if heart else None
 
 
-def _breaths(findings: Findings, figures: LungFigures | None) -> dict[str, Any]:
+def _breaths(findings: ImageSeries, figures: LungFigures | None) -> dict[str, Any]:
     if figures is None or findings.ventilation is None:
         return {"breaths": 0, "breaths_per_minute": None, "regions": None}
     distribution = figures.distribution
@@ -125,12 +125,12 @@ def _breaths(findings: Findings, figures: LungFigures | None) -> dict[str, Any]:
     }
 
 
-def _end_expiration(findings: Findings, ventilation: Ventilation) -> dict[str, Any]:
+def _end_expiration(findings: ImageSeries, ventilation: Ventilation) -> dict[str, Any]:
     (time, change), (slope, error) = ventilation.resting.tolist(), findings.trend or (np.nan, np.nan)
     return {"time": time, "change": change, "change_per_minute": _number(slope), "standard_error": _number(error)}
 
 
-def _period(findings: Findings, period: Period) -> dict[str, Any]:
+def _period(findings: ImageSeries, period: Period) -> dict[str, Any]:
     span, figures = period.span, period.figures
     entries = {"name": span.name, "start": float(span.start), "end": float(span.end), **_breaths(findings, figures)}
     entries |= {"end_expiration": None, "end_expiration_change": None}

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
-from cem_fenicsx.imaging.changes.findings import Findings
-from cem_fenicsx.imaging.changes.periods import FEWEST_BREATHS, TimeSpan
-from cem_fenicsx.imaging.changes.ventilation import Ventilation
+from cem_fenicsx.lungs.periods import FEWEST_BREATHS, TimeSpan
+from cem_fenicsx.lungs.series import ImageSeries
+from cem_fenicsx.lungs.ventilation import Ventilation
 
 # Real chests and tanks leave up to a quarter of their main change unexplained, and values out of order more.
 MOST_UNEXPLAINED = 0.35
@@ -22,7 +22,7 @@ _UNLIKE_RATES = 1.3
 _MOST_LISTED = 10
 
 
-def status_of(findings: Findings) -> str:
+def status_of(findings: ImageSeries) -> str:
     """Whether a change within the body explains the recording, and otherwise why not."""
     if findings.unexplained is None or findings.unexplained < MOST_UNEXPLAINED:
         return "converged"
@@ -52,7 +52,7 @@ def electrode_warnings(change_map: ChangeMap) -> list[str]:
     return [f"{_listed(numbers, 'Electrode')} {cause}, and are left out." for numbers, cause in causes if numbers]
 
 
-def warnings_of(findings: Findings, named: Sequence[TimeSpan]) -> Iterator[str]:
+def warnings_of(findings: ImageSeries, named: Sequence[TimeSpan]) -> Iterator[str]:
     """Sentences about what is left out or doubtful, given the periods that the user has named."""
     yield from electrode_warnings(findings.change_map)
     if findings.change_map.left_out and findings.ventilation:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cem_fenicsx.imaging.changes.places import Places
+from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.parallel import Array
 
 HALVES = ("left", "right", "front", "back")

@@ -1,0 +1,1 @@
+"""Breaths, the heartbeat, periods and regional figures, from images alone."""
