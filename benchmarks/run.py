@@ -15,7 +15,7 @@ import psutil
 from series import tracking
 
 from accuracy import admittivity, coverage, instruments, ktc, ktc_evaluation, places, ramps, sureness, values, verdicts
-from cem_fenicsx.parallel import single_threaded_blas
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 from changes import cost, lungs, merit, recordings, simulated
 from speed import arrays, commands, control, forms, forward, large, peers, solver, tables, trunk
 

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import pytest
 from hypothesis import settings
 
-from cem_fenicsx.failure import abort, failed_everywhere
-from cem_fenicsx.parallel import single_threaded_blas
+from cem_fenicsx.runtime.failure import abort, failed_everywhere
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

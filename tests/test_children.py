@@ -15,9 +15,9 @@ from PIL import Image
 from scenes import METAL, PLASTIC
 
 import cem_fenicsx as cem
-from cem_fenicsx import children
 from cem_fenicsx.io.meshes.vtk_files import read_surface
-from cem_fenicsx.viz import studio
+from cem_fenicsx.runtime import children
+from cem_fenicsx.viz import renderer
 from cem_fenicsx.viz.curves import plot_fit
 
 TRIANGLE = "v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n"
@@ -45,14 +45,14 @@ def test_a_command_draws_without_a_fork_whatever_the_bytes_of_its_names(tmp_path
 
 
 @pytest.mark.parametrize("fate", [signal.SIGSTOP, signal.SIGKILL])
-def test_a_studio_that_hangs_or_dies_is_ended_and_the_picture_still_drawn(tmp_path, monkeypatch, fate):
+def test_a_renderer_that_hangs_or_dies_is_ended_and_the_picture_still_drawn(tmp_path, monkeypatch, fate):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
     monkeypatch.delitem(sys.modules, "pyvista", raising=False)
-    with studio.studio(wanted=True):
+    with renderer.renderer(wanted=True):
         monkeypatch.undo()
-        process = studio._open[-1].process
+        process = renderer._open[-1].process
         process.send_signal(fate)
-        studio.draw(partial(plot_fit, np.eye(2), np.eye(2), unit="V", path=tmp_path / "fit.png", title=""), 0.1)
+        renderer.draw(partial(plot_fit, np.eye(2), np.eye(2), unit="V", path=tmp_path / "fit.png", title=""), 0.1)
         assert not psutil.pid_exists(process.pid)
     assert Image.open(tmp_path / "fit.png").width > 100
 
@@ -80,4 +80,4 @@ def test_a_reader_that_hangs_is_stopped(tmp_path, monkeypatch):
     (tmp_path / "reader.py").write_text("import time; time.sleep(99)")
     monkeypatch.setattr(children, "_START_SECONDS", 0.1)
     with pytest.raises(cem.InputError, match="did not finish"):
-        children.read_apart(tmp_path / "reader.py", "", 0)
+        children.run_reader(tmp_path / "reader.py", "", 0)

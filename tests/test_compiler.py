@@ -15,7 +15,8 @@ from dolfinx import fem, mesh
 from launch import run_cli
 
 import cem_fenicsx as cem
-from cem_fenicsx import compiler, form_cache, kernels
+from cem_fenicsx import kernels
+from cem_fenicsx.runtime import compiler, form_cache
 
 form_cache.guard()
 

@@ -11,9 +11,9 @@ import pytest
 from launch import python_command, run_python
 
 import cem_fenicsx as cem
-from cem_fenicsx import machine
-from cem_fenicsx.forward.memory import available_bytes
-from cem_fenicsx.parallel import collective_errors
+from cem_fenicsx.runtime import machine
+from cem_fenicsx.runtime.machine import available_bytes
+from cem_fenicsx.runtime.parallel import collective_errors
 
 GIB = 2**30
 # Integrates 1 over the unit square. The package is imported last, as a user of DOLFINx would.
@@ -107,7 +107,7 @@ def test_an_error_that_cannot_be_pickled_reaches_every_rank():
 
 def test_each_of_several_ranks_takes_one_thread():
     script = """
-import cem_fenicsx.parallel, threadpoolctl
+import cem_fenicsx.runtime.petsc, threadpoolctl
 print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
 """
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}

@@ -14,9 +14,8 @@ import cem_fenicsx as cem
 from accuracy import misplaced, tanks
 from accuracy.ktc_targets import score
 from accuracy.misplaced import AT_THE_WALL, DISCS, WATER
-from cem_fenicsx.forward.moving import MovingModel
+from cem_fenicsx.forward.moving import MovingModel, ShapeDerivative
 from cem_fenicsx.forward.pairs import measure_pairs
-from cem_fenicsx.forward.shape_derivative import ShapeDerivative
 from cem_fenicsx.instrument.background import fit_background
 from cem_fenicsx.instrument.redundancy import reciprocity_error
 

@@ -8,7 +8,7 @@ from PIL import Image
 from scipy.interpolate import LinearNDInterpolator
 
 import cem_fenicsx as cem
-from cem_fenicsx.viz.series import SeriesFigure
+from cem_fenicsx.viz.curves import SeriesFigure
 from series.scenes import WATER, pipe, rod, simulate
 
 

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 import cem_fenicsx as cem
 from cem_fenicsx.forward import system
-from cem_fenicsx.forward.blocks import Algebra, Rows
+from cem_fenicsx.forward.blocks import BlockAlgebra, SparseRows
 from cem_fenicsx.forward.matrix import Matrix
 from speed.timing import best_of, paper_case, timed
 
@@ -22,8 +22,8 @@ def kernel(_):
         np.dtype(np.float32),
     )
     matrix.assemble(np.ones(matrix.size), np.ones(count))
-    rows = Rows(matrix.starts[:-1], matrix.starts[1:], matrix.columns, matrix.values.astype(single))
-    algebra, (x, out) = Algebra(model.comm, count, single), (matrix.halo.zeros(count, single) for _ in range(2))
+    rows = SparseRows(matrix.starts[:-1], matrix.starts[1:], matrix.columns, matrix.values.astype(single))
+    algebra, (x, out) = BlockAlgebra(model.comm, count, single), (matrix.halo.zeros(count, single) for _ in range(2))
     x += 1
     source, target = np.ones((2, 2**25))
     square = np.ones((1024, 1024), single)

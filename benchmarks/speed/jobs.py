@@ -15,7 +15,7 @@ import numpy as np
 
 import cem_fenicsx as cem
 from accuracy import tanks
-from cem_fenicsx.parallel import single_threaded_blas
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 from paper import scenes
 from speed.timing import command, paper_case, timed
 

@@ -7,7 +7,7 @@ from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.optim.subproblem import Subproblem
-from cem_fenicsx.parallel import single_threaded_blas
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 from paper.study import Study
 
 # The steps, the number of subproblems and the iterations of each.

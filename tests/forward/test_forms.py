@@ -18,8 +18,7 @@ from hypothesis import strategies as st
 
 import cem_fenicsx as cem
 from cem_fenicsx.forward import system
-from cem_fenicsx.forward.moving import MovingModel
-from cem_fenicsx.forward.shape_derivative import ShapeDerivative
+from cem_fenicsx.forward.moving import MovingModel, ShapeDerivative
 from cem_fenicsx.geometry.arrays import replicate_body
 from cem_forms.electrode_model import ElectrodeModel
 

@@ -9,7 +9,7 @@ import pytest
 from forward.bricks import IMPEDANCES, brick, bumpy, owned, protocol, relative_error, wavy
 
 import cem_fenicsx as cem
-from cem_fenicsx.forward import conjugate_gradients, multigrid, system
+from cem_fenicsx.forward import multigrid, system
 from cem_fenicsx.forward.simulation import ElectrodeSimulation
 from cem_fenicsx.inverse.errors import Errors
 from cem_fenicsx.inverse.likelihood import Likelihood
@@ -96,7 +96,7 @@ def test_a_solve_starts_from_the_last_one():
 
 
 def test_the_factorisation_takes_over_from_an_iteration_that_stalls(monkeypatch):
-    monkeypatch.setattr(conjugate_gradients, "MOST_ITERATIONS", 2)
+    monkeypatch.setattr(multigrid, "MOST_ITERATIONS", 2)
     stalling, direct = model_that(True, (24, 16)), model_that(False, (24, 16))
     for conductivity in (1.0, 2.0):
         assert relative_error(stalling.solve(conductivity), direct.solve(conductivity)) < 1e-13
@@ -134,9 +134,9 @@ def test_a_moved_mesh_gives_the_data_of_a_new_model_on_it(models):
 def test_a_loose_solution_keeps_its_tolerance_and_is_not_given_out_for_an_exact_one(models, contrast):
     iterative, direct = models
     conductivity = np.where(owned(direct, block(2.0)) > 1.5, contrast, 1.0)
-    loose = iterative.solution(conductivity, tolerance=conjugate_gradients.LOOSEST)
+    loose = iterative.solution(conductivity, tolerance=multigrid.LOOSEST)
     exact = direct.solution(conductivity)
-    assert 1e-10 < relative_error(loose.transfer, exact.transfer) < conjugate_gradients.LOOSEST
+    assert 1e-10 < relative_error(loose.transfer, exact.transfer) < multigrid.LOOSEST
     # The derivatives by log σ have single precision, which a good conductor must not use up.
     found, expected = (
         np.vstack(m.comm.allgather(conductivity[:, None] * m.transfer_derivative(s)))
@@ -154,5 +154,5 @@ def test_a_simulation_is_solved_to_within_a_small_share_of_the_noise(models, noi
     exact = Likelihood(direct, direct.readout(), Errors.independent(noise * np.abs(data)), data)
     loose = iterative.as_exact_as_needed(iterative.largest_transfer(plain), exact.changes)
     error = replace(exact, simulation=loose).misfit(plain | inputs) - exact.misfit(plain | inputs)
-    assert loose.tolerance > conjugate_gradients.TOLERANCE
+    assert loose.tolerance > multigrid.TOLERANCE
     assert np.sqrt(np.mean(error**2)) < 0.01

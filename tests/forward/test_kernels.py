@@ -14,7 +14,7 @@ from scipy.sparse.linalg import spsolve_triangular
 
 import cem_fenicsx as cem
 from cem_fenicsx import kernels
-from cem_fenicsx.forward.blocks import Algebra, Rows
+from cem_fenicsx.forward.blocks import BlockAlgebra, SparseRows
 
 SIZE, WIDTH = 37, 5
 
@@ -26,7 +26,7 @@ def random(dtype, *shape):
 
 @pytest.fixture(params=["float32", "float64", "complex64", "complex128"])
 def algebra(request):
-    return Algebra(MPI.COMM_SELF, WIDTH, np.dtype(request.param))
+    return BlockAlgebra(MPI.COMM_SELF, WIDTH, np.dtype(request.param))
 
 
 def close(found, expected, algebra):
@@ -36,7 +36,7 @@ def close(found, expected, algebra):
 def test_a_product_and_both_sweeps_agree_with_scipy(algebra):
     matrix = sparse.csr_array(random(algebra.dtype, SIZE, SIZE) * (random(float, SIZE, SIZE, 1)[..., 0] > 0.8))
     (x, b), (gain, keep) = random(algebra.dtype, 2, SIZE, WIDTH), 0.1 * random(algebra.dtype, 2, SIZE)
-    rows, out, scaled = Rows.of(matrix, algebra.dtype), np.empty_like(x), sparse.diags_array(gain) @ matrix
+    rows, out, scaled = SparseRows.of(matrix, algebra.dtype), np.empty_like(x), sparse.diags_array(gain) @ matrix
     algebra.apply(rows, x, out, gain, keep, b)
     assert close(out, scaled @ x + keep[:, None] * b, algebra)
     algebra.multiply(rows, matrix.sum(axis=1), x, out)

@@ -5,8 +5,8 @@ import pytest
 from forward.bricks import IMPEDANCES, brick, bumpy, field, protocol, relative_error
 
 import cem_fenicsx as cem
-from cem_fenicsx import petsc
 from cem_fenicsx.forward import memory
+from cem_fenicsx.runtime import petsc
 
 pytestmark = pytest.mark.mpi
 

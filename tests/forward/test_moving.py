@@ -11,9 +11,8 @@ from dolfinx import fem
 from forward.bricks import relative_error
 
 import cem_fenicsx as cem
-from cem_fenicsx.forward.moving import MovingModel
+from cem_fenicsx.forward.moving import MovingModel, ShapeDerivative
 from cem_fenicsx.forward.pairs import measure_pairs
-from cem_fenicsx.forward.shape_derivative import ShapeDerivative
 from cem_fenicsx.geometry.arrays import gather_mesh
 from cem_fenicsx.geometry.facets import measures
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import cem_fenicsx as cem
 from cem_fenicsx.geometry.arrays import gather_mesh
 from cem_fenicsx.geometry.facets import measures
+from cem_fenicsx.geometry.imported import imported_shape
 from cem_fenicsx.geometry.outline import Polyline
-from cem_fenicsx.geometry.subject import subject_of
 
 COARSE = {"mesh_size": 0.04, "edge_size": 0.012, "conductivity_size": 0}
 RHOMBUS = [(0.15, 0), (0, 0.1), (-0.15, 0), (0, -0.1)]
@@ -130,7 +130,7 @@ def test_what_cannot_be_placed_is_refused(shape, options, message):
     skin = shape.triangulate().clean(tolerance=1e-7)
     placing = {"electrodes": 4, "electrode_width": 0.03, **COARSE} | options
     with pytest.raises(cem.InputError, match=message):
-        subject_of(skin.points.astype(float), skin.regular_faces).body(1.0, MPI.COMM_SELF, **placing)
+        imported_shape(skin.points.astype(float), skin.regular_faces).body(1.0, MPI.COMM_SELF, **placing)
 
 
 def test_a_surface_without_electrodes_or_cut_short_is_refused(tmp_path):
@@ -146,7 +146,7 @@ def test_triangles_without_area_are_mended():
     """Exporters close the gap beside a split edge with such a triangle."""
     points = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), (0.5, 0, 0)], dtype=float)
     triangles = np.array([(0, 2, 1), (1, 2, 3), (0, 3, 2), (0, 4, 3), (4, 1, 3), (0, 1, 4)])
-    subject = subject_of(points, triangles)
+    subject = imported_shape(points, triangles)
     assert np.linalg.norm(subject.surface.vector_areas, axis=1).min() > 1e-6
     placing = {"electrode_centres": [(0.3, 0.3, 0), (0, 0.3, 0.3)], "electrode_width": 0.2, "conductivity_size": 0}
     assert electrodes(subject.body(1.0, MPI.COMM_SELF, mesh_size=0.3, **placing))[2] == pytest.approx(1 / 6, rel=1e-3)

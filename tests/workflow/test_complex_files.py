@@ -9,7 +9,7 @@ import cem_fenicsx as cem
 from accuracy.conforming import Tank, ellipse
 from cem_fenicsx.cli import main
 from cem_fenicsx.io.vtu import read_vtu
-from cem_fenicsx.viz.spectra import plot_spectra, spectra_figure
+from cem_fenicsx.viz.curves import plot_spectra, spectra_figure
 
 SETUP = """
 [body]

@@ -21,7 +21,7 @@ def run(options: Namespace, began: float) -> int:
         _say(builtin_text(options.name.lower()).rstrip("\n"))
         return 0
     from cem_fenicsx.cli.progress import show_warnings
-    from cem_fenicsx.parallel import on_root
+    from cem_fenicsx.runtime.parallel import on_root
 
     show_warnings(MPI.COMM_WORLD.rank)
     data = getattr(options, "data", None)
@@ -77,7 +77,7 @@ def _exit_status(statuses: Collection[str]) -> int:
 
 def _is_sweep(paths: list[Path], setup: Setup) -> bool:
     """Whether the data are one file of several frequencies, of which the setup chooses none."""
-    from cem_fenicsx.parallel import on_root
+    from cem_fenicsx.runtime.parallel import on_root
     from cem_fenicsx.workflow.sweep.plan import frequencies_in
 
     with suppress(InputError):
@@ -108,7 +108,7 @@ def _monitor(options: Namespace, setup: Setup, began: float) -> int:
 
 def _live(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.cli.stream import follow_stream
-    from cem_fenicsx.parallel import on_root
+    from cem_fenicsx.runtime.parallel import on_root
 
     # A frame is too little work to share, and only rank 0 has the standard input.
     return _exit_status([on_root(MPI.COMM_WORLD, lambda: follow_stream(options, setup))])
@@ -117,7 +117,7 @@ def _live(options: Namespace, setup: Setup, began: float) -> int:
 def _demo(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.io.locks import claimed
     from cem_fenicsx.io.results import check_free
-    from cem_fenicsx.parallel import on_root
+    from cem_fenicsx.runtime.parallel import on_root
     from cem_fenicsx.workflow.demo import write_demo_data
 
     comm = MPI.COMM_WORLD

@@ -13,8 +13,8 @@ from mpi4py import MPI
 
 from cem_fenicsx.cli.arguments import launcher_rank, parser
 from cem_fenicsx.errors import InputError, SolverError
-from cem_fenicsx.failure import abort, failed_everywhere
-from cem_fenicsx.viz.studio import studio
+from cem_fenicsx.runtime.failure import abort, failed_everywhere
+from cem_fenicsx.viz.renderer import renderer
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.set_threshold(20_000)
         # Collecting them at the exit would take a quarter of a second more.
         atexit.register(gc.freeze)
-        with studio(wanted=getattr(options, "pictures", options.command == "demo") and MPI.COMM_WORLD.size == 1):
+        with renderer(wanted=getattr(options, "pictures", options.command == "demo") and MPI.COMM_WORLD.size == 1):
             from cem_fenicsx.cli import commands
 
             return commands.run(options, began)

@@ -1,28 +1,130 @@
 """The local matrices of the conduction term and their derivatives by σ, on one of two paths.
 
-The general path runs the form's own kernels on every cell. The fast path keeps only each cell's metric (see
-`reference_cell`). It reads those from the form, and is taken only if they reproduce the form in every cell.
+The general path runs the form's own kernels on every cell. The fast path uses that ∫ σ A∇u·∇v dx on a straight-sided
+cell is linear in σ and in the cell's *metric* M = |det J| J⁻¹ A J⁻ᵀ, and keeps only the metrics. It reads those from
+the form, and is taken only if they reproduce the form in every cell.
 """
 
 import ctypes
 import logging
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations_with_replacement
 
+from mpi4py import MPI
+
+import basix
 import numpy as np
 from dolfinx import fem
 
 from cem_fenicsx import kernels
-from cem_fenicsx.forward.admissible import ROUND_OFF, Faults
-from cem_fenicsx.forward.reference_cell import reference_cell
-from cem_fenicsx.forward.term import Term
-from cem_fenicsx.machine import available_bytes, require_memory
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.forward.weak_form import Term
+from cem_fenicsx.runtime.machine import available_bytes, require_memory
 
 logger = logging.getLogger(__name__)
 
+
+# A sum of some thousand products errs by less than this share of their sizes, and the data would not show as much.
+ROUND_OFF = 1e-11
+_MESSAGES = (
+    "The form is not finite in {count} cells{at}. Check its functions, and that no cell is flat.",
+    "The form does not conduct in every direction in {count} cells{at}: it is zero or negative there. "
+    "Check its weights and its subdomains.",
+    "The form is not symmetric in u and v{at}, so its data would not be reciprocal, which the Jacobian needs. "
+    "Use a symmetric conductivity tensor, and no term with only one gradient.",
+    "The form leaks current{at}: it does not vanish for a constant potential, so the electrodes' currents would not "
+    "sum to zero. Let each term hold ∇u and ∇v, or use a PDEModel.",
+)
+
+
 # So many cells' tensors stay in the cache between their making and their use. Their metrics are smaller.
 _BATCH, _METRICS_BATCH = 512, 2**13
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceCell:
+    """A Lagrange element with n dofs, of which m lie on a facet.
+
+    Attributes:
+        conduction: (d + 1, d(d + 1)/2, n, n) a cell's matrix for a unit of σ at each corner, and of each entry of the
+            metric's upper triangle.
+        embedding: (n, d + 1) the dofs of the corners' linear functions.
+        facet_dofs: (d + 1, m) the cell's dofs on each of its facets.
+    """
+
+    conduction: Array
+    embedding: Array
+    facet_dofs: np.ndarray
+
+    def on_vertices(self, tensors: np.ndarray) -> np.ndarray:
+        """The (cells, d + 1, d + 1) matrices that (cells, n, n) ones give for linear functions."""
+        size, corners = self.embedding.shape
+        return (tensors.reshape(-1, size**2) @ np.kron(self.embedding, self.embedding)).reshape(-1, corners, corners)
+
+
+@cache
+def reference_cell(dimension: int, degree: int) -> ReferenceCell:
+    """The reference triangle or tetrahedron, for a potential of this degree."""
+    cell = basix.CellType.triangle if dimension == 2 else basix.CellType.tetrahedron
+    element, hats = (basix.create_element(basix.ElementFamily.P, cell, k) for k in (degree, 1))
+    points, weights = basix.make_quadrature(cell, 2 * degree - 1)
+    slopes = element.tabulate(1, points)[1:, :, :, 0]
+    whole = np.einsum("q,qc,aqi,bqj->cabij", weights, hats.tabulate(0, points)[0, :, :, 0], slopes, slopes)
+    first, second = np.triu_indices(dimension)
+    conduction = whole[:, first, second] + (first != second)[:, None, None] * whole[:, second, first]
+    embedding = hats.tabulate(0, element.points)[0, :, :, 0]
+    return ReferenceCell(np.ascontiguousarray(conduction), embedding, np.array(element.entity_closure_dofs[-2]))
+
+
+class FormCheck:
+    """Counts the cells in which a form is not finite, is not positive, is unsymmetric, or leaks current.
+
+    The Jacobian rests on reciprocity, which needs a symmetric form. The admittance's diagonal comes from Kirchhoff's
+    law, which needs a form that vanishes for a constant potential. The solvers need a positive definite one otherwise.
+    """
+
+    def __init__(self, reference: ReferenceCell) -> None:
+        size, corners = reference.embedding.shape
+        self._dimension, self._counts = corners - 1, np.zeros(len(_MESSAGES), dtype=int)
+        u, v = np.random.default_rng(0).normal(size=(2, size))
+        hats = reference.embedding.T[1:]
+        metric = [np.outer(a, b) + np.outer(b, a) for a, b in combinations_with_replacement(hats, 2)]
+        tests = [np.eye(size), np.outer(u, v) - np.outer(v, u), np.outer(u, np.ones(size)), *metric]
+        self._tests = np.reshape(tests, (len(tests), -1)).T
+
+    def count(self, tensors: np.ndarray) -> None:
+        """Test (cells, n, n) matrices for all faults."""
+        self.count_indefinite(self.count_unbalanced(tensors).real)
+
+    def count_unbalanced(self, tensors: np.ndarray) -> np.ndarray:
+        """Test (cells, n, n) matrices for symmetry and leaks. Returns multiples of the cells' mean metrics."""
+        with np.errstate(invalid="ignore"):
+            found = tensors.reshape(len(tensors), -1) @ self._tests
+        self._counts[2:] += np.count_nonzero(np.abs(found[:, 1:3]) > ROUND_OFF * np.abs(found[:, :1]), axis=0)
+        return found[:, 3:]
+
+    def count_indefinite(self, metrics: Array) -> None:
+        """Test the (cells, d(d + 1)/2) upper triangles of symmetric matrices, by Gauss's elimination."""
+        finite = np.isfinite(metrics.sum(axis=1))
+        m = dict(zip(combinations_with_replacement(range(self._dimension), 2), metrics.T, strict=True))
+        least, positive = np.finfo(float).eps * sum(m[k, k] for k in range(self._dimension)), finite.copy()
+        with np.errstate(all="ignore"):
+            for k in range(self._dimension):
+                positive &= m[k, k] > np.abs(least)
+                m = {(a, b): m[a, b] - m[k, a] * m[k, b] / m[k, k] for a, b in m if a > k}
+        self._counts[:2] += np.count_nonzero(~finite), np.count_nonzero(finite & ~positive)
+
+    def refuse(self, comm: MPI.Comm, conductivity: np.ndarray | None = None) -> None:
+        """Raise an error for the first fault on any rank, and name the conductivity if it is given. Collective."""
+        for count, message in zip(comm.allreduce(self._counts), _MESSAGES, strict=True):
+            if count:
+                values = None if conductivity is None else np.concatenate(comm.allgather(conductivity.real))
+                at = "" if values is None else f" for a conductivity from {values.min():.3g} to {values.max():.3g} S/m"
+                raise InputError(message.format(count=count, at=at))
 
 
 class Cells:
@@ -53,7 +155,7 @@ class Cells:
     def choose_path(self) -> None:
         """Choose the path for the form's present values, and refuse a form that the electrode model cannot have."""
         term, comm, random = self.term, self.mesh.comm, np.random.default_rng(0)
-        conductivity, faults = random.uniform(1, 2, self._vertex_count), Faults(self.reference)
+        conductivity, check = random.uniform(1, 2, self._vertex_count), FormCheck(self.reference)
         self.metrics = self._derivatives = None
         if not term.linear:
             reason = "is not linear in σ"
@@ -62,8 +164,8 @@ class Cells:
         elif all(comm.allgather(self._reproduces(metrics := self._read_metrics(), conductivity, random))):
             logger.info("The forward model takes the fast path, which reproduces the form in every cell.")
             self.metrics = metrics
-            faults.count_indefinite(metrics)
-            faults.refuse(comm)
+            check.count_indefinite(metrics)
+            check.refuse(comm)
             return
         else:
             reason = "is more than σ times one symmetric matrix in each cell"
@@ -72,11 +174,11 @@ class Cells:
         require_memory(needed, available_bytes(comm), "For this form, use a larger mesh size or degree = 1")
         # A nonlinear form need not conduct, or even be defined, at a conductivity that nobody asks for.
         for _, tensors in self._tensors(conductivity):
-            faults.count_unbalanced(tensors)
+            check.count_unbalanced(tensors)
         if term.linear:
             for _, tensors in self._tensors(np.ones(self._vertex_count)):
-                faults.count(tensors)
-        faults.refuse(comm)
+                check.count(tensors)
+        check.refuse(comm)
 
     def measure(self) -> None:
         """Take up the mesh's present coordinates."""
@@ -88,13 +190,13 @@ class Cells:
         """Batches of dofs and their matrices for σ at the local vertices, or those of the linear potentials."""
         if np.iscomplexobj(conductivity):
             self.term.require_holomorphic()
-        faults = None if self.term.linear or on_vertices else Faults(self.reference)
+        check = None if self.term.linear or on_vertices else FormCheck(self.reference)
         for batch, tensors in self._tensors(conductivity, on_vertices):
-            if faults:
-                faults.count(tensors)
+            if check:
+                check.count(tensors)
             yield (self.vertices if on_vertices else self.dofs)[batch], tensors
-        if faults:
-            faults.refuse(self.mesh.comm, conductivity)
+        if check:
+            check.refuse(self.mesh.comm, conductivity)
 
     def _tensors(self, conductivity: np.ndarray, on_vertices: bool = False) -> Iterator[tuple[slice, np.ndarray]]:
         if self.metrics is not None:

@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from cem_fenicsx.forward.halo import Halo, localised
+from cem_fenicsx.forward.blocks import Halo, localised
 from cem_fenicsx.geometry.transfer import interpolation_matrix
 
 # The conductivity's mesh counts as the finer one if interpolation would ignore more than this share of its nodes.

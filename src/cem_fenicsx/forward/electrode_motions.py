@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.geometry.facets import boundary, measures, row_numbers
-from cem_fenicsx.parallel import Array
 
 # The sine of the angle between a direction and a facet beyond which the facet is a corner in its way.
 _CORNER = 0.35

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.machine import available_bytes, require_memory
+from cem_fenicsx.runtime.machine import available_bytes, require_memory
 
 # Beyond so many dofs multigrid is faster than a factorisation, by dimension.
 _MOST_DIRECT = {2: 20_000_000, 3: 250_000}

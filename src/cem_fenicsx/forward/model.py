@@ -15,25 +15,24 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, SolverError, require
 from cem_fenicsx.forward.conductivity_map import ConductivityMap
-from cem_fenicsx.forward.conjugate_gradients import TOLERANCE, ConjugateGradients
-from cem_fenicsx.forward.linear_solver import given_options
+from cem_fenicsx.forward.linear_solvers import given_options
 from cem_fenicsx.forward.matrix import Discretisation
 from cem_fenicsx.forward.memory import choose_direct
+from cem_fenicsx.forward.multigrid import TOLERANCE, ConjugateGradients
+from cem_fenicsx.forward.named_protocols import without_driven
 from cem_fenicsx.forward.pairs import measure_pairs, pair_adjoint
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.forward.sensitivity import Contraction
+from cem_fenicsx.forward.sensitivity import Contraction, StiffnessMap, TransferOperator
 from cem_fenicsx.forward.system import ElectrodeSystem, TallSystem
-from cem_fenicsx.forward.transfer_operator import StiffnessMap, TransferOperator
-from cem_fenicsx.forward.undriven import without_driven
 from cem_fenicsx.forward.weak_form import WeakForm
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.nodal import checked_nodal
 from cem_fenicsx.geometry.pickling import PackedBody, UnpicklableError, require_one_rank, same_nodes
-from cem_fenicsx.geometry.transfer import evaluate, is_piecewise_linear
-from cem_fenicsx.parallel import Array, dense_matrix, single_threaded_blas
-from cem_fenicsx.petsc import collect_garbage
+from cem_fenicsx.geometry.transfer import checked_nodal, evaluate, is_piecewise_linear
+from cem_fenicsx.runtime.parallel import single_threaded_blas
+from cem_fenicsx.runtime.petsc import collect_garbage, dense_matrix
 from cem_forms.electrode_model import Conduction, kirchhoff_basis
 
 logger = logging.getLogger(__name__)

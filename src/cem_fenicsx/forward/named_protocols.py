@@ -1,4 +1,4 @@
-"""The usual protocols, by name."""
+"""The usual protocols by name, and the protocols that result from reordering or leaving out electrodes."""
 
 import re
 from collections.abc import Sequence
@@ -10,11 +10,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.arrays import Array
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.forward.wiring import Wiring, belt_order, check_rings, reordered
-from cem_fenicsx.limits import MAX_ELECTRODES
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.runtime.limits import MAX_ELECTRODES
+
+type Wiring = Literal["zigzag", "square"]
 
 type Rows = str | Sequence[str] | ArrayLike
 
@@ -22,6 +23,30 @@ _NAMES = ("adjacent", "skip-1", "opposite", "all-against-one", "trigonometric", 
 # The signs of a pair's first electrode, in a pattern and in a measurement.
 _SIGNS = {None: (1, 1), "eidors": (-1, 1), "pyeit": (1, -1)}
 _MAX_WEIGHTS = 2**28
+
+
+def check_rings(electrodes: int, rings: int) -> None:
+    """Refuse a number of rings that does not divide the electrodes."""
+    require(
+        rings >= 1 and electrodes % rings == 0,
+        f"{electrodes} electrodes do not make {rings} equal rings. Correct rings.",
+    )
+
+
+def belt_order(wiring: Wiring, electrodes: int, rings: int) -> NDArray[np.int64]:
+    """The electrode, counted ring by ring from 0, of each channel of a belt that weaves between the rings."""
+    require(wiring in ("zigzag", "square"), f'The wiring must be "zigzag" or "square", not {wiring!r}.')
+    require(rings > 1, f'wiring = "{wiring}" joins several rings, and there is only one. Give their number as rings.')
+    check_rings(electrodes, rings)
+    columns = np.arange(electrodes).reshape(rings, -1).T
+    if wiring == "square":
+        columns[1::2] = columns[1::2, ::-1]
+    return columns.ravel()
+
+
+def reordered(protocol: Protocol, columns: NDArray[np.int64]) -> Protocol:
+    """The protocol whose electrode k does what electrode `columns[k]` of the given one does."""
+    return Protocol(protocol.drive, protocol.patterns[:, columns], protocol.measurements[..., columns])
 
 
 def named_protocol(
@@ -211,3 +236,35 @@ def _without(protocol: Protocol, left_out: NDArray[np.bool_]) -> Protocol:
     weights = np.zeros((len(left_out), counts.max(), protocol.electrode_count))
     weights[np.arange(counts.max()) < counts[:, None]] = protocol.measurements_by_pattern[~left_out]
     return Protocol(protocol.drive, protocol.patterns, weights)
+
+
+def at_current(protocol: Protocol) -> np.ndarray:
+    """Which of the (P, M) measurements use an electrode that carries any current."""
+    return ((protocol.measurements != 0) @ (protocol.patterns != 0)[:, :, None])[..., 0]
+
+
+def without_driven(protocol: Protocol, *, points: bool) -> tuple[Protocol, tuple[str, ...]]:
+    """The protocol with zero weights for the values at driven electrodes, and a note if there were any.
+
+    Single-ended voltages are referred to the mean of the electrodes without current.
+    """
+    cause, remedy = (
+        ("the voltage of a point electrode that carries current is infinite", "give the electrodes a width")
+        if points
+        else ("the contacts of a tall body are not modelled", "give the body a height in m")
+    )
+    require(protocol.drive == "current", f"Voltages cannot be driven, since {cause}. Drive currents, or {remedy}.")
+    left_out, idle = at_current(protocol), protocol.patterns == 0
+    weights = protocol.measurements_by_pattern * ~left_out[..., None]
+    require(
+        weights.any(),
+        f"Every value uses a driven electrode, and {cause}. Measure between other electrodes, with "
+        f"[protocol] include_driven = false, or {remedy}.",
+    )
+    totals = weights.sum(axis=2, keepdims=True)
+    totals[np.abs(totals) < 1e-12 * np.abs(weights).max()] = 0.0
+    if not left_out.any() and not totals.any():
+        return protocol, ()
+    weights -= totals * (idle / np.maximum(idle.sum(axis=1, keepdims=True), 1))[:, None]
+    note = f"The {left_out.sum()} values at driven electrodes are left out, since {cause}."
+    return Protocol("current", protocol.patterns, weights), (note,) * bool(left_out.any())

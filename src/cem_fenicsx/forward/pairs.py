@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.parallel import Array
 
 
 def pair_map(protocol: Protocol, used: np.ndarray) -> Array:

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.limits import MAX_ELECTRODES
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.runtime.limits import MAX_ELECTRODES
 
 # Stored patterns are often rounded to a few digits.
 _KIRCHHOFF_TOLERANCE = 1e-3

@@ -9,13 +9,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cem_fenicsx.forward.conjugate_gradients import LOOSEST, TOLERANCE
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.model import ForwardModel, Solution
 from cem_fenicsx.forward.moving import MovingModel
+from cem_fenicsx.forward.multigrid import LOOSEST, TOLERANCE
 from cem_fenicsx.forward.pairs import measure_pairs, pair_adjoint, pair_map
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.forward.transfer_operator import TransferOperator
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.forward.sensitivity import TransferOperator
 
 _SHARE_OF_NOISE = 0.01
 _DEFAULTS = {"ratio": 1.0, "log_ratio": 0.0, "lengths": 0.0, "impedance": 0.0, "motion": 0.0, "stray": 0.0}

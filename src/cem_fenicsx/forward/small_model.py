@@ -17,14 +17,14 @@ from scipy.spatial import KDTree
 
 from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import SolverError
+from cem_fenicsx.forward.linear_solvers import PlaneFactor, SerialMatrix
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.forward.plane_factor import PlaneFactor, SerialMatrix
 from cem_fenicsx.geometry.arrays import distribute_mesh, gather_mesh, input_indices
-from cem_fenicsx.geometry.coarsening import coarsened
 from cem_fenicsx.geometry.facets import measures
+from cem_fenicsx.geometry.mesher import coarsened
 from cem_fenicsx.geometry.transfer import interpolation_matrix
 from cem_fenicsx.kernels import bind, load
-from cem_fenicsx.parallel import on_root
+from cem_fenicsx.runtime.parallel import on_root
 
 # A form that is nonlinear in σ is tabulated at these values of log(σ/σ₀).
 _LEVELS = np.linspace(-6, 6, 49)

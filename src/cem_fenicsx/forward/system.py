@@ -9,13 +9,12 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from cem_fenicsx.forward.blocks import Algebra, Rows
-from cem_fenicsx.forward.conjugate_gradients import ConjugateGradients
-from cem_fenicsx.forward.linear_solver import LinearSolver
+from cem_fenicsx.forward.blocks import BlockAlgebra, SparseRows
+from cem_fenicsx.forward.linear_solvers import LinearSolver, PlaneFactor
 from cem_fenicsx.forward.matrix import Discretisation, Matrix
 from cem_fenicsx.forward.memory import forward_bytes
-from cem_fenicsx.forward.plane_factor import PlaneFactor
-from cem_fenicsx.machine import available_bytes, require_memory
+from cem_fenicsx.forward.multigrid import ConjugateGradients
+from cem_fenicsx.runtime.machine import available_bytes, require_memory
 
 logger = logging.getLogger(__name__)
 
@@ -112,11 +111,11 @@ class ElectrodeSystem:
         matrix.halo.update_ghosts(fields)
         coupling = loads.T @ fields[: matrix.size]
         if residual is not None:
-            algebra, entries = Algebra(matrix.comm, self._count, matrix.values.dtype), loads.tocoo()
+            algebra, entries = BlockAlgebra(matrix.comm, self._count, matrix.values.dtype), loads.tocoo()
             for start in range(0, matrix.size, _BATCH):
                 rows = slice(start, min(start + _BATCH, matrix.size))
                 part, own = np.empty_like(fields[rows]), slice(*loads.indptr[[rows.start, rows.stop]])
-                some = Rows(matrix.starts[rows], matrix.starts[1:][rows], matrix.columns, matrix.values)
+                some = SparseRows(matrix.starts[rows], matrix.starts[1:][rows], matrix.columns, matrix.values)
                 algebra.apply(some, fields, part, -1.0)
                 part[entries.row[own] - start, entries.col[own]] += entries.data[own]
                 # Adding Xᵀ(B − AX) leaves an error of second order in the error of X.

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ellipj, ellipk
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.cells import Cells
-from cem_fenicsx.parallel import Array
 
 # The relative error of the rule for each mode of the section. The data have about thirty times as much.
 _TOLERANCE = 3e-5

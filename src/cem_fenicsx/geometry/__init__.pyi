@@ -1,6 +1,6 @@
 from .body import Body as Body
-from .circular import cylinder as cylinder
-from .circular import disc as disc
-from .polygonal import polygon as polygon
+from .prisms import cylinder as cylinder
+from .prisms import disc as disc
+from .prisms import polygon as polygon
 from .rectangular import box as box
 from .rectangular import plate as plate

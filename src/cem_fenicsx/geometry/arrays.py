@@ -16,10 +16,10 @@ from dolfinx.io import distribute_entity_data
 from dolfinx.mesh import Mesh, MeshTags, create_mesh, entities_to_geometry, meshtags_from_entities
 from numpy.typing import ArrayLike, NDArray
 
-from cem_fenicsx.arrays import Indices, MeshArrays
+from cem_fenicsx.arrays import Array, Indices, MeshArrays
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.parallel import Array, collective_errors
+from cem_fenicsx.runtime.parallel import collective_errors
 
 
 def distribute_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> Mesh:

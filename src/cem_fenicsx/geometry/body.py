@@ -8,8 +8,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from cem_fenicsx.anisotropy import along_z, anisotropy_matrix
 from cem_fenicsx.errors import require
+from cem_fenicsx.geometry.arguments import along_z, anisotropy_matrix
 
 
 @dataclass(frozen=True, eq=False)

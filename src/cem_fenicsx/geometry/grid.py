@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
-from cem_fenicsx.geometry.nodal import checked_nodal
-from cem_fenicsx.geometry.transfer import interpolation_matrix
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.geometry.transfer import checked_nodal, interpolation_matrix
 
 # The grid's own arrays then take a few GB.
 _MOST_PIXELS = 2**24

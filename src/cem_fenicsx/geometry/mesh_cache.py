@@ -52,7 +52,7 @@ def _key(gmsh: Any, settings: object) -> str:
             except Exception as error:  # Gmsh raises nothing more specific.
                 raise OSError(error) from error
             digest.update(Path(scratch, name).read_bytes())
-    for name in ("mesher.py", "sizes.py", "gmsh_model.py"):
+    for name in ("mesher.py", "sizes.py"):
         digest.update(Path(__file__).with_name(name).read_bytes())
     return digest.hexdigest()[:32]
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.geometry.sizes import SMALLEST
-from cem_fenicsx.parallel import Array
 
 _BATCH = 256
 # The share of its size by which simplifying may move an outline.

@@ -1,4 +1,7 @@
-"""Bodies and piecewise linear functions as plain arrays, for `pickle` on one rank."""
+"""Bodies and piecewise linear functions as plain arrays, for `pickle` on one rank.
+
+Stored pickles name this module and `PackedBody`, so neither may be renamed.
+"""
 
 from dataclasses import dataclass, fields, replace
 from pickle import PicklingError

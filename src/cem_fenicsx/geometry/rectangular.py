@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import (
     are_points,
@@ -20,11 +21,8 @@ from cem_fenicsx.geometry.arguments import (
     refuse_overlaps,
 )
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.frame import Normalisation
-from cem_fenicsx.geometry.mesher import Entity, generate
-from cem_fenicsx.geometry.points import ON_WALL, spacings, with_points
+from cem_fenicsx.geometry.mesher import ON_WALL, Entity, Normalisation, generate, spacings, with_points
 from cem_fenicsx.geometry.sizes import SMALLEST, Extent, Sizes
-from cem_fenicsx.parallel import Array
 
 # How far a centre may miss its face, relative to the box: people round the coordinates that they type.
 _OFF_FACE = 0.01

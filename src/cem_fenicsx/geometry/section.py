@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import (
     check_electrode_count,
@@ -20,13 +21,19 @@ from cem_fenicsx.geometry.arguments import (
     numbers,
     refuse_overlaps,
 )
-from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.frame import Normalisation
-from cem_fenicsx.geometry.mesher import Drawing, Entity, extrude, generate
-from cem_fenicsx.geometry.points import ON_WALL, spacings, with_points, with_true_volume
+from cem_fenicsx.geometry.mesher import (
+    ON_WALL,
+    Drawing,
+    Entity,
+    Normalisation,
+    extrude,
+    generate,
+    spacings,
+    with_points,
+    with_true_volume,
+)
 from cem_fenicsx.geometry.sizes import SMALLEST, Extent, Sizes
-from cem_fenicsx.parallel import Array
 
 logger = logging.getLogger(__name__)
 

@@ -1,15 +1,29 @@
-"""Cell sizes of the built-in shapes, and their defaults."""
+"""The cell sizes of the built-in shapes, their defaults, and the refusal of a mesh that would not fit in memory."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from math import inf
 
 from mpi4py import MPI
 
 import numpy as np
+import psutil
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import length, normalised
-from cem_fenicsx.geometry.budget import Budget
+from cem_fenicsx.runtime.limits import MAX_MESH_CELLS
+from cem_fenicsx.runtime.machine import room
+
+CELLS_A_NODE = {2: 2, 3: 6}
+# About what meshing and the least model take.
+_BYTES_A_CELL = 2000
+
+# The bytes of a model on a mesh, from its dimension and its numbers of nodes and cells.
+type ModelBytes = Callable[[int, float, float], float]
+
+_PLANNED: ContextVar[ModelBytes] = ContextVar("planned model", default=lambda *_: 0.0)
 
 # The growth of the cell size with the distance from an electrode's edge, by dimension.
 GROWTH = {2: 0.35, 3: 0.8}
@@ -25,7 +39,47 @@ _CELLS_TO_NEXT, _POINT_GROWTH = {2: 8, 3: 16}, {2: 0.35, 3: 0.2}
 _EDGE_NODES_3D = 2600
 # Measured on Gmsh's meshes: nodes = a · measure / size^d + b · boundary measure / size^(d − 1).
 _NODE_DENSITY = {2: (1.16, 0.6), 3: (0.7, 0.75)}
-_UNLIMITED = Budget(inf, inf)
+
+
+@contextmanager
+def planning(model_bytes: ModelBytes) -> Iterator[None]:
+    """Let the shapes that the block makes leave room for the model that will be built on them."""
+    token = _PLANNED.set(model_bytes)
+    try:
+        yield
+    finally:
+        _PLANNED.reset(token)
+
+
+@dataclass(frozen=True)
+class MemoryBudget:
+    """The bytes at the disposal of rank 0, which meshes, and of all ranks. It is the same on every rank."""
+
+    root: float
+    total: float
+
+    @classmethod
+    def of(cls, comm: MPI.Comm) -> "MemoryBudget":
+        """The budget of these ranks. Collective."""
+        return cls(*room(comm, psutil.virtual_memory().total))
+
+    def check(self, dimension: int, nodes: float, option: str, *, forward: bool = True) -> None:
+        """Refuse a mesh of about so many nodes, and name the `option` that sets its size."""
+        cells, remedy = CELLS_A_NODE[dimension] * nodes, f"Give a larger {option}, in m."
+        require(
+            cells <= MAX_MESH_CELLS,
+            f"The mesh would have about {cells:.2g} cells, and the limit is {MAX_MESH_CELLS:,}. {remedy}",
+        )
+        model = _PLANNED.get()(dimension, nodes, cells) if forward else 0.0
+        for needed, free in ((model, self.total), (_BYTES_A_CELL * cells, self.root)):
+            require(
+                needed <= free,
+                f"A mesh of about {cells:.2g} cells needs {needed / 2**30:.3g} GiB of memory, and this run can have "
+                f"{free / 2**30:.3g} GiB. {remedy}",
+            )
+
+
+_UNLIMITED = MemoryBudget(inf, inf)
 
 
 @dataclass(frozen=True)
@@ -61,7 +115,7 @@ class Sizes:
     mesh: float | None
     edge: float | None
     conductivity: float | None
-    budget: Budget = _UNLIMITED
+    budget: MemoryBudget = _UNLIMITED
 
     def normalised(self, unit: float, comm: MPI.Comm) -> "Sizes":
         """Check the user's sizes, express them in the body's unit, and find the memory for them. Collective."""
@@ -78,7 +132,9 @@ class Sizes:
 
         none = np.isscalar(self.conductivity) and self.conductivity == 0
         conductivity = 0.0 if none else convert("conductivity_size", self.conductivity)
-        return Sizes(convert("mesh_size", self.mesh), convert("edge_size", self.edge), conductivity, Budget.of(comm))
+        return Sizes(
+            convert("mesh_size", self.mesh), convert("edge_size", self.edge), conductivity, MemoryBudget.of(comm)
+        )
 
     def for_conductivity(self, extent: Extent, *, under_3d: bool = False, tall: bool = False) -> float:
         """The size of the conductivity mesh over `extent`, or 0."""

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array, Indices
 from cem_fenicsx.errors import InputError, require
-from cem_fenicsx.geometry.arrays import Indices
 from cem_fenicsx.geometry.facets import cell_facets, closest_points, loops, pieces, row_numbers, vector_areas
 from cem_fenicsx.geometry.outline import Polyline
 from cem_fenicsx.geometry.sizes import Extent
-from cem_fenicsx.parallel import Array
 
 _log = logging.getLogger(__name__)
 

@@ -1,6 +1,7 @@
-"""The values of a P1 function at any points, wherever among the ranks their cells are."""
+"""Piecewise linear functions: the check of their nodal values, and their values at any points on any ranks."""
 
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,9 +12,10 @@ from dolfinx.mesh import entities_to_geometry, exterior_facet_indices
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.geometry.facets import closest_points
-from cem_fenicsx.parallel import Array, collective_errors
+from cem_fenicsx.runtime.parallel import collective_errors
 
 # Round-off in barycentric coordinates, and in lengths relative to the mesh.
 _ROUND_OFF = 1e-10
@@ -173,3 +175,27 @@ def _inside(corners: Array, points: Array) -> tuple[Array, Array]:
     distance = np.where(weights.min(axis=0) >= -_ROUND_OFF, 0.0, np.inf)
     weights[weights < 1e-14] = 0.0
     return (weights / weights.sum(axis=0)).T, distance
+
+
+def checked_nodal(given: Any, space: fem.FunctionSpace, name: str, *, batch: bool = False) -> np.ndarray:
+    """The argument `name` as finite real or complex values at this rank's dofs, or as a `batch` of such. Collective."""
+    size = space.dofmap.index_map.size_local
+    with collective_errors(space.mesh.comm):
+        if isinstance(given, fem.Function):
+            if given.function_space.mesh is not space.mesh or given.ufl_element() != space.ufl_element():
+                raise InputError(f"{name} is a Function of another mesh or space. Give its values at model.points.")
+            given = given.x.array[:size]
+        try:
+            values = np.asarray(given)
+        except ValueError:
+            values = np.asarray(None)
+        if values.dtype.kind not in "biufc":
+            raise InputError(f"{name} must be an array of numbers, with one for each node.")
+        if values.shape[-1:] != (size,) or values.ndim > 1 + batch:
+            shapes = f"({size},)" + f" or (samples, {size})" * batch
+            raise InputError(
+                f"{name} must have one value for each node, and so the shape {shapes}, not {values.shape}."
+            )
+        if bad := np.count_nonzero(~np.isfinite(values)):
+            raise InputError(f"{name} must be finite, but at {bad} nodes it is not.")
+    return np.ascontiguousarray(values, complex if np.iscomplexobj(values) else float)

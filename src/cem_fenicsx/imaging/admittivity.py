@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.forward.simulation import drive_exponent
@@ -35,7 +36,6 @@ from cem_fenicsx.inverse.robust import spread, typical
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.optim.stopping import Stopping
-from cem_fenicsx.parallel import Array
 
 # The log of the odds that a varying phase needs. Real errors are not Gaussian, so they are long.
 _ODDS = 8.0

@@ -6,11 +6,11 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.instrument.noise import Whitening
 from cem_fenicsx.inverse.fit import Fit
 from cem_fenicsx.optim.outer import History
-from cem_fenicsx.parallel import Array
 
 # It stands for the open end of a range. Infinity would not survive a complex factor.
 UNBOUNDED = 1e200

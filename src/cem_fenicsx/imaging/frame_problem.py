@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.calibrated import CalibratedFrame
 from cem_fenicsx.imaging.estimate import Estimate
 from cem_fenicsx.imaging.gas import on_electrodes
@@ -19,7 +20,6 @@ from cem_fenicsx.inverse.posing import pose
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.uncertainty import FieldPosterior
 from cem_fenicsx.optim.outer import State
-from cem_fenicsx.parallel import Array
 
 
 class FrameProblem:

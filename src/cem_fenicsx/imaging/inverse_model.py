@@ -12,8 +12,8 @@ from cem_fenicsx.instrument.background import BackgroundFit
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.likelihood import Storage
-from cem_fenicsx.machine import available_bytes, require_memory
 from cem_fenicsx.optim.jacobians import MANY_ROWS
+from cem_fenicsx.runtime.machine import available_bytes, require_memory
 
 # The Jacobian, its reduction and its rotation.
 _COPIES = 3

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
@@ -23,7 +24,7 @@ from cem_fenicsx.inverse.robust import typical
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.outer import History, Status
 from cem_fenicsx.optim.quadratic import Hessian, regulariser_model
-from cem_fenicsx.parallel import Array, single_threaded_blas
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 
 logger = logging.getLogger(__name__)
 

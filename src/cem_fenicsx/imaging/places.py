@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.geometry.facets import measures
-from cem_fenicsx.parallel import Array
 
 PIXELS = 64
 

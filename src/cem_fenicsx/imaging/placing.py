@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.imaging.calibrated import CalibratedFrame
 from cem_fenicsx.instrument.blocks import PricedLength, located, places_block
@@ -27,7 +28,6 @@ from cem_fenicsx.optim.pdps import PDPS
 from cem_fenicsx.optim.ripgn import RIPGN
 from cem_fenicsx.optim.stopping import Stopping
 from cem_fenicsx.optim.subproblem import Subproblem
-from cem_fenicsx.parallel import Array
 
 logger = logging.getLogger(__name__)
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.estimate import Estimate
 from cem_fenicsx.imaging.frame_problem import FrameProblem
@@ -21,7 +22,7 @@ from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.instrument.redundancy import reciprocity_error
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.priors import TotalVariation
-from cem_fenicsx.parallel import Array, global_sum, on_root, single_threaded_blas
+from cem_fenicsx.runtime.parallel import global_sum, on_root, single_threaded_blas
 
 # A reference that the fixed electrodes explain to this share corrects the model well enough.
 _GOOD_FIT = 0.005

@@ -7,10 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.imaging.estimate import Estimate
 from cem_fenicsx.inverse.priors import Prior
-from cem_fenicsx.parallel import Array, single_threaded_blas
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 
 
 @dataclass(frozen=True, eq=False)

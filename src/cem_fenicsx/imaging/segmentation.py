@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import require
-from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.imaging.objects.outline import facet_normals
 from cem_fenicsx.imaging.objects.painting import coverage, nearby
 from cem_fenicsx.imaging.objects.regions import CUT, FOOT, LEAST_MASS, LEAST_PEAK, RIPPLE, objects_in
 from cem_fenicsx.imaging.surfaces import Surfaces
-from cem_fenicsx.parallel import Array
 
 RESISTIVE, CONDUCTIVE = 1, 2
 PIXELS = 256

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.moving import MovingModel
@@ -21,7 +22,6 @@ from cem_fenicsx.inverse.robust import ratio, spread, typical
 from cem_fenicsx.inverse.simulation import real_view
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
 from cem_fenicsx.optim.stopping import Stopping
-from cem_fenicsx.parallel import Array
 
 # A fit ends when a step would change the data by less than this share of the residual. Many motions can always move
 # the data a little, so their fit ends sooner.

@@ -7,12 +7,12 @@ from typing import Literal
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.instrument.background import BackgroundFit, fit_background
 from cem_fenicsx.inverse.robust import ratio
-from cem_fenicsx.parallel import Array
 
 logger = logging.getLogger(__name__)
 

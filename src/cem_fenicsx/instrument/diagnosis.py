@@ -4,11 +4,11 @@ from itertools import combinations
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.model import ForwardModel, Solution
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.instrument.blocks import usual_lengths
 from cem_fenicsx.inverse.robust import ratio, typical
-from cem_fenicsx.parallel import Array
 
 # Water misfits by up to 0.1, most objects by 0.3, and several large ones by 0.55. A wrong order gives 0.6 and more.
 POOR = 0.4

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.parallel import Array
 
 
 @dataclass(frozen=True, eq=False)

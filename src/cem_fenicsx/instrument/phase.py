@@ -5,10 +5,10 @@ from typing import Literal, Self
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.named_protocols import touches_driven
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.inverse.robust import ratio
-from cem_fenicsx.parallel import Array
 
 type PhaseOwner = Literal["auto", "body", "instrument"] | float
 

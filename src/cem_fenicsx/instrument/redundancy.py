@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.pairs import pair_map
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.inverse.likelihood import thin_factors
 from cem_fenicsx.inverse.robust import spread
 from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian
 from cem_fenicsx.optim.problem import Linearisation
-from cem_fenicsx.parallel import Array
 
 _OUTLIER = 8.0
 # A datum with a greater leverage is checked by too few others.

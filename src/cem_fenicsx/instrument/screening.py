@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.named_protocols import touches_driven
 from cem_fenicsx.forward.pairs import pair_map
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.inverse.likelihood import thin_factors
 from cem_fenicsx.inverse.robust import ratio, typical
-from cem_fenicsx.parallel import Array
 
 # Sound frames break reciprocity by up to 0.05 a value, or 0.02 in their change from a reference. Shifted values
 # break it by 0.14 and more.

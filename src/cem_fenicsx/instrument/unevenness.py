@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.pairs import pair_map
 from cem_fenicsx.instrument.diagnosis import misfit, unit_solution
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.likelihood import thin_factors
 from cem_fenicsx.inverse.robust import ratio, typical
-from cem_fenicsx.parallel import Array
 
 # This many entries are 32 electrodes with 16,000 nodes, or 48 with all pairs.
 _MOST_ENTRIES = 8e6

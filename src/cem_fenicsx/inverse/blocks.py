@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.field import Field, Parametrisation
 from cem_fenicsx.inverse.maps import Map, Pointwise
 from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.optim.functionals.base import Coefficient
-from cem_fenicsx.parallel import Array
 
 
 class Marginal(Protocol):

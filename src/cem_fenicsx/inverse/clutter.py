@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.linalg
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.blocks import Block, FieldPrior
 from cem_fenicsx.inverse.errors import Errors
 from cem_fenicsx.inverse.field import Field, Parametrisation
@@ -21,7 +22,7 @@ from cem_fenicsx.inverse.maps import Affine
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.simulation import Inputs, MatrixReadout
 from cem_fenicsx.optim.problem import Linearisation
-from cem_fenicsx.parallel import Array, on_root
+from cem_fenicsx.runtime.parallel import on_root
 
 # The ranges of log s, log τ and p. The noise may be well below what the whitening expects, which allows for the model.
 LEAST_NOISE = 0.2

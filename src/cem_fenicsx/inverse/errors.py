@@ -7,8 +7,8 @@ from typing import Literal, Protocol, Self
 import numpy as np
 from scipy import sparse
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.robust import huber_root, huber_weights
-from cem_fenicsx.parallel import Array
 
 type Loss = Literal["huber", "squares", "absolute"]
 # A block of a matrix, after its rows and its columns.

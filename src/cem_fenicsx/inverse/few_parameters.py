@@ -10,13 +10,14 @@ import numpy as np
 from dolfinx import la
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.inverse.blocks import Block, Normal
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.laplace import Laplace
 from cem_fenicsx.inverse.maps import RangeError
 from cem_fenicsx.inverse.priors.base import DEFAULT_RANGE
-from cem_fenicsx.parallel import Array, collective_errors, global_sum
+from cem_fenicsx.runtime.parallel import collective_errors, global_sum
 
 # Nodal values hold a jump as a ramp. If each node takes the power mean of its own part of the cells, the ramp's log σ
 # exceeds that of a plane jump by Δ²h (1/18 + power/12) on average, for cells of size h and a jump Δ of log σ.

@@ -12,11 +12,12 @@ from dolfinx import fem, la
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.geometry.arrays import gather_nodal, input_indices
 from cem_fenicsx.geometry.transfer import is_piecewise_linear
 from cem_fenicsx.inverse.gradients import gradient_rows
 from cem_fenicsx.optim.maps import MatrixMap, sparse_matrix
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.runtime.parallel import global_sum
 from cem_forms.regularisation import nodal_areas, nodal_squares, nodal_volumes
 
 type Unknown = Literal["linear", "log", "contrast"]

@@ -6,7 +6,7 @@ from dolfinx import fem, la, mesh
 from dolfinx.fem import petsc as fem_petsc
 from scipy import sparse
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 from cem_forms.regularisation import cell_gradients, jumps
 
 _FLUXES = {"interval": "Lagrange", "triangle": "RT", "tetrahedron": "RT", "quadrilateral": "RTCF", "hexahedron": "NCF"}

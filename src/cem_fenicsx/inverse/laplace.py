@@ -10,10 +10,10 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.maps import RangeError
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.optim.levenberg_marquardt import Quadratic
-from cem_fenicsx.parallel import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.inverse.maps import RangeError
 from cem_fenicsx.inverse.posterior import Posterior
@@ -14,7 +15,6 @@ from cem_fenicsx.inverse.storage import linearisation
 from cem_fenicsx.optim.functionals import SquaredDistance
 from cem_fenicsx.optim.parts import PartsFunctional
 from cem_fenicsx.optim.problem import Problem
-from cem_fenicsx.parallel import Array
 
 
 class LeastSquares:

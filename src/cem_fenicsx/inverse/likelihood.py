@@ -9,10 +9,10 @@ import scipy.linalg
 from scipy import sparse
 from scipy.linalg import lapack
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.errors import Errors
 from cem_fenicsx.inverse.robust import huber_weights
 from cem_fenicsx.inverse.simulation import Inputs, MatrixReadout, Readout, Simulation, real_view
-from cem_fenicsx.parallel import Array
 
 # How a stored derivative by a field is held: with one row for each independent output, as the derivative of the
 # outputs, or with one row for each datum.

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.parallel import Array
 
 
 class RangeError(InputError):

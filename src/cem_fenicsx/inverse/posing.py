@@ -15,7 +15,7 @@ from cem_fenicsx.optim.embedding import Embedded, padded
 from cem_fenicsx.optim.functionals import AbsoluteDistance, Box, GroupNorm, SquaredDistance
 from cem_fenicsx.optim.parts import PartsFunctional, PartsMap
 from cem_fenicsx.optim.problem import Penalty, Problem
-from cem_fenicsx.parallel import global_sum
+from cem_fenicsx.runtime.parallel import global_sum
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.linalg import block_diag
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.blocks import Block, FieldPrior, ParameterPrior
 from cem_fenicsx.inverse.errors import Levels
 from cem_fenicsx.inverse.likelihood import Likelihood
@@ -18,7 +19,6 @@ from cem_fenicsx.inverse.simulation import Inputs, Products, real_view
 from cem_fenicsx.inverse.storage import Derivatives, linearisation
 from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.problem import Linearisation
-from cem_fenicsx.parallel import Array
 
 # The unknowns of each block, by its name.
 type Values = Mapping[str, Array]

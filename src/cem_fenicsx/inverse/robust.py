@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 
 # Residuals beyond so many standard deviations count linearly.
 HUBER_THRESHOLD = 2.0

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 
 type Inputs = Mapping[str, Any]
 

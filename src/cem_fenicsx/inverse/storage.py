@@ -8,11 +8,11 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.likelihood import Likelihood
 from cem_fenicsx.inverse.simulation import Products, real_view
 from cem_fenicsx.optim.jacobians import DenseJacobian, FactoredJacobian, FreeJacobian
 from cem_fenicsx.optim.problem import Linearisation
-from cem_fenicsx.parallel import Array
 
 _CHUNK, _STEP = 2048, 128
 

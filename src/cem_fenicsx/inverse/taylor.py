@@ -8,12 +8,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import SolverError, require
 from cem_fenicsx.optim.jacobians import MANY_ROWS
-from cem_fenicsx.parallel import Array, global_sum
 from cem_fenicsx.pde.assembly import Dofs
 from cem_fenicsx.pde.model import Parameter, PDEModel, assign, functionals_of, listed, trajectory_of
 from cem_fenicsx.pde.observations import Functionals
+from cem_fenicsx.runtime.parallel import global_sum
 
 # A remainder below this share of J d is the linear solver's round-off, which has no order.
 _ROUND_OFF = 1e-10

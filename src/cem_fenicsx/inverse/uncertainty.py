@@ -11,13 +11,14 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.linalg
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.inverse.field import Field, Parametrisation
 from cem_fenicsx.optim.functionals import AbsoluteDistance, GroupNorm
 from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian
 from cem_fenicsx.optim.problem import Problem
 from cem_fenicsx.optim.quadratic import Hessian, regulariser_model
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.runtime.parallel import global_sum
 
 # A kink has no Hessian. It is rounded over this share of an insulator's contrast.
 _ROUNDING = 0.01

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.errors import Errors
 from cem_fenicsx.inverse.robust import spread
 from cem_fenicsx.optim.outer import Status
-from cem_fenicsx.parallel import Array
 
 logger = logging.getLogger(__name__)
 

@@ -14,13 +14,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.fingerprints import same_run
 from cem_fenicsx.io.results import check_version, read_npz
 from cem_fenicsx.optim.outer import State, Status
 from cem_fenicsx.optim.pdps import Memory
-from cem_fenicsx.parallel import Array, collective_errors
+from cem_fenicsx.runtime.parallel import collective_errors
 
 FORMAT_VERSION = 1
 _FIRST_CHOICES = {"electrodes": "fixed"}

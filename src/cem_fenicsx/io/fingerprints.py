@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.io.meshes.xdmf import companions
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 
 
 def digest(*parts: str | Array | None) -> str:

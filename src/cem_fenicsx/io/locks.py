@@ -16,7 +16,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.parallel import on_root
+from cem_fenicsx.runtime.parallel import on_root
 
 LOCK = ".cem-fenicsx.lock"
 

@@ -10,16 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import InputError, require
-from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.imaging.estimate import MOST_ALTERNATIVES
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.objects import label_of
 from cem_fenicsx.io.text import decode, read_bytes
 from cem_fenicsx.io.vtu import read_vtu, write_vtp, write_vtu
-from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 FORMAT_VERSION = 1
 SUMMARY, FIELDS, ARRAYS, SEGMENTATION = "summary.json", "conductivity.vtu", "arrays.npz", "segmentation.npy"

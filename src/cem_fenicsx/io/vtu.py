@@ -10,12 +10,11 @@ from xml.etree import ElementTree as xml
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.geometry.arrays import MeshArrays
 from cem_fenicsx.geometry.facets import measures
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.meshes.files import head, naming
-from cem_fenicsx.parallel import Array
 
 _SIMPLEX = {2: 5, 3: 10}
 # VTK's linear, quadratic and Lagrange simplices, all of which list their corners first.

@@ -15,9 +15,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cem_fenicsx.compiler import build, is_whole, usable_cache
 from cem_fenicsx.errors import SolverError
-from cem_fenicsx.parallel import collective_errors
+from cem_fenicsx.runtime.compiler import build, is_whole, usable_cache
+from cem_fenicsx.runtime.parallel import collective_errors
 
 _FLAGS = ["-O3", "-fno-math-errno", "-ffp-contract=fast"]
 # Not every compiler knows these, so the first set that it takes is used.

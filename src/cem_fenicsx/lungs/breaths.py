@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.lungs.heart import Heart, remove_heart, usual_heart
 from cem_fenicsx.lungs.mean_breath import MeanBreath, batches, courses, interpolated, usual_phases
 from cem_fenicsx.lungs.periods import FEWEST_BREATHS
 from cem_fenicsx.lungs.rhythm import LEAST_SWING, Rhythm, find_rhythm
-from cem_fenicsx.parallel import Array
 
 # Air is still below this share of the usual flow or depth. An apnoea is a stretch of so many seconds of that.
 _STILL, APNOEA = 0.1, 10.0

@@ -10,9 +10,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft, ndimage
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.lungs.rhythm import BEYOND_A_HEART, HEART_RATES, Rhythm
-from cem_fenicsx.parallel import Array
 
 # In s: a heart keeps its rate for about this long.
 _STEADY = 20.0

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 
 PHASES = 64
 # A place counts as filled at this share of its own swing, as in the regional ventilation delay.

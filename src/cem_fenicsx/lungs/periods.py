@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 
 FEWEST_BREATHS = 3
 # The least changes that start a new period: of the end-expiratory level in tidal changes, of the logarithms of the

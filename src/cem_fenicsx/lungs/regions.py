@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.places import Places
-from cem_fenicsx.parallel import Array
 
 HALVES = ("left", "right", "front", "back")
 # Shares of a tidal image's greatest fall: a place is lung beyond the first, and well ventilated beyond the second.

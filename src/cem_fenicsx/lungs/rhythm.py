@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.lungs.mean_breath import PHASES, MeanBreath, courses, usual_phases
 from cem_fenicsx.lungs.regions import lung_region, ventilated, wrong_sign_share
-from cem_fenicsx.parallel import Array
 
 # In 1/s. No heartbeat lowers the body's mean conductivity by as much as the second figure.
 HEART_RATES, BEYOND_A_HEART = (0.65, 4.0), 0.025

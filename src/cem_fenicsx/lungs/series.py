@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
 from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.lungs.breaths import Breathing
 from cem_fenicsx.lungs.periods import TimeSpan
 from cem_fenicsx.lungs.regions import HALVES, halves
 from cem_fenicsx.lungs.ventilation import Ventilation
-from cem_fenicsx.parallel import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.lungs.breaths import APNOEA, Breaths
 from cem_fenicsx.lungs.mean_breath import MeanBreath, batches
 from cem_fenicsx.lungs.periods import FEWEST_BREATHS, PeepTrial, TimeSpan, steady_runs
 from cem_fenicsx.lungs.regions import Distribution, halves, lung_region
-from cem_fenicsx.parallel import Array
 
 # A place has a delay if it has this share of the greatest swing, and a half if it has this share of the air.
 _TIMED_PLACE, _TIMED_HALF = 0.1, 0.05

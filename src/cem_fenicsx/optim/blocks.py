@@ -8,10 +8,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.problem import Penalty
 from cem_fenicsx.optim.subproblem import Subproblem
-from cem_fenicsx.parallel import Array
 
 _TINY = np.finfo(float).tiny ** 0.5
 # A singular direction with t·λ below this would take more iterations to feel than a solve has.

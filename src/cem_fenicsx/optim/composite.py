@@ -11,12 +11,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.functionals import AbsoluteDistance, Box, SquaredDistance
 from cem_fenicsx.optim.outer import History
 from cem_fenicsx.optim.parts import PartsFunctional
 from cem_fenicsx.optim.problem import Penalty
 from cem_fenicsx.optim.stopping import Stopping
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.runtime.parallel import global_sum
 
 logger = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.jacobians import DenseJacobian, FreeJacobian, Rotation
 from cem_fenicsx.optim.problem import Linearisation, Operator
-from cem_fenicsx.parallel import Array
 
 
 @dataclass(frozen=True, eq=False)

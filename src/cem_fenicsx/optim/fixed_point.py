@@ -7,12 +7,13 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.outer import Solver, State, Status, Step
 from cem_fenicsx.optim.problem import Linearisation, Problem
 from cem_fenicsx.optim.ripgn import RIPGN
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.runtime.parallel import global_sum
 
 # A filter spreads a change over a few pixels a sweep, and so over a fifth of the body in so many.
 _SWEEPS = 60

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from cem_fenicsx.machine import available_bytes, require_memory
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.quadratic import Hessian
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.runtime.machine import available_bytes, require_memory
+from cem_fenicsx.runtime.parallel import global_sum
 
 _BLOCK = 32
 # A direction in which the data's curvature is this share of the prior's changes its deviation by a twentieth.

@@ -10,7 +10,8 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from cem_fenicsx.parallel import Array, global_sum, on_root
+from cem_fenicsx.arrays import Array
+from cem_fenicsx.runtime.parallel import global_sum, on_root
 
 # The singular directions that a matrix-free Jacobian balances one by one.
 _SKETCH_SIZE = 96

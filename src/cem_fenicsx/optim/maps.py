@@ -10,9 +10,10 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.optim.functionals import Functional
-from cem_fenicsx.parallel import Array, collective_errors
+from cem_fenicsx.runtime.parallel import collective_errors
 
 
 class PenaltyMap(ABC):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.optim.free_hessian import FreeHessian
 from cem_fenicsx.optim.jacobians import DenseJacobian
@@ -15,7 +16,7 @@ from cem_fenicsx.optim.quadratic import Hessian, regulariser_model
 from cem_fenicsx.optim.relaxation import Segment
 from cem_fenicsx.optim.ripgn import step_towards
 from cem_fenicsx.optim.subproblem import Subproblem
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.runtime.parallel import global_sum
 
 # With fewer rounds, a body with cracks keeps a wrong set of bounds and takes tiny steps. Some sets cycle for ever.
 _ACTIVE_SET_ROUNDS = 20

@@ -11,10 +11,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.pdps import Memory
 from cem_fenicsx.optim.problem import Problem
 from cem_fenicsx.optim.stopping import Stopping
-from cem_fenicsx.parallel import Array
 
 logger = logging.getLogger(__name__)
 

@@ -9,10 +9,10 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.functionals import Functional
 from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.maps import PenaltyMap, sparse_matrix
-from cem_fenicsx.parallel import Array
 
 
 class PartsMap(PenaltyMap):

@@ -9,11 +9,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.functionals import Box, Functional, SquaredDistance
 from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.jacobians import Jacobian
 from cem_fenicsx.optim.maps import as_map
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.runtime.parallel import global_sum
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.composite import ROUND_OFF, Composite, Course
 from cem_fenicsx.optim.outer import Status
 from cem_fenicsx.optim.problem import Problem
 from cem_fenicsx.optim.quadratic import regulariser_model
-from cem_fenicsx.parallel import Array, solve_columns
-from cem_fenicsx.petsc import factorise_with_best
+from cem_fenicsx.runtime.petsc import factorise_with_best, solve_columns
 
 # The share of x over which the gradient is differenced.
 _DIFFERENCE = 1e-6

@@ -4,10 +4,11 @@ from itertools import count
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.blocks import PenaltyBlock
 from cem_fenicsx.optim.composite import Composite, Course
 from cem_fenicsx.optim.outer import Status
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.runtime.parallel import global_sum
 
 # The iterations over which the gain is measured, and the dual iterations between two looks at the gap.
 _WINDOW, _CHECK_EVERY = 10, 10

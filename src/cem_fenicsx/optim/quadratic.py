@@ -11,11 +11,12 @@ import scipy.linalg
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import SolverError
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.problem import Problem
-from cem_fenicsx.parallel import Array, global_sum, on_root, solve_columns
-from cem_fenicsx.petsc import factorise_with_best
+from cem_fenicsx.runtime.parallel import global_sum, on_root
+from cem_fenicsx.runtime.petsc import factorise_with_best, solve_columns
 
 # A regulariser may be blind to constants. This share of its diagonal makes it definite.
 _SHIFT = 1e-9

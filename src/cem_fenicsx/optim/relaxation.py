@@ -6,8 +6,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.subproblem import Subproblem
-from cem_fenicsx.parallel import Array
 
 type Relaxation = float | Literal["search", "descent", "bound"]
 

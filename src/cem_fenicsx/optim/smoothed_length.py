@@ -5,9 +5,9 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.functionals import Functional
 from cem_fenicsx.optim.maps import MatrixMap, PenaltyMap
-from cem_fenicsx.parallel import Array
 
 
 class SmoothedLength(PenaltyMap):

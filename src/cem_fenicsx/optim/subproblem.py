@@ -6,8 +6,9 @@ from functools import cached_property
 
 from mpi4py import MPI
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.problem import Linearisation, Problem
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.runtime.parallel import global_sum
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.composite import ROUND_OFF, Composite, Course
 from cem_fenicsx.optim.outer import Status
-from cem_fenicsx.parallel import Array
 
 _PREFIX = "minimise_"
 # The pairs that L-BFGS remembers.

@@ -12,7 +12,7 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 from scipy import sparse
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 
 
 def derivative(form: ufl.Form, function: fem.Function | None) -> ufl.Form | None:

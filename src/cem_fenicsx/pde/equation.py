@@ -10,12 +10,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import SolverError
-from cem_fenicsx.parallel import Array, collective_errors, global_sum
 from cem_fenicsx.pde.assembly import Dofs, LocalMatrix, derivative
 from cem_fenicsx.pde.observations import Functionals, Points
 from cem_fenicsx.pde.tangent import Tangent
-from cem_fenicsx.petsc import collect_garbage
+from cem_fenicsx.runtime.parallel import collective_errors, global_sum
+from cem_fenicsx.runtime.petsc import collect_garbage
 
 _NEWTON_STEPS, _TOLERANCE = 50, 1e-9
 

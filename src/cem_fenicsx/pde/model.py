@@ -14,14 +14,15 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from cem_fenicsx import form_cache
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
-from cem_fenicsx.machine import available_bytes, require_memory
-from cem_fenicsx.parallel import Array, dense_matrix
 from cem_fenicsx.pde.assembly import Dofs, derivative
 from cem_fenicsx.pde.equation import Equation
 from cem_fenicsx.pde.observations import Functionals, Points
 from cem_fenicsx.pde.trajectory import Trajectory
+from cem_fenicsx.runtime import form_cache
+from cem_fenicsx.runtime.machine import available_bytes, require_memory
+from cem_fenicsx.runtime.petsc import dense_matrix
 
 type Parameter = fem.Function | Sequence[fem.Function]
 

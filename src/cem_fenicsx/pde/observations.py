@@ -9,10 +9,11 @@ from dolfinx import fem, geometry
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arguments import numbers
-from cem_fenicsx.parallel import Array, global_sum
 from cem_fenicsx.pde.assembly import Dependencies, derivative
+from cem_fenicsx.runtime.parallel import global_sum
 
 # This rank's (observations, local dofs) share of a derivative, dense or sparse, or None for zeros.
 type Slope = Any

@@ -9,10 +9,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import SolverError
-from cem_fenicsx.parallel import Array
 from cem_fenicsx.pde.assembly import Dependencies
-from cem_fenicsx.petsc import factorise_with_best, has_package
+from cem_fenicsx.runtime.petsc import factorise_with_best, has_package
 
 # PETSc's own LU solves several times as quickly as MUMPS, but factorises large meshes more slowly. By dimension.
 _MOST_PLAIN_DOFS = {1: np.inf, 2: 100_000, 3: 5_000}

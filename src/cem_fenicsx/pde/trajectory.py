@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cem_fenicsx.machine import available_bytes, require_memory
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.pde.equation import Equation, holding
 from cem_fenicsx.pde.observations import Functionals, Points, Slope
 from cem_fenicsx.pde.tangent import Factorisation
+from cem_fenicsx.runtime.machine import available_bytes, require_memory
+from cem_fenicsx.runtime.parallel import global_sum
 
 # Each factorisation by MUMPS takes an MPI communicator, of which MPICH has 2048.
 _MOST_FACTORS = 400

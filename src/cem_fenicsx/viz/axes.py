@@ -19,8 +19,7 @@ from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.facets import boundary
 from cem_fenicsx.viz.colours import ColourScale
-from cem_fenicsx.viz.electrodes import markers
-from cem_fenicsx.viz.shapes import Shapes
+from cem_fenicsx.viz.overlays import ObjectOverlay, markers
 
 _INK = "0.15"
 # A solid is seen from this direction, with these as the picture's right and up.
@@ -50,7 +49,7 @@ def axes_for(path: str | Path | None, ax: Any) -> Iterator[Any]:
 
 
 def draw_field(
-    ax: Any, mesh: MeshArrays, values: Array, scale: ColourScale, label: str, shapes: Shapes | None = None
+    ax: Any, mesh: MeshArrays, values: Array, scale: ColourScale, label: str, shapes: ObjectOverlay | None = None
 ) -> None:
     """Colour a 2D mesh by nodal values, or by the `shapes` that stand for them, and add a colour bar."""
     colours = ListedColormap(scale.colours(np.linspace(0, 1, 512)) / 255)

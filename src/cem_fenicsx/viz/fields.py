@@ -14,7 +14,7 @@ from PIL import Image
 
 from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import require
-from cem_fenicsx.viz.shapes import Shapes
+from cem_fenicsx.viz.overlays import ObjectOverlay
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class FieldView:
     background: float | None = None
     label: str = "Conductivity (S/m)"
     limits: tuple[float, float] | None = None
-    shapes: Shapes | None = None
+    shapes: ObjectOverlay | None = None
 
     def plot(self, values: Array, path: str | Path | None = None, title: str | None = None, ax: Any = None) -> None:
         """Draw one value a point into a file, which needs no display, or into axes, or else onto the screen."""
@@ -82,11 +82,11 @@ class FieldView:
         """The layout of the picture, on a colour scale that covers all [frame, point] values."""
         # VTK is slow to import, so only a caller who draws pays for it.
         from cem_fenicsx.viz.colours import ColourScale
-        from cem_fenicsx.viz.scenes import Plan, Solid
+        from cem_fenicsx.viz.scenes import PlaneScene, SolidScene
 
         require(not (np.isinf(frames).any() or np.isnan(frames).all()), "The values to draw are infinite, or missing.")
         layout, scale = (
-            Plan if self.mesh.dimension == 2 else Solid,
+            PlaneScene if self.mesh.dimension == 2 else SolidScene,
             ColourScale.of(frames, self.background, self.limits),
         )
         scene = layout(self.mesh, self.electrodes or self.mesh, scale, self.label, interactive=interactive)

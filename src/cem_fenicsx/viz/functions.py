@@ -9,8 +9,8 @@ from dolfinx import fem
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import gather_electrodes, gather_mesh, gather_nodal
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.nodal import checked_nodal
-from cem_fenicsx.parallel import on_root
+from cem_fenicsx.geometry.transfer import checked_nodal
+from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.viz.fields import FieldView, by_matplotlib
 from cem_fenicsx.viz.offscreen import destination
 

@@ -9,8 +9,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from cem_fenicsx import children
 from cem_fenicsx.errors import InputError
+from cem_fenicsx.runtime import children
 
 _WINDOW_VARIABLE = "VTK_DEFAULT_OPENGL_WINDOW"
 _OSMESA, _EGL, _X11 = "vtkOSOpenGLRenderWindow", "vtkEGLRenderWindow", "vtkXOpenGLRenderWindow"

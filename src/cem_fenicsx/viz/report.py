@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.lungs.series import ImageSeries
 from cem_fenicsx.lungs.ventilation import LungFigures, Period
-from cem_fenicsx.parallel import Array
 
 NOTICE = "This is research software, not a medical device. Do not use it for diagnosis or treatment."
 WAVEFORM = "Fall of the mean conductivity (%)"

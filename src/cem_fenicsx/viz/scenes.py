@@ -12,8 +12,7 @@ from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.geometry.facets import boundary
 from cem_fenicsx.viz.canvas import INK, Canvas
 from cem_fenicsx.viz.colours import ColourScale
-from cem_fenicsx.viz.electrodes import Marker, markers
-from cem_fenicsx.viz.shapes import Shape, Shapes
+from cem_fenicsx.viz.overlays import Marker, ObjectOverlay, Shape, markers
 
 _GREY = (0.55, 0.55, 0.55)
 _SIDE = 1002
@@ -52,7 +51,7 @@ class _Scene:
         """Colour the scene by nodal values."""
         raise NotImplementedError
 
-    def show_shapes(self, shapes: Shapes) -> None:
+    def show_shapes(self, shapes: ObjectOverlay) -> None:
         """Draw objects with sharp outlines."""
         raise NotImplementedError
 
@@ -63,7 +62,7 @@ class _Scene:
         return tuple(self.scale.colours(np.clip([position], 0, 1))[0, :3] / 255)
 
 
-class Plan(_Scene):
+class PlaneScene(_Scene):
     """A 2D field with its outline, electrodes and a scale bar."""
 
     def __init__(
@@ -128,7 +127,7 @@ class Plan(_Scene):
         """Colour the plan by nodal values."""
         self.surface.point_data["position"] = self.scale.position(values)
 
-    def show_shapes(self, shapes: Shapes) -> None:
+    def show_shapes(self, shapes: ObjectOverlay) -> None:
         """Fill each outline with its colour, and write its value on it."""
         self.show(shapes.behind)
         for index, shape in enumerate(shapes.objects, start=1):
@@ -145,7 +144,7 @@ class Plan(_Scene):
                 self.canvas.text(shape.words, place, size=21, colour=INK if sum(colour) > 1.6 else (1, 1, 1))
 
 
-class Solid(_Scene):
+class SolidScene(_Scene):
     """A 3D field: isosurfaces inside a see-through wall, and slices through the strongest anomaly."""
 
     def __init__(
@@ -207,7 +206,7 @@ class Solid(_Scene):
         self._isosurfaces(deviation, middle, max(0.35 * strongest, 0.1))
         self._slices(self._anomaly(deviation) if visible else np.zeros(3))
 
-    def show_shapes(self, shapes: Shapes) -> None:
+    def show_shapes(self, shapes: ObjectOverlay) -> None:
         """Draw the surfaces, and slices through the largest."""
         self.grid.point_data["position"] = self.scale.position(shapes.behind)
         skins = [pv.PolyData.from_regular_faces((s.points - self.centre) / self.unit, s.facets) for s in shapes.objects]

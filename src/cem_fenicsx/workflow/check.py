@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.imaging.frame_problem import FrameProblem
@@ -23,7 +24,7 @@ from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.data import read_data
 from cem_fenicsx.io.objects import RESISTIVITY_UNITS
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
+from cem_fenicsx.runtime.parallel import on_root, single_threaded_blas
 from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.workflow.settings import model_of, settings_of
 from cem_fenicsx.workflow.summary import conductivity_unit

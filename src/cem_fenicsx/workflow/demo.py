@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from cem_fenicsx.io.data import write_data
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import on_root
+from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.workflow.settings import model_of
 
 WATER = 0.02

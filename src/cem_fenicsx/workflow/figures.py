@@ -17,8 +17,8 @@ from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.series import read_curves
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.probes import Probe, probes_of
-from cem_fenicsx.parallel import on_root
-from cem_fenicsx.viz.series import plot_series
+from cem_fenicsx.runtime.parallel import on_root
+from cem_fenicsx.viz.curves import plot_series
 from cem_fenicsx.workflow.result import Result
 
 # A region's mean is taken over 2 to this power evenly spread points.

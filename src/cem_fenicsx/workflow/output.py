@@ -19,7 +19,7 @@ from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.fingerprints import digest, same_run
 from cem_fenicsx.io.locks import claimed
-from cem_fenicsx.parallel import on_root
+from cem_fenicsx.runtime.parallel import on_root
 
 logger = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ from cem_fenicsx.io.objects import conductivity_words, inverted, other_readings
 from cem_fenicsx.viz.curves import plot_fit
 from cem_fenicsx.viz.fields import FieldView, by_matplotlib
 from cem_fenicsx.viz.lettering import add_remark, add_warnings
-from cem_fenicsx.viz.shapes import Shape, Shapes
-from cem_fenicsx.viz.studio import draw, meanwhile
+from cem_fenicsx.viz.overlays import ObjectOverlay, Shape
+from cem_fenicsx.viz.renderer import draw, meanwhile
 
 _UNCERTAINTY = "Standard deviation (% of max(σ, background))"
 
@@ -25,7 +25,7 @@ def conductivity_view(stored: files.Stored, summary: dict[str, Any]) -> FieldVie
     return FieldView(stored.mesh, stored.electrodes, summary["background"], label=label)
 
 
-def _shapes(stored: files.Stored, summary: dict[str, Any]) -> Shapes | None:
+def _shapes(stored: files.Stored, summary: dict[str, Any]) -> ObjectOverlay | None:
     """The outlined objects with their conductivities, if the image has any."""
     if stored.surfaces is None or not stored.outlined:
         return None
@@ -34,10 +34,12 @@ def _shapes(stored: files.Stored, summary: dict[str, Any]) -> Shapes | None:
         used, facets = np.unique(stored.surfaces.facets[stored.surfaces.objects == index], return_inverse=True)
         value, words = stored.surfaces.values[index], conductivity_words(entry)
         objects.append(Shape(stored.surfaces.points[used], facets.reshape(-1, stored.mesh.dimension), value, words))
-    return Shapes(objects, stored.fields.get("surroundings", np.full(len(stored.mesh.points), summary["background"])))
+    return ObjectOverlay(
+        objects, stored.fields.get("surroundings", np.full(len(stored.mesh.points), summary["background"]))
+    )
 
 
-def _susceptive_shapes(stored: files.Stored, summary: dict[str, Any]) -> Shapes | None:
+def _susceptive_shapes(stored: files.Stored, summary: dict[str, Any]) -> ObjectOverlay | None:
     """The same with their susceptivities. Unless the outlines were given phases, only the pixels hold those."""
     shapes, entries = _shapes(stored, summary), summary["objects"]
     if shapes is None or all(entry["phase"] is None for entry in entries):
@@ -49,7 +51,7 @@ def _susceptive_shapes(stored: files.Stored, summary: dict[str, Any]) -> Shapes 
         else replace(shape, value=value, words=f"{value:.3g}")
         for shape, entry in zip(shapes.objects, entries, strict=True)
     ]
-    return Shapes(objects, background / summary["background"] * shapes.behind)
+    return ObjectOverlay(objects, background / summary["background"] * shapes.behind)
 
 
 def _as_resistivity(view: FieldView, summary: dict[str, Any]) -> FieldView:
@@ -58,7 +60,7 @@ def _as_resistivity(view: FieldView, summary: dict[str, Any]) -> FieldView:
     if shapes := view.shapes:
         pairs = zip(shapes.objects, summary["objects"], strict=True)
         objects = [replace(s, value=1 / s.value, words=conductivity_words(inverted(entry))) for s, entry in pairs]
-        shapes = Shapes(objects, 1 / shapes.behind)
+        shapes = ObjectOverlay(objects, 1 / shapes.behind)
     return replace(view, background=1 / summary["background"], label=label, shapes=shapes)
 
 

@@ -11,8 +11,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import require
-from cem_fenicsx.geometry.arrays import MeshArrays, distribute_mesh, gather_mesh, gather_nodal, scatter_nodal
+from cem_fenicsx.geometry.arrays import distribute_mesh, gather_mesh, gather_nodal, scatter_nodal
 from cem_fenicsx.geometry.pickling import require_one_rank
 from cem_fenicsx.imaging.sampler import Sampler
 from cem_fenicsx.imaging.segmentation import fill, segment
@@ -22,7 +23,7 @@ from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.locks import claimed
 from cem_fenicsx.io.objects import findings_lines, label_of
-from cem_fenicsx.parallel import Array, collective_errors, on_root
+from cem_fenicsx.runtime.parallel import collective_errors, on_root
 from cem_fenicsx.viz.offscreen import destination
 from cem_fenicsx.workflow.pictures import draw_all, draw_conductivity
 

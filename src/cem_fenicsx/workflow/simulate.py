@@ -14,7 +14,7 @@ from cem_fenicsx.io.data.writing import check_writable
 from cem_fenicsx.io.results import make_folder
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.vtu import read_vtu
-from cem_fenicsx.parallel import collective_errors, on_root
+from cem_fenicsx.runtime.parallel import collective_errors, on_root
 from cem_fenicsx.workflow.settings import model_of, settings_of
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.imaging.changes.faults import deaf_values, find_faults
 from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
 from cem_fenicsx.imaging.changes.spectrum import Spectrum
-from cem_fenicsx.parallel import Array
 
 # The share by which a uniform model misses a chest's values. Its changes err by as much, whatever their size,
 # so this and not the noise sets the weight of the prior.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.changes.spectrum import Spectrum
-from cem_fenicsx.parallel import Array
 
 # The model's error while faults are sought. It is small, so that any real change counts as explained.
 _LENIENT_ERROR = 0.05

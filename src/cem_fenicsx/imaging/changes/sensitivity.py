@@ -9,16 +9,17 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.moving import ShapeDerivative
 from cem_fenicsx.forward.named_protocols import touches_driven
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.forward.shape_derivative import ShapeDerivative
 from cem_fenicsx.forward.weak_form import WeakForm
-from cem_fenicsx.geometry.arrays import MeshArrays, gather_electrodes, gather_mesh
+from cem_fenicsx.geometry.arrays import gather_electrodes, gather_mesh
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.facets import measures
-from cem_fenicsx.parallel import Array, global_sum, single_threaded_blas
+from cem_fenicsx.runtime.parallel import global_sum, single_threaded_blas
 
 # Lengths in radii of the body, by the image's dimension: the edge of a block, and the blur of the image.
 _BLOCK = {2: 1 / 14, 3: 1 / 7}

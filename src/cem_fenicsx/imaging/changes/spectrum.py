@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
-from cem_fenicsx.parallel import Array
 
 # A block's prior deviation is its sensitivity to the power of minus this, so that the wall does not outshine the core.
 _DEPTH = 0.75

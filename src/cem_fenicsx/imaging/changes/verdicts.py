@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
-from cem_fenicsx.parallel import Array
 
 # A frame is spoilt if what no body makes is this share of its change, and this many times what is usual.
 _UNEXPLAINED, _UNUSUAL = 0.3, 5.0

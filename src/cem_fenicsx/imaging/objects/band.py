@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.objects.outline import FIXED, RADIUS, SOLID, Outline, ShapePrior, point_normals, sphere
-from cem_fenicsx.parallel import Array
 
 # The points along each side, and those across each end.
 _ALONG, _ACROSS = 81, 6

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.geometry.arrays import gather_mesh
 from cem_fenicsx.imaging.calibrated import CalibratedFrame
 from cem_fenicsx.imaging.estimate import MOST_ALTERNATIVES, Estimate, Inclusion
@@ -25,7 +26,7 @@ from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.inverse.simulation import Inputs
 from cem_fenicsx.optim.outer import Status
-from cem_fenicsx.parallel import Array, on_root
+from cem_fenicsx.runtime.parallel import on_root
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from cem_fenicsx.geometry.arrays import MeshArrays, gather_mesh
+from cem_fenicsx.arrays import MeshArrays
+from cem_fenicsx.geometry.arrays import gather_mesh
 from cem_fenicsx.geometry.facets import boundary
 from cem_fenicsx.imaging.estimate import UNBOUNDED, Estimate, Inclusion
 from cem_fenicsx.imaging.objects.band import Band
@@ -17,7 +18,7 @@ from cem_fenicsx.imaging.objects.regions import Region, objects_in
 from cem_fenicsx.imaging.objects.ridge import Ridge
 from cem_fenicsx.imaging.objects.strength import WIDTH, Strength
 from cem_fenicsx.inverse.field import Field
-from cem_fenicsx.parallel import on_root
+from cem_fenicsx.runtime.parallel import on_root
 
 # Interpolation between nodes moves an edge by so many cells: a resistive one inwards, and a conductive one
 # outwards for each factor e of its conductivity. That was measured on discs with a conforming mesh.

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.objects.band import Band
 from cem_fenicsx.imaging.objects.outline import SOLID, Outline
-from cem_fenicsx.parallel import Array
 
 # An outline is tried as a strip if it is so many times longer than wide.
 _SLENDER = 2.5

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.imaging.calibrated import CalibratedFrame
 from cem_fenicsx.imaging.objects.band import Band
@@ -25,7 +26,6 @@ from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
 from cem_fenicsx.optim.outer import History
 from cem_fenicsx.optim.stopping import Stopping
-from cem_fenicsx.parallel import Array
 
 # The log of the odds against each further object, since real clutter has longer tails than a Gaussian field.
 ODDS = 5.0

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from scipy.spatial import ConvexHull
 
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.arrays import Array
 
 # By dimension: the points of an outline, and the most lobes that it can have.
 _POINTS, _DEGREE = {2: 160, 3: 500}, {2: 9, 3: 4}

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.objects.outline import BALL, CONTRAST, RADIUS, Outline, sphere
-from cem_fenicsx.parallel import Array
 
 # Shares this close to 0 or 1 are the quadrature's error.
 _MARGIN = 0.005

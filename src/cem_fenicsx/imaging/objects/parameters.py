@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.objects.band import Band
 from cem_fenicsx.imaging.objects.outline import CONTRAST, FIXED, RADIUS, Outline, ShapePrior, sphere
 from cem_fenicsx.imaging.objects.painting import Painter, intrusion
 from cem_fenicsx.inverse.blocks import Block, Marginal, ParameterPrior
-from cem_fenicsx.parallel import Array
 
 # Where the data say nothing of an object's shape, its roughness falls to the first, and it becomes round.
 _ROUND, _ROUGHEST = 0.2, 1.4

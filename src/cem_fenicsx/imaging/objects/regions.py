@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from cem_fenicsx.geometry.arrays import MeshArrays
+from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.geometry.facets import measures
-from cem_fenicsx.parallel import Array
 
 # In contrast: where a candidate ends, and the least peak of an object.
 FOOT, LEAST_PEAK = 0.08, 0.15

@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.objects.model import ObjectFit
 from cem_fenicsx.imaging.objects.outline import CONTRAST, RADIUS, Outline
 from cem_fenicsx.imaging.objects.parameters import OutlineParameters
 from cem_fenicsx.inverse.laplace import Laplace
 from cem_fenicsx.inverse.posterior import Posterior
-from cem_fenicsx.parallel import Array
 
 # The spread of log |contrast| and log radius that leaves both to the data.
 _VAGUE = 3.0

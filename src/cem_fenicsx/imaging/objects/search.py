@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.objects.band import Band
 from cem_fenicsx.imaging.objects.hollows import bands
 from cem_fenicsx.imaging.objects.model import CLOSE, ObjectFit, ObjectModel, outlines_of
@@ -18,7 +19,7 @@ from cem_fenicsx.imaging.objects.painting import enclosed
 from cem_fenicsx.imaging.objects.parameters import USUAL_IMAGINARY
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.optim.outer import Status
-from cem_fenicsx.parallel import Array, global_sum
+from cem_fenicsx.runtime.parallel import global_sum
 
 logger = logging.getLogger(__name__)
 

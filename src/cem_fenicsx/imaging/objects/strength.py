@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.objects.model import CLOSE, ObjectFit
 from cem_fenicsx.imaging.objects.outline import CONTRAST, RADIUS, SOLID, STRONG, THIN, Outline
 from cem_fenicsx.imaging.objects.parameters import FAINT, OutlineParameters
 from cem_fenicsx.imaging.objects.ridge import Ridge, Ridges
 from cem_fenicsx.inverse.posterior import Posterior
-from cem_fenicsx.parallel import Array
 
 # A range spans so many standard deviations to either side, which is 95 %.
 WIDTH = 1.96

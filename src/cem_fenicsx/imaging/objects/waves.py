@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.blocks import Block, Marginal, Normal
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.maps import Affine
-from cem_fenicsx.parallel import Array
 
 _COUNT = {2: 150, 3: 200}
 # The correlation lengths, as shares of the body, and the standard deviations of log σ, among which the data choose.

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.inverse.any_pde.inversion import reported
 from cem_fenicsx.inverse.any_pde.objective import Objective
@@ -31,8 +32,8 @@ from cem_fenicsx.optim.projected_newton import minimise_by_projected_newton
 from cem_fenicsx.optim.proximal_gradient import minimise_by_proximal_gradients
 from cem_fenicsx.optim.stopping import Stopping
 from cem_fenicsx.optim.tao import minimise_by_tao
-from cem_fenicsx.parallel import Array, global_sum, single_threaded_blas
 from cem_fenicsx.pde.model import PDEModel, listed, restoring
+from cem_fenicsx.runtime.parallel import global_sum, single_threaded_blas
 
 type Bound = float | Array | fem.Function | None
 

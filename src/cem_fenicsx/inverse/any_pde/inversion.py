@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.inverse.any_pde.result import PDEResult
 from cem_fenicsx.inverse.any_pde.simulation import Component, PDESimulation, linear, priors_and_parametrisations
@@ -22,14 +23,14 @@ from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors import Prior, TotalVariation
 from cem_fenicsx.inverse.priors.smoothness import RandomField
 from cem_fenicsx.inverse.verdict import verdict
-from cem_fenicsx.machine import available_bytes, require_memory
 from cem_fenicsx.optim.jacobians import MANY_ROWS
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
 from cem_fenicsx.optim.newton import Newton
 from cem_fenicsx.optim.outer import Solver, State
 from cem_fenicsx.optim.ripgn import RIPGN
-from cem_fenicsx.parallel import Array, global_sum, single_threaded_blas
 from cem_fenicsx.pde.model import PDEModel, dense_bytes, restoring
+from cem_fenicsx.runtime.machine import available_bytes, require_memory
+from cem_fenicsx.runtime.parallel import global_sum, single_threaded_blas
 
 # Up to so many bytes a stored Jacobian is the quicker one, however many data there are.
 _SMALL_JACOBIAN = 2**29

@@ -11,10 +11,10 @@ from dolfinx.fem import petsc as fem_petsc
 from scipy import sparse
 from ufl.algorithms.analysis import extract_type
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.inverse.any_pde.simulation import ObjectiveSimulation
 from cem_fenicsx.optim.maps import sparse_matrix
-from cem_fenicsx.parallel import Array
 from cem_fenicsx.pde.assembly import derivative
 from cem_fenicsx.pde.model import PDEModel, functionals_of, listed, summed_over_steps
 

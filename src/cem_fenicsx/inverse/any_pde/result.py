@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.outer import Status
-from cem_fenicsx.parallel import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import SolverError, require
 from cem_fenicsx.inverse.errors import Errors
 from cem_fenicsx.inverse.few_parameters import FewParameters
@@ -17,7 +18,6 @@ from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.likelihood import Likelihood
 from cem_fenicsx.inverse.priors import Auto, Prior
 from cem_fenicsx.inverse.simulation import Inputs, MatrixReadout, Products
-from cem_fenicsx.parallel import Array
 from cem_fenicsx.pde.model import PDEModel, listed, trajectory_of
 from cem_fenicsx.pde.observations import Functionals
 from cem_fenicsx.pde.trajectory import Trajectory

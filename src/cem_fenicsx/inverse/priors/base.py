@@ -9,12 +9,13 @@ from typing import Any, Literal, Self
 import numpy as np
 from dolfinx import fem
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.inverse.field import Field, Parametrisation, Unknown
 from cem_fenicsx.optim.functionals import Barrier, Box, Functional, GroupNorm
 from cem_fenicsx.optim.functionals.base import Coefficient
 from cem_fenicsx.optim.problem import Penalty
-from cem_fenicsx.parallel import Array, collective_errors
+from cem_fenicsx.runtime.parallel import collective_errors
 
 # Without bounds from the user, the coefficient stays within this factor of the background.
 DEFAULT_RANGE = 100.0

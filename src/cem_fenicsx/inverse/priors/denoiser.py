@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.grid import Grid
 from cem_fenicsx.geometry.transfer import is_piecewise_linear
 from cem_fenicsx.inverse.priors.base import Context, Prior, Regulariser
 from cem_fenicsx.optim.functionals import SquaredDistance
-from cem_fenicsx.parallel import Array, on_root
+from cem_fenicsx.runtime.parallel import on_root
 
 
 @dataclass(frozen=True)

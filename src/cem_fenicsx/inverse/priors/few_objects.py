@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.field import Unknown
 from cem_fenicsx.inverse.priors.base import Context, Prior, Regulariser
 from cem_fenicsx.optim.functionals import AbsoluteDistance, Tilted
-from cem_fenicsx.parallel import Array
 
 # Area and outline cost alike for an object a few tenths of the body across.
 _AREA_COST = 10.0

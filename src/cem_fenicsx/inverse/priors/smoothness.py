@@ -14,13 +14,14 @@ from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from scipy.spatial.distance import cdist
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.inverse.priors.base import BarrierPrior, Context, Regulariser
-from cem_fenicsx.limits import MAX_DENSE_PRIOR_NODES
 from cem_fenicsx.optim.functionals import SquaredDistance
 from cem_fenicsx.optim.maps import MatrixMap
 from cem_fenicsx.optim.problem import Penalty
-from cem_fenicsx.parallel import Array, on_root
+from cem_fenicsx.runtime.limits import MAX_DENSE_PRIOR_NODES
+from cem_fenicsx.runtime.parallel import on_root
 from cem_forms.regularisation import matern
 
 

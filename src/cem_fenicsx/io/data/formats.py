@@ -16,7 +16,7 @@ from cem_fenicsx.io.data import matlab, numpy_files
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.setup.tables.data import DataTable
 from cem_fenicsx.io.text import read_bytes, read_log
-from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
+from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 _REMEDY = "Export the measurements as CSV, .xlsx, .mat, .npy or .npz."
 _LARGE_BYTES = 2**24

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data.plain_text.separators import is_numeric
 from cem_fenicsx.io.data.reading import open_text
 from cem_fenicsx.io.data.streaming import made_real
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 
 _COMMENT = re.compile(r"\s*(#(?!DIV|N/A|VALUE|NUM|REF)|%|//|[\s,;|]*$)")
 _MOST_HEADINGS = 20

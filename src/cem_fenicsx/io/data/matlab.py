@@ -13,9 +13,9 @@ import scipy.io
 import scipy.sparse
 from scipy.io.matlab import MatlabFunction, MatlabOpaque, varmats_from_mat
 
-from cem_fenicsx import children
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
+from cem_fenicsx.runtime import children
+from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -30,9 +30,9 @@ def as_version_5(content: bytes) -> bytes:
     if not _is_hdf5(content):
         return content
     script = Path(__file__).with_name("hdf5_to_mat.py")
-    child = children.read_apart(script, str(MAX_DATA_FILE_BYTES), len(content), content)
+    child = children.run_reader(script, str(MAX_DATA_FILE_BYTES), len(content), content)
     if child.returncode:
-        cause = children.last_words(child)
+        cause = children.error_line(child)
         raise InputError(
             f"this MATLAB v7.3 or HDF5 file cannot be read ({cause}). Copy it again, or load it in MATLAB or Octave "
             "and save the measurements with save('data.mat', '-v7')."

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.forward.named_protocols import at_current
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.forward.undriven import at_current
 from cem_fenicsx.io import surveys
 from cem_fenicsx.io.data import numpy_files, sciospec, vendors
 from cem_fenicsx.io.data.clocks import rate_of
@@ -26,8 +27,7 @@ from cem_fenicsx.io.data.vendors.series import BLOCK, UNKNOWN_UNIT, Series, spre
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import excluded, rewire
 from cem_fenicsx.io.setup.surveyed import doubts_about
-from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 
 def read_data(path: str | os.PathLike[str], setup: Setup) -> Recording:

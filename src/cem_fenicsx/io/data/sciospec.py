@@ -16,7 +16,7 @@ from cem_fenicsx.io.data.recording import chosen_frequency
 from cem_fenicsx.io.data.vendors.series import Series
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.text import decode, read_bytes
-from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
+from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 _log = logging.getLogger(__name__)
 

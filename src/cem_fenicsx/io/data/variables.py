@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data.clocks import settled_times, times_in_numbers
@@ -20,7 +21,6 @@ from cem_fenicsx.io.data.titles import units_in_notes
 from cem_fenicsx.io.data.vendors.series import Series, spread_over
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.tables.data import UnitsTable
-from cem_fenicsx.parallel import Array
 
 type Variables = dict[str, np.ndarray]
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.io
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.atomic import atomic_path
@@ -15,7 +16,6 @@ from cem_fenicsx.io.data.tables.quantities import measured_quantity
 from cem_fenicsx.io.data.variables import FORMAT_VERSION
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import listed_rows, rewire
-from cem_fenicsx.parallel import Array
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 _WITH_PATTERNS = (".npz", ".mat")

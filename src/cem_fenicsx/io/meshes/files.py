@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.limits import MAX_MESH_FILE_BYTES
+from cem_fenicsx.runtime.limits import MAX_MESH_FILE_BYTES
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.geometry.gmsh_model import gmsh_model, model_nodes
+from cem_fenicsx.geometry.mesher import gmsh_model, model_nodes
 from cem_fenicsx.io.meshes.files import without_mark
 from cem_fenicsx.io.meshes.tagged import TaggedMesh
 

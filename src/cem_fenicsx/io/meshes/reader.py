@@ -15,7 +15,7 @@ from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import is_tall, length
 from cem_fenicsx.geometry.arrays import distribute_body
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.geometry.subject import FlatSubject, Placing, SolidSubject, subject_of
+from cem_fenicsx.geometry.imported import ElectrodeLayout, ImportedOutline, ImportedSolid, imported_shape
 from cem_fenicsx.io.data import matlab
 from cem_fenicsx.io.meshes.eidors import read_eidors
 from cem_fenicsx.io.meshes.files import head, naming
@@ -23,7 +23,7 @@ from cem_fenicsx.io.meshes.gmsh_msh import is_msh, read_msh
 from cem_fenicsx.io.meshes.tagged import TaggedMesh
 from cem_fenicsx.io.meshes.vtk_files import ENDINGS, read_surface
 from cem_fenicsx.io.meshes.xdmf import is_xdmf, read_xdmf
-from cem_fenicsx.parallel import collective_errors, on_root
+from cem_fenicsx.runtime.parallel import collective_errors, on_root
 
 _log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def read_mesh(
     electrode_tags: Sequence[int] | None = None,
     model: str | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
-    **placing: Unpack[Placing],
+    **placing: Unpack[ElectrodeLayout],
 ) -> Body:
     """Read a body and its electrodes from a mesh file, or place electrodes on the shape that a file holds.
 
@@ -67,14 +67,14 @@ def read_mesh(
         8
     """
     path, depth, scale = Path(path), length("depth", depth), length("scale", scale)
-    if unknown := placing.keys() - Placing.__annotations__.keys():
+    if unknown := placing.keys() - ElectrodeLayout.__annotations__.keys():
         raise TypeError(f"read_mesh() got an unexpected keyword argument {unknown.pop()!r}")
-    placing = cast(Placing, {name: value for name, value in placing.items() if value is not None})
+    placing = cast(ElectrodeLayout, {name: value for name, value in placing.items() if value is not None})
     tall = placing.keys() == {"height"} and is_tall(placing["height"], None if depth == 1 else depth)
     if placing and not tall:
         with naming(path):
             _check_placing(placing, electrode_tags)
-            return on_root(comm, lambda: _subject(_read(path, model), scale)).body(depth, comm, **placing)
+            return on_root(comm, lambda: _shape(_read(path, model), scale)).body(depth, comm, **placing)
     arrays = impedance = None
     with collective_errors(comm), naming(path):
         if comm.rank == 0:
@@ -86,7 +86,7 @@ def read_mesh(
     return replace(distribute_body(arrays, comm, depth=depth), contact_impedance=comm.bcast(impedance), tall=tall)
 
 
-def _check_placing(placing: Placing, electrode_tags: Sequence[int] | None) -> None:
+def _check_placing(placing: ElectrodeLayout, electrode_tags: Sequence[int] | None) -> None:
     require(
         "electrode_width" in placing and placing.keys() & {"electrodes", "electrode_centres"},
         f"{next(iter(placing))} serves to place electrodes on the file's shape. "
@@ -97,10 +97,10 @@ def _check_placing(placing: Placing, electrode_tags: Sequence[int] | None) -> No
     )
 
 
-def _subject(found: TaggedMesh, scale: float) -> FlatSubject | SolidSubject:
+def _shape(found: TaggedMesh, scale: float) -> ImportedOutline | ImportedSolid:
     if found.groups:
         _log.warning("The mesh's own electrodes are ignored, since a width is given. Check where the new ones lie.")
-    return subject_of(scale * found.points, found.cells)
+    return imported_shape(scale * found.points, found.cells)
 
 
 def _read(path: Path, model: str | None) -> TaggedMesh:

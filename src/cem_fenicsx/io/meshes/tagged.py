@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
+from cem_fenicsx.arrays import Array, Indices, MeshArrays
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import check_electrode_count
-from cem_fenicsx.geometry.arrays import Indices, MeshArrays, gather_mesh
-from cem_fenicsx.geometry.faults import check_mesh
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.geometry.arrays import gather_mesh
+from cem_fenicsx.geometry.imported import check_mesh
 
 PLACING = "or place electrodes on it: give electrode_width, and their count or electrode_centres."
 _ELECTRODE_NAME = re.compile(r"\s*(?:e|el|elec|electrode|elektrode)[\s_.#-]*(\d+)\s*", re.IGNORECASE)

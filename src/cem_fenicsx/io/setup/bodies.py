@@ -88,9 +88,9 @@ def check_keys(setup: Tables, *, complete: bool = False) -> None:
 def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
     """Call the shape's function, or the mesh reader, with the setup's values in SI units."""
     from cem_fenicsx.forward.memory import least_bytes
-    from cem_fenicsx.geometry.budget import planning
+    from cem_fenicsx.geometry.sizes import planning
     from cem_fenicsx.io.setup.named_files import read_outline
-    from cem_fenicsx.parallel import on_root
+    from cem_fenicsx.runtime.parallel import on_root
 
     check_keys(setup, complete=True)
     metres, named = setup.units.factor("length"), setup.body.outline

@@ -16,9 +16,9 @@ from cem_fenicsx.errors import InputError, naming
 from cem_fenicsx.io.setup.tables.data import UNITS, DataTable
 
 if TYPE_CHECKING:
+    from cem_fenicsx.arrays import Array
     from cem_fenicsx.io.data.table import Table
     from cem_fenicsx.io.setup.tables import Tables
-    from cem_fenicsx.parallel import Array
 
 _log = logging.getLogger(__name__)
 

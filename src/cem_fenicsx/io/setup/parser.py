@@ -16,7 +16,7 @@ from cem_fenicsx.io.setup.setup import FORMAT_VERSION, SETTINGS, Setup
 from cem_fenicsx.io.setup.tables import TABLES, Tables
 from cem_fenicsx.io.setup.tables.protocol import ProtocolTable
 from cem_fenicsx.io.text import decode, read_bytes
-from cem_fenicsx.limits import MAX_SETUP_FILE_BYTES
+from cem_fenicsx.runtime.limits import MAX_SETUP_FILE_BYTES
 
 _log = logging.getLogger(__name__)
 

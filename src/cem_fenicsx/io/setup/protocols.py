@@ -8,9 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_fenicsx.errors import InputError, naming, require
-from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows, touches_driven
+from cem_fenicsx.forward.named_protocols import (
+    belt_order,
+    check_rings,
+    named_protocol,
+    pair_rows,
+    reordered,
+    touches_driven,
+)
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.forward.wiring import belt_order, check_rings, reordered
 from cem_fenicsx.io.setup.named_files import named_table, read_electrodes, rows_of
 from cem_fenicsx.io.setup.tables import Tables
 from cem_fenicsx.io.setup.tables.protocol import Pairs, Rows

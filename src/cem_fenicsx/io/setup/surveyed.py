@@ -10,7 +10,7 @@ from cem_fenicsx.errors import InputError, naming, require
 from cem_fenicsx.io import surveys
 from cem_fenicsx.io.setup.tables import Tables
 from cem_fenicsx.io.text import decode, read_bytes
-from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
+from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 # In m. Few trunks and tanks are wider, so larger coordinates are in the setup's unit if it has one.
 _WIDEST = 3.0

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.functionals.base import Coefficient, Functional
-from cem_fenicsx.parallel import Array
 
 
 @dataclass(frozen=True)

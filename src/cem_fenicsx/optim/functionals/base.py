@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.parallel import Array
 
 type Coefficient = float | Array
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.functionals.base import Coefficient, Functional
-from cem_fenicsx.parallel import Array
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, naming, require
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.geometry.arrays import gather_mesh
@@ -22,8 +23,8 @@ from cem_fenicsx.io.data import Recording
 from cem_fenicsx.io.data.lines import Arrival
 from cem_fenicsx.io.data.streaming import open_stream
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array, single_threaded_blas
-from cem_fenicsx.viz.series import Window
+from cem_fenicsx.runtime.parallel import single_threaded_blas
+from cem_fenicsx.viz.curves import Window
 from cem_fenicsx.workflow.figures import figures_for
 from cem_fenicsx.workflow.live import record
 from cem_fenicsx.workflow.live.sources import STANDARD_INPUT, STARTING, arrivals, check_source

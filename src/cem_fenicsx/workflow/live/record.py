@@ -21,7 +21,7 @@ from cem_fenicsx.io.series import GrowingArray, SeriesTable
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.probes import COLUMNS
 from cem_fenicsx.io.vtu import write_vtu
-from cem_fenicsx.viz.series import SeriesFigure, Window
+from cem_fenicsx.viz.curves import SeriesFigure, Window
 from cem_fenicsx.workflow.figures import draw_series, probe_names
 from cem_fenicsx.workflow.live.tracker import Tracker
 from cem_fenicsx.workflow.monitor.from_arrays import monitor

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.tracking.online import OnlineRIPGN, Tracked
@@ -17,7 +18,7 @@ from cem_fenicsx.instrument.frames import Frame, checked_frames
 from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.inverse.priors import FewObjects
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array, single_threaded_blas
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 from cem_fenicsx.workflow.figures import figures_for
 from cem_fenicsx.workflow.output import FAILED
 from cem_fenicsx.workflow.settings import settings_of, unused_settings

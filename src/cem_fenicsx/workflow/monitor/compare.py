@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import naming
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
 from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
@@ -13,7 +14,7 @@ from cem_fenicsx.io.data.vendors.series import Series
 from cem_fenicsx.io.periods import PeriodTable
 from cem_fenicsx.lungs.periods import TimeSpan
 from cem_fenicsx.lungs.ventilation import resting_frames
-from cem_fenicsx.parallel import Array, single_threaded_blas
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 from cem_fenicsx.workflow.monitor import follow
 from cem_fenicsx.workflow.monitor.result import Changes, changes_of
 from cem_fenicsx.workflow.monitor.verdict import MOST_UNEXPLAINED

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.imaging.changes.change_map import ChangeMap
 from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
@@ -16,7 +17,7 @@ from cem_fenicsx.lungs.breaths import Breathing
 from cem_fenicsx.lungs.periods import TimeSpan
 from cem_fenicsx.lungs.series import ImageSeries
 from cem_fenicsx.lungs.ventilation import Spirometry, resting_frames
-from cem_fenicsx.parallel import Array, single_threaded_blas
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 from cem_fenicsx.workflow.monitor.result import Changes, changes_of
 
 _SAMPLED, _SAMPLED_AT_ONCE = 1536, 128

@@ -12,6 +12,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.protocol import Protocol
@@ -23,7 +24,7 @@ from cem_fenicsx.io.data import Recording
 from cem_fenicsx.io.data.streaming import made_real, of_recording
 from cem_fenicsx.io.data.vendors.series import Series, spread_over
 from cem_fenicsx.io.periods import periods_of, read_periods
-from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
+from cem_fenicsx.runtime.parallel import on_root, single_threaded_blas
 from cem_fenicsx.workflow.monitor.follow import baseline_of, check_periods, follow, median_frame, sample_of
 from cem_fenicsx.workflow.monitor.result import Changes
 from cem_fenicsx.workflow.monitor.summary import PERIOD_RESULTS

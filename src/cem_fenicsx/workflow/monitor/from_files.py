@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, naming, require
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
@@ -23,7 +24,7 @@ from cem_fenicsx.io.periods import PeriodTable, read_periods
 from cem_fenicsx.io.results import FILES as IMAGE_FILES
 from cem_fenicsx.io.results import check_free
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array, on_root
+from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.workflow.monitor.compare import compared
 from cem_fenicsx.workflow.monitor.follow import baseline_of, check_periods, follow, sample_of
 from cem_fenicsx.workflow.monitor.result import Changes

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.io import changes as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.folders import clear
@@ -19,7 +20,7 @@ from cem_fenicsx.io.periods import PeriodTable
 from cem_fenicsx.io.results import check_free, make_folder, write_summary
 from cem_fenicsx.io.vtu import write_vtu
 from cem_fenicsx.lungs.series import ImageSeries
-from cem_fenicsx.parallel import Array, on_root
+from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.viz.report import Report
 from cem_fenicsx.workflow.monitor.summary import summary_of, tables_of
 from cem_fenicsx.workflow.monitor.verdict import status_of, warnings_of

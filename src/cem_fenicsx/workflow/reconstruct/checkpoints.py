@@ -12,7 +12,7 @@ from cem_fenicsx.imaging.objects.reading import Reading
 from cem_fenicsx.io.checkpoint import Checkpoint, stored_choices
 from cem_fenicsx.io.results import CHECKPOINT
 from cem_fenicsx.optim.outer import State
-from cem_fenicsx.parallel import on_root
+from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.workflow.reconstruct.one_frame import Progress, solve_frame
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.summary import Clock

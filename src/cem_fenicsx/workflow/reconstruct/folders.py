@@ -20,7 +20,7 @@ from cem_fenicsx.io import results as files
 from cem_fenicsx.io.checkpoint import stored_choices
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
-from cem_fenicsx.parallel import on_root
+from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.workflow.figures import ResultFigures
 from cem_fenicsx.workflow.output import FAILED
 from cem_fenicsx.workflow.reconstruct.checkpoints import Checkpoints

@@ -15,8 +15,8 @@ from cem_fenicsx.forward.memory import potential_dofs
 from cem_fenicsx.geometry.arrays import replicate_body
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
-from cem_fenicsx.parallel import collective_errors, on_root, single_threaded_blas
-from cem_fenicsx.viz.studio import check_drawing
+from cem_fenicsx.runtime.parallel import collective_errors, on_root, single_threaded_blas
+from cem_fenicsx.viz.renderer import check_drawing
 from cem_fenicsx.workflow.figures import probe_names
 from cem_fenicsx.workflow.output import failed, outcome, spares_the_others, writing
 from cem_fenicsx.workflow.reconstruct.folders import FolderWriter

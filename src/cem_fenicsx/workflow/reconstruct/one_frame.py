@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.imaging.admittivity import AdmittivityProblem
@@ -23,7 +24,7 @@ from cem_fenicsx.imaging.uneven import as_uneven
 from cem_fenicsx.instrument.dry import dry_words
 from cem_fenicsx.inverse.priors import Denoiser, NoPrior
 from cem_fenicsx.optim.outer import State
-from cem_fenicsx.parallel import Array, single_threaded_blas
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.summary import Clock, description, findings_of
 from cem_fenicsx.workflow.verdict import Diagnosis

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, lsmr
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.frame_problem import FrameProblem
@@ -21,7 +22,7 @@ from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors import NoPrior, TotalVariation
 from cem_fenicsx.inverse.verdict import POOR_FIT
 from cem_fenicsx.optim.outer import History, Status
-from cem_fenicsx.parallel import Array, single_threaded_blas
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 from cem_fenicsx.workflow.reconstruct.from_arrays import Reconstructor
 from cem_fenicsx.workflow.reconstruct.one_frame import finish_frame, require_solvable
 from cem_fenicsx.workflow.result import Result

@@ -16,7 +16,7 @@ from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.series import SeriesTable
 from cem_fenicsx.io.vtu import read_own_array, write_pvd
 from cem_fenicsx.viz.animation import animate, most_frames
-from cem_fenicsx.viz.studio import draw
+from cem_fenicsx.viz.renderer import draw
 from cem_fenicsx.workflow.figures import draw_series
 from cem_fenicsx.workflow.output import FAILED
 from cem_fenicsx.workflow.pictures import conductivity_view

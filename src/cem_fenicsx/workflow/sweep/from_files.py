@@ -11,8 +11,8 @@ from mpi4py import MPI
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.fingerprints import digest, files_suffix
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import on_root
-from cem_fenicsx.viz.studio import check_drawing
+from cem_fenicsx.runtime.parallel import on_root
+from cem_fenicsx.viz.renderer import check_drawing
 from cem_fenicsx.workflow.output import Output, writing
 from cem_fenicsx.workflow.reconstruct.checkpoints import Checkpoints
 from cem_fenicsx.workflow.result import Result, load_result

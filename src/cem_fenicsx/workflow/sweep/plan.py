@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.io.data import Recording, read_data
 from cem_fenicsx.io.data.recording import SweepError
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 from cem_fenicsx.workflow.output import folders_of
 from cem_fenicsx.workflow.reconstruct.plan import aligned
 from cem_fenicsx.workflow.sweep.result import folder_name

@@ -12,9 +12,9 @@ from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.locks import claimed
-from cem_fenicsx.parallel import on_root
-from cem_fenicsx.viz.spectra import plot_spectra
-from cem_fenicsx.viz.studio import draw
+from cem_fenicsx.runtime.parallel import on_root
+from cem_fenicsx.viz.curves import plot_spectra
+from cem_fenicsx.viz.renderer import draw
 from cem_fenicsx.workflow.output import Output
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.sweep.spectra import spectra

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from cem_fenicsx.imaging.objects.outline import BALL
-from cem_fenicsx.parallel import global_sum
+from cem_fenicsx.runtime.parallel import global_sum
 from cem_fenicsx.workflow.result import Result
 
 # A mean is taken within this share of an object's radius, where its blurred edge does not count.

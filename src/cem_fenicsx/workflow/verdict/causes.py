@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.imaging.estimate import Estimate, Inclusion
 from cem_fenicsx.imaging.frame_problem import FrameProblem
@@ -12,7 +13,7 @@ from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.objects.description import with_regions
 from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.inverse.priors import FewObjects
-from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
+from cem_fenicsx.runtime.parallel import on_root, single_threaded_blas
 
 # Water that warms by 5 K changes by this share. A greater change of the whole body may be a mixture.
 _DRIFT = 0.1

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.simulation import drive_exponent
@@ -21,7 +22,7 @@ from cem_fenicsx.instrument.screening import Screen, distance
 from cem_fenicsx.instrument.unevenness import Sensitivities, Unevenness
 from cem_fenicsx.inverse.robust import ratio
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array, on_root, single_threaded_blas
+from cem_fenicsx.runtime.parallel import on_root, single_threaded_blas
 from cem_fenicsx.workflow.summary import conductivity_unit
 from cem_fenicsx.workflow.verdict import setup_faults
 from cem_fenicsx.workflow.verdict.findings import Diagnosis, Finding

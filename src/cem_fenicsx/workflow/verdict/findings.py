@@ -9,12 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.estimate import Estimate, Inclusion
 from cem_fenicsx.instrument.phase import Phasors
 from cem_fenicsx.instrument.screening import distance
 from cem_fenicsx.inverse.verdict import MOST_GROSS_ERRORS, POOR_FIT, UNTRUSTED
 from cem_fenicsx.optim.outer import Status
-from cem_fenicsx.parallel import Array
 
 logger = logging.getLogger(__name__)
 

@@ -11,14 +11,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
-from cem_fenicsx.forward.memory import available_bytes, require_memory
 from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.named_protocols import at_current
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.forward.undriven import at_current
 from cem_fenicsx.geometry.arrays import electrode_centres
 from cem_fenicsx.instrument.blocks import usual_lengths
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.runtime.machine import available_bytes, require_memory
 from cem_fenicsx.workflow.verdict.findings import Finding
 
 logger = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.notation import Cell
 from cem_fenicsx.io.data.table import Table, counts_up
 from cem_fenicsx.io.data.tables.header import Tags, column_headings
-from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
+from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 _MAX_TITLE_ROWS = 200
 _MOST_MARKER_NUMBERS = 4

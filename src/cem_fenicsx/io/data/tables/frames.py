@@ -16,7 +16,7 @@ from cem_fenicsx.io.data.tables.roles import assign
 from cem_fenicsx.io.data.vendors.series import Series
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import complete_frame, listed_rows
-from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
+from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 # A frame that has fewer of the rows of A, B, M and N than this is not imaged.
 _LEAST_SHARE = 0.8

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.clocks import settled_times, times_in_labels, times_in_numbers
 from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, PARTS, Meaning
@@ -17,7 +18,6 @@ from cem_fenicsx.io.data.tables.roles import Roles
 from cem_fenicsx.io.data.tables.row_units import row_factors
 from cem_fenicsx.io.data.titles import units_in_notes
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 
 _WORDS = {"real": "real part", "imaginary": "imaginary part", "ignore": "not used", "summary": "not used"}
 

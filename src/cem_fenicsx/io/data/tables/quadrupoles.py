@@ -7,6 +7,7 @@ from itertools import chain
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import pair_rows
 from cem_fenicsx.forward.protocol import Protocol
@@ -22,8 +23,7 @@ from cem_fenicsx.io.data.headings import (
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.setup.tables import Tables
 from cem_fenicsx.io.surveys import NO_FACTORS
-from cem_fenicsx.limits import MAX_DATA_FILE_BYTES, MAX_ELECTRODES
-from cem_fenicsx.parallel import Array
+from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES, MAX_ELECTRODES
 
 _APPARENT = r"(rho|ρ)(a|app)?|ra|app(arent)?(res(istivity)?|rho)|resistivity"
 _VALUE_NAMES = ("u", "v", "value", "voltage", "r", "z", "resistance", "impedance")

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.headings import MEASURED, Meaning
 from cem_fenicsx.io.data.tables.stated import gives_unit
 from cem_fenicsx.io.data.units import ELECTRICAL, Unit
 from cem_fenicsx.io.data.vendors.series import spread_over
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 
 # Gives the values at some rows and columns, which broadcast.
 type Values = Callable[[np.ndarray, np.ndarray], np.ndarray]

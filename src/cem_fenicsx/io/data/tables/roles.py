@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, PARTS, Meaning, meanings_of
 from cem_fenicsx.io.data.table import Table, counts_up
 from cem_fenicsx.io.data.tables import quadrupoles, stated
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 
 # Fewer whole numbers than this may count up by chance.
 _LEAST_CERTAIN = 6

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.headings import Meaning, meaning_of
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.data.titles import units_in_notes
 from cem_fenicsx.io.data.units import ELECTRICAL, Unit, unit_named
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 
 
 def row_factors(

@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.tables import stated
 from cem_fenicsx.io.data.tables.measured import Measured
-from cem_fenicsx.parallel import Array
 
 # An imaginary part or a scatter is mostly under a tenth of the values, and no object changes a frame threefold.
 _LEAST_SIZE_RATIO = 0.3

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.named_protocols import touches_driven
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data.recording import pattern_factors
@@ -20,7 +21,6 @@ from cem_fenicsx.io.data.vendors.belt import (
 )
 from cem_fenicsx.io.data.vendors.series import Series, spread_over
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 
 _RATE_NAMES = ("fr", "frame_rate", "framerate")
 _MOST_SKIPPED, _MOST_ELECTRODES = 7, 64

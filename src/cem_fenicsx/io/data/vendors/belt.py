@@ -4,12 +4,12 @@ from typing import Literal
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import named_protocol, touches_driven
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data.table import real_values
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 
 # Chests obey reciprocity to a few per cent, and misread values miss it by about 100 %.
 MOST_RECIPROCITY_ERROR = 0.15

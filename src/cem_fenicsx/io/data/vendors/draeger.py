@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.vendors import goe
 from cem_fenicsx.io.data.vendors.belt import (
@@ -21,7 +22,6 @@ from cem_fenicsx.io.data.vendors.belt import (
 )
 from cem_fenicsx.io.data.vendors.series import BinaryFile, Series, spread_over, with_clock
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 
 _MAKER = "Dräger"
 _SIGNATURE = b"---Draeger EIT-Software"

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.io.data.vendors.belt import belt_protocol, require_numbers
 from cem_fenicsx.io.data.vendors.series import BinaryFile, Series, spread_over
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 
 _MAKER = "Goe-MF II"
 FRAME_BYTES, _VALUES = 1024, 208

@@ -9,7 +9,7 @@ from cem_fenicsx.io.data.vendors.belt import belt_protocol, in_phase
 from cem_fenicsx.io.data.vendors.series import BinaryFile, Series, cut_short
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.text import decode, read_bytes
-from cem_fenicsx.limits import MAX_DATA_FILE_BYTES
+from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 _MAKER = "Manchester LCT"
 

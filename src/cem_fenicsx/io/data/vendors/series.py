@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.text import decode
-from cem_fenicsx.parallel import Array
 
 # Ten hours of 32 electrodes at 50 frames a second.
 MAX_BYTES = 2**34

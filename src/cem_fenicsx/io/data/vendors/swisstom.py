@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import touches_driven
 from cem_fenicsx.io.data.vendors import belt
 from cem_fenicsx.io.data.vendors.belt import belt_protocol, common_phase, disc_values, in_phase
 from cem_fenicsx.io.data.vendors.series import BinaryFile, Series, cut_short, spread_over, with_clock
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.parallel import Array
 
 # One of the published conversions. They differ, so the unit counts as unknown.
 _VOLTS_A_COUNT = 2.6e-9

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from cem_fenicsx.anisotropy import along_z, anisotropy_matrix
 from cem_fenicsx.errors import InputError
+from cem_fenicsx.geometry.arguments import along_z, anisotropy_matrix
 from cem_fenicsx.io.setup.tables.checks import Numbers, check_numbers, refuse_both
-from cem_fenicsx.limits import MAX_ELECTRODES
+from cem_fenicsx.runtime.limits import MAX_ELECTRODES
 
 type Outline = tuple[tuple[float, float], ...]
 

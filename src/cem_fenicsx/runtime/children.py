@@ -23,7 +23,7 @@ def run(command: Sequence[str | Path], seconds: float, content: bytes = b"") -> 
         raise TimeoutError(f"it did not finish in {seconds:.0f} s") from None
 
 
-def read_apart(
+def run_reader(
     script: Path, argument: str | Path, size: int, content: bytes = b""
 ) -> subprocess.CompletedProcess[bytes]:
     """Run one of the package's scripts that reads a file of `size` bytes."""
@@ -33,6 +33,6 @@ def read_apart(
         raise InputError(f"The reader was stopped, since {error}. The file may be damaged: save it again.") from None
 
 
-def last_words(child: subprocess.CompletedProcess[bytes]) -> str:
+def error_line(child: subprocess.CompletedProcess[bytes]) -> str:
     """The last line of a child's standard error, or else its exit status."""
     return child.stderr.decode(errors="replace").strip().rpartition("\n")[2] or f"exit status {child.returncode}"

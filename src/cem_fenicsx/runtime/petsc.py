@@ -1,13 +1,26 @@
-"""What every user of PETSc here shares: the choice of a sparse factorisation, and the release of dropped objects."""
+"""What all users of PETSc share: the choice of a factorisation, dense matrices, and the release of dropped objects."""
 
 import logging
+import os
 from collections import defaultdict
 from functools import cache
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from cem_fenicsx.arrays import Array
+from cem_fenicsx.runtime.startup import require_real_petsc
+
 logger = logging.getLogger(__name__)
+
+require_real_petsc(PETSc.ScalarType)
+
+# A MUMPS with OpenMP, such as conda-forge's, would start a thread a core on every rank, and those spin while they wait.
+if MPI.COMM_WORLD.size > 1 and "OMP_NUM_THREADS" not in os.environ:
+    ThreadpoolController().limit(limits=1)
 
 _MOST_COMMUNICATORS = 8
 # PETSc's own communicators that were last in use, for each list of ranks.
@@ -63,3 +76,27 @@ def collect_garbage(comm: MPI.Comm) -> None:
         if other == own or len(recent) > _MOST_COMMUNICATORS:
             recent[:] = [kept for kept in recent if kept is not other]
             other.destroy()
+
+
+def dense_matrix(comm: MPI.Comm, columns: Array) -> PETSc.Mat:
+    """The PETSc matrix, which is distributed by rows, of which each rank gives (owned dofs, rows)."""
+    owned, rows = columns.shape
+    if comm.size > 1:
+        columns = np.concatenate(comm.alltoall(np.array_split(columns, comm.size, axis=1)))
+    sizes = ((columns.shape[1], rows), (owned, len(columns)))
+    matrix = PETSc.Mat().createDense(sizes, array=np.ascontiguousarray(columns).T, comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+def solve_columns(ksp: PETSc.KSP, loads: Array) -> Array:
+    """Solve for (this rank's rows, n) right-hand sides at once."""
+    solution = np.zeros_like(loads, order="F")
+    sizes = (ksp.getOperators()[0].getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
+    blocks = [PETSc.Mat().createDense(sizes, array=a, comm=ksp.comm) for a in (np.asfortranarray(loads), solution)]
+    try:
+        ksp.matSolve(*blocks)
+    finally:
+        for block in blocks:
+            block.destroy()
+    return solution

@@ -13,9 +13,9 @@ from functools import cache
 from pathlib import Path
 from shutil import which
 
-from cem_fenicsx import children
-from cem_fenicsx._stack import private_folder
 from cem_fenicsx.errors import SolverError
+from cem_fenicsx.runtime import children
+from cem_fenicsx.runtime.startup import private_folder
 
 # The package's own files take about a second each.
 _SECONDS = 120
@@ -52,7 +52,7 @@ def build(source: str, target: Path, alternatives: Sequence[Sequence[str]]) -> N
                 built.replace(target)
                 return
     errors = re.findall(r"error: .*", done.stderr.decode(errors="replace"))
-    raise SolverError(_advice(compiler[0], errors[0] if errors else children.last_words(done)))
+    raise SolverError(_advice(compiler[0], errors[0] if errors else children.error_line(done)))
 
 
 def _advice(compiler: str, cause: str) -> str:

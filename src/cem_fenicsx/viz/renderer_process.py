@@ -1,4 +1,4 @@
-"""The studio's program.
+"""The renderer's program.
 
 Its standard input is a socket, which brings pickled calls. It sends a byte once it knows that it can draw, and one
 after each call.
@@ -29,7 +29,7 @@ def main() -> None:
         # PyVista would test OpenGL once more.
         os.environ["ALLOW_PLOTTING"] = "true"
         channel.sendall(b"\1")
-        _rehearse()
+        _warm_up()
         gc.freeze()
         gc.enable()
         while calls.peek(1):
@@ -37,7 +37,7 @@ def main() -> None:
             channel.sendall(b"\1")
 
 
-def _rehearse() -> None:
+def _warm_up() -> None:
     """Draw a picture that nobody sees, since the first one also loads the libraries, the fonts and OpenGL."""
     import numpy as np
 

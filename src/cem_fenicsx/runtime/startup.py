@@ -22,7 +22,7 @@ def load_mpi() -> None:
     for module in ("dolfinx", "mpi4py", "petsc4py"):
         if find_spec(module) is None:
             raise ImportError(f"cem-fenicsx needs DOLFINx, and {module} is not installed. {_INSTALL}")
-    from cem_fenicsx.failure import abort_on_uncaught_errors
+    from cem_fenicsx.runtime.failure import abort_on_uncaught_errors
 
     abort_on_uncaught_errors()
     _avoid_unreadable_home()

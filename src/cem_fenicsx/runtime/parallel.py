@@ -1,6 +1,5 @@
-"""Small MPI helpers: errors that reach every rank, reductions, dense PETSc matrices, and BLAS threads."""
+"""Small MPI helpers: errors that reach every rank, sums over the ranks, and BLAS threads."""
 
-import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator
@@ -8,20 +7,12 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
-from cem_fenicsx import _stack
 from cem_fenicsx.arrays import Array
-
-_stack.require_real_petsc(PETSc.ScalarType)
-
-# A MUMPS with OpenMP, such as conda-forge's, would start a thread a core on every rank, and those spin while they wait.
-if MPI.COMM_WORLD.size > 1 and "OMP_NUM_THREADS" not in os.environ:
-    ThreadpoolController().limit(limits=1)
 
 
 @contextmanager
@@ -65,41 +56,6 @@ def global_sum(comm: MPI.Comm, local: ArrayLike) -> Array:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, total)
     return total
-
-
-def dense_matrix(comm: MPI.Comm, columns: Array) -> PETSc.Mat:
-    """The PETSc matrix, which is distributed by rows, of which each rank gives (owned dofs, rows)."""
-    owned, rows = columns.shape
-    if comm.size > 1:
-        columns = np.concatenate(comm.alltoall(np.array_split(columns, comm.size, axis=1)))
-    sizes = ((columns.shape[1], rows), (owned, len(columns)))
-    matrix = PETSc.Mat().createDense(sizes, array=np.ascontiguousarray(columns).T, comm=comm)
-    matrix.assemble()
-    return matrix
-
-
-def multiply_columns(matrix: PETSc.Mat, columns: Array) -> Array:
-    """This rank's rows of the product with (this rank's rows, n) vectors."""
-    vector, image = matrix.createVecs()
-    products = np.empty((image.local_size, columns.shape[1]), order="F")
-    for column, product in zip(columns.T, products.T, strict=True):
-        vector.array[:] = column
-        matrix.mult(vector, image)
-        product[:] = image.array_r
-    return products
-
-
-def solve_columns(ksp: PETSc.KSP, loads: Array) -> Array:
-    """Solve for (this rank's rows, n) right-hand sides at once."""
-    solution = np.zeros_like(loads, order="F")
-    sizes = (ksp.getOperators()[0].getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
-    blocks = [PETSc.Mat().createDense(sizes, array=a, comm=ksp.comm) for a in (np.asfortranarray(loads), solution)]
-    try:
-        ksp.matSolve(*blocks)
-    finally:
-        for block in blocks:
-            block.destroy()
-    return solution
 
 
 def single_threaded_blas() -> AbstractContextManager[object]:

@@ -1,6 +1,6 @@
 """A second process that loads VTK and Matplotlib while the first one computes, and then draws for it.
 
-Loading them takes as long as a 2D reconstruction. The process is a new program, `studio_process`, which loads
+Loading them takes as long as a 2D reconstruction. The process is a new program, `renderer_process`, which loads
 neither MPI nor DOLFINx.
 """
 
@@ -23,7 +23,7 @@ _SECONDS = 60.0
 
 
 @dataclass
-class _Studio:
+class _Renderer:
     """The process, the socket to it, and whether it has said yet that it can draw."""
 
     process: subprocess.Popen[bytes]
@@ -31,17 +31,17 @@ class _Studio:
     ready: bool = False
 
 
-_open: list[_Studio] = []
+_open: list[_Renderer] = []
 
 
 def check_drawing() -> None:
-    """Raise an InputError with the remedy if this machine cannot draw. An open studio has found that out already."""
+    """Raise an InputError with the remedy if this machine cannot draw. An open renderer has found that out already."""
     if not _ask(None, _SECONDS):
         check_offscreen()
 
 
 def draw(work: partial[None], seconds: float = _SECONDS) -> None:
-    """Call a function of `viz` in the studio, if one is open and answers within `seconds`, and else here."""
+    """Call a function of `viz` in the renderer, if one is open and answers within `seconds`, and else here."""
     # Whatever fails there fails here too, with its proper traceback.
     if not _ask(work, seconds):
         work()
@@ -49,7 +49,7 @@ def draw(work: partial[None], seconds: float = _SECONDS) -> None:
 
 @contextmanager
 def meanwhile(work: Callable[[], None]) -> Iterator[None]:
-    """Do some work without VTK while the block waits for the studio, or after it if no studio is open."""
+    """Do some work without VTK while the block waits for the renderer, or after it if no renderer is open."""
     if not _open:
         yield
         work()
@@ -61,7 +61,7 @@ def meanwhile(work: Callable[[], None]) -> Iterator[None]:
 
 
 def _ask(work: partial[None] | None, seconds: float) -> bool:
-    """Whether an open studio can draw, and has done the work if there is any. One that fails is closed."""
+    """Whether an open renderer can draw, and has done the work if there is any. One that fails is closed."""
     for current in _open:
         with suppress(OSError):
             current.channel.settimeout(seconds)
@@ -76,22 +76,22 @@ def _ask(work: partial[None] | None, seconds: float) -> bool:
 
 
 @contextmanager
-def studio(*, wanted: bool) -> Iterator[None]:
-    """Keep a studio open, if a second core makes it pay."""
+def renderer(*, wanted: bool) -> Iterator[None]:
+    """Keep a renderer open, if a second core makes it pay."""
     with ExitStack() as stack:
         if wanted and sys.platform == "linux" and "pyvista" not in sys.modules and len(os.sched_getaffinity(0)) > 1:
             near, far = map(stack.enter_context, socket.socketpair())
             with suppress(OSError), far:
                 # In a session of its own it does not hear Ctrl-C. It ends when its input does.
                 process = subprocess.Popen(
-                    [sys.executable, "-P", str(Path(__file__).with_name("studio_process.py"))],
+                    [sys.executable, "-P", str(Path(__file__).with_name("renderer_process.py"))],
                     stdin=far.fileno(),
                     stdout=subprocess.DEVNULL,
                     stderr=subprocess.DEVNULL,
                     env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
                     start_new_session=True,
                 )
-                _open.append(_Studio(process, near))
+                _open.append(_Renderer(process, near))
                 stack.callback(_close)
         yield
 

@@ -26,9 +26,9 @@ import dolfinx.jit
 import psutil
 from ffcx.codegeneration import jit
 
-from cem_fenicsx.compiler import find_compiler, is_whole, require_extension_compiler, usable_cache
 from cem_fenicsx.errors import SolverError
-from cem_fenicsx.parallel import collective_errors
+from cem_fenicsx.runtime.compiler import find_compiler, is_whole, require_extension_compiler, usable_cache
+from cem_fenicsx.runtime.parallel import collective_errors
 
 # The guard also holds for users' own forms, of which a large one can take minutes.
 _SECONDS = 1800
