@@ -15,7 +15,7 @@ from PIL import Image
 from scenes import METAL, PLASTIC
 
 import cem_fenicsx as cem
-from cem_fenicsx.io.meshes.vtk_files import read_surface
+from cem_fenicsx.io.meshes.formats import read_surface
 from cem_fenicsx.runtime import children
 from cem_fenicsx.viz import renderer
 from cem_fenicsx.viz.curves import plot_fit

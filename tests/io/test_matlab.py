@@ -11,7 +11,7 @@ import scipy.io
 from lab_files import SETUP
 
 import cem_fenicsx as cem
-from cem_fenicsx.io.data import matlab
+from cem_fenicsx.io.data.formats import read_mat
 
 FRAMES = np.random.default_rng(0).uniform(1, 2, (8, 5)) * np.array([1, 1.1, 1.2])[:, None, None]
 SCIPY_FILES = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
@@ -59,7 +59,7 @@ def test_version_7_3(tmp_path, setup):
     options = replace(setup.data, variable="run.u", complex_part="imaginary")
     recording = cem.read_data(tmp_path / "new.mat", replace(setup, data=options))
     assert recording.frames == pytest.approx(-1e-3 * FRAMES) and recording.frame_rate == 2
-    arrays = matlab.read((tmp_path / "new.mat").read_bytes())
+    arrays = read_mat((tmp_path / "new.mat").read_bytes())
     assert arrays["cells"] == pytest.approx(FRAMES) and arrays["structs.u"] == pytest.approx(FRAMES)
     assert arrays["run.name"].size == 0 and "h5py" not in sys.modules
 

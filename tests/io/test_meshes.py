@@ -10,7 +10,7 @@ from dolfinx.io.gmsh import model_to_mesh
 
 import cem_fenicsx as cem
 from cem_fenicsx.geometry.arrays import electrode_centres
-from cem_fenicsx.io.fingerprints import files_suffix
+from cem_fenicsx.io.folders import files_suffix
 
 PROTOCOL = cem.Protocol("current", [[1.0, -1.0]], [[1.0, -1.0]])
 POINTS, CELLS = [[0, 0], [2, 0], [2, 1], [0, 1]], [[1, 2, 3], [1, 3, 4]]

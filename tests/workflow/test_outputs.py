@@ -19,7 +19,7 @@ from scenes import METAL, PLASTIC
 import cem_fenicsx as cem
 from cem_fenicsx.cli import main
 from cem_fenicsx.io.checkpoint import Checkpoint
-from cem_fenicsx.io.locks import LOCK, claimed
+from cem_fenicsx.io.folders import LOCK, claimed
 from cem_fenicsx.workflow.output import folders_of
 
 COMMON = ["--reference", "water.csv", "--setup", "tank.toml", "--out", "out"]
@@ -29,7 +29,7 @@ HOLDER = """
 import sys
 from pathlib import Path
 import cem_fenicsx
-from cem_fenicsx.io.locks import MPI, claimed
+from cem_fenicsx.io.folders import MPI, claimed
 with claimed(map(Path, sys.argv[1:]), MPI.COMM_SELF):
     print("held", flush=True)
     sys.stdin.read()

@@ -115,7 +115,7 @@ def _live(options: Namespace, setup: Setup, began: float) -> int:
 
 
 def _demo(options: Namespace, setup: Setup, began: float) -> int:
-    from cem_fenicsx.io.locks import claimed
+    from cem_fenicsx.io.folders import claimed
     from cem_fenicsx.io.results import check_free
     from cem_fenicsx.runtime.parallel import on_root
     from cem_fenicsx.workflow.demo import write_demo_data
@@ -132,7 +132,7 @@ def _demo(options: Namespace, setup: Setup, began: float) -> int:
 
 
 def _simulate(options: Namespace, setup: Setup, began: float) -> int:
-    from cem_fenicsx.io.locks import claimed
+    from cem_fenicsx.io.folders import claimed
     from cem_fenicsx.workflow.simulate import simulate_file
 
     flags = {"noise": options.noise, "seed": options.seed, "overwrite": options.overwrite}

@@ -17,7 +17,7 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.fingerprints import same_run
+from cem_fenicsx.io.folders import same_run
 from cem_fenicsx.io.results import check_version, read_npz
 from cem_fenicsx.optim.outer import State, Status
 from cem_fenicsx.optim.pdps import Memory

@@ -3,10 +3,13 @@
 import codecs
 import re
 import stat
+import warnings
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
+
+import numpy as np
 
 from cem_fenicsx.errors import InputError
 
@@ -24,6 +27,33 @@ _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="ignore") or ch
 _BYTES = {letter: bytes([code - 0xDC00]) for code, letter in _WINDOWS.items()}
 _CODE_PAGES = ("utf-8", "cp1251", "cp1253", "cp850", "cp866", "koi8-r", "gbk", "big5", "cp932", "cp949")
 _BLOCK = 2**19
+
+
+@contextmanager
+def naming_file(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong while the block reads a file into an `InputError` that begins with the file's name."""
+    try:
+        # Infinite values are reported by their reader, not by the arithmetic that they pass through.
+        with np.errstate(all="ignore"):
+            yield
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror or error}). Check the path and rights.") from None
+    except MemoryError:
+        raise InputError(f"{path}: it does not fit the memory. Split it, or save it in a binary format.") from None
+
+
+@contextmanager
+def damaged(program: str) -> Iterator[None]:
+    """Report an error of a library in the block as damage to the file, since libraries raise nearly anything then."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, MemoryError, FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        raise InputError(f"the file is damaged or cut short ({error}). Save it again from {program}.") from None
 
 
 def read_bytes(path: Path, limit: int, count: int = -1) -> bytes:

@@ -14,7 +14,8 @@ from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.geometry.facets import measures
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.meshes.files import head, naming
+from cem_fenicsx.io.meshes.tagged import head
+from cem_fenicsx.io.text import naming_file
 
 _SIMPLEX = {2: 5, 3: 10}
 # VTK's linear, quadratic and Lagrange simplices, all of which list their corners first.
@@ -106,7 +107,7 @@ def read_vtu(path: str | Path) -> tuple[MeshArrays, dict[str, Array]]:
     corners are kept, and points that no cell uses are dropped.
     """
     path = Path(path)
-    with naming(path):
+    with naming_file(path):
         grid = _read_grid(path)
         from vtkmodules.util.numpy_support import vtk_to_numpy
 

@@ -17,8 +17,7 @@ from mpi4py import MPI
 from cem_fenicsx.errors import InputError, SolverError, require
 from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
-from cem_fenicsx.io.fingerprints import digest, same_run
-from cem_fenicsx.io.locks import claimed
+from cem_fenicsx.io.folders import claimed, digest, same_run
 from cem_fenicsx.runtime.parallel import on_root
 
 logger = logging.getLogger(__name__)

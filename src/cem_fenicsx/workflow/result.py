@@ -21,7 +21,7 @@ from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.locks import claimed
+from cem_fenicsx.io.folders import claimed
 from cem_fenicsx.io.objects import findings_lines, label_of
 from cem_fenicsx.runtime.parallel import collective_errors, on_root
 from cem_fenicsx.viz.offscreen import destination

@@ -1,4 +1,4 @@
-"""Measurement files, one module a format. A file's content decides its format."""
+"""Measurement files. A file's content decides its format."""
 
 from cem_fenicsx.io.data.reading import read_data
 from cem_fenicsx.io.data.recording import Recording

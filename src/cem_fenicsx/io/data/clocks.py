@@ -11,7 +11,7 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.io.data.headings import Meaning
 from cem_fenicsx.io.data.units import unit_named
-from cem_fenicsx.io.setup.tables.data import DataTable
+from cem_fenicsx.io.setup.tables import DataTable
 
 # A comma is a decimal mark only where no further cell can follow it.
 _FRACTION = r"(?:[.:](\d+)|,(\d+)(?=[\s\]);]|$))?(?: ?([AaPp])\.?[Mm]\b)?"

@@ -14,19 +14,20 @@ from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.named_protocols import at_current
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io import surveys
-from cem_fenicsx.io.data import numpy_files, sciospec, vendors
+from cem_fenicsx.io.data import sciospec, vendors
 from cem_fenicsx.io.data.clocks import rate_of
-from cem_fenicsx.io.data.formats import load, naming
-from cem_fenicsx.io.data.plain_text import delimited, printed
+from cem_fenicsx.io.data.formats import load, release
 from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.data.table import Table, real_values
 from cem_fenicsx.io.data.tables.frames import from_table
 from cem_fenicsx.io.data.tables.quadrupoles import listing
-from cem_fenicsx.io.data.variables import from_variables, timed
+from cem_fenicsx.io.data.text_tables import as_plain_table, read_text
+from cem_fenicsx.io.data.variables import from_belt_array, from_variables, stated_frame_rate, timed
 from cem_fenicsx.io.data.vendors.series import BLOCK, UNKNOWN_UNIT, Series, spread_over
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import excluded, rewire
 from cem_fenicsx.io.setup.surveyed import doubts_about
+from cem_fenicsx.io.text import naming_file
 from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 
@@ -43,7 +44,7 @@ def read_data(path: str | os.PathLike[str], setup: Setup) -> Recording:
     '1 frame of 256 values: one column, in A'
     """
     path = Path(path)
-    with naming(path):
+    with naming_file(path):
         series, examined = _checked(_stored(path, setup, only_series=False), setup)
         count, problems = series.count, dict[int, str]()
         if 8 * count * np.prod(series.protocol.shape) > 2 * MAX_DATA_FILE_BYTES:
@@ -65,14 +66,14 @@ def open_series(path: Path, setup: Setup, *, only_series: bool = False) -> Serie
 
     With `only_series`, the only matrix among several variables needs no name.
     """
-    with naming(path):
+    with naming_file(path):
         return _checked(_stored(path, setup, only_series=only_series), setup)[0]
 
 
 def open_text(text: str, setup: Setup) -> Series:
     """The same for the text of a table."""
     with np.errstate(all="ignore"):
-        return _checked(from_table(delimited.read(printed.as_plain_table(text, iter(())), setup.data), setup), setup)[0]
+        return _checked(from_table(read_text(as_plain_table(text, iter(())), setup.data), setup), setup)[0]
 
 
 def _stored(path: Path, setup: Setup, *, only_series: bool) -> Series:
@@ -91,7 +92,7 @@ def _stored(path: Path, setup: Setup, *, only_series: bool) -> Series:
             return _from_survey(
                 surveys.read(first + "".join(content), *map(setup.units.factor, ("voltage", "current"))), setup
             )
-        content = delimited.read(printed.as_plain_table(first, content), setup.data)
+        content = read_text(as_plain_table(first, content), setup.data)
     return from_table(content, setup)
 
 
@@ -129,15 +130,15 @@ def _from_arrays(variables: dict[str, np.ndarray], setup: Setup, *, only_series:
     try:
         series = from_variables(variables, setup)
     except InputError:
-        if (belt := vendors.from_variables(variables, setup)) is None:
+        if (belt := from_belt_array(variables, setup)) is None:
             raise
         series = belt
 
     def values(indices: np.ndarray) -> Array:
-        numpy_files.release(max(variables.values(), key=np.size))
+        release(max(variables.values(), key=np.size))
         return series.values(indices)
 
-    return replace(timed(series, variables, setup), values=values, frame_rate=vendors.stated_frame_rate(variables))
+    return replace(timed(series, variables, setup), values=values, frame_rate=stated_frame_rate(variables))
 
 
 def _checked(stored: Series, setup: Setup) -> tuple[Series, Callable[[np.ndarray], tuple[Array, dict[int, str]]]]:

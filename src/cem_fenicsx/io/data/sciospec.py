@@ -2,6 +2,7 @@
 
 import logging
 import re
+import sys
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,11 +12,10 @@ import numpy as np
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import named_protocol, pair_rows, touches_driven
 from cem_fenicsx.io.data.clocks import settled_times, times_in_labels
-from cem_fenicsx.io.data.formats import naming
 from cem_fenicsx.io.data.recording import chosen_frequency
 from cem_fenicsx.io.data.vendors.series import Series
 from cem_fenicsx.io.setup import Setup
-from cem_fenicsx.io.text import decode, read_bytes
+from cem_fenicsx.io.text import decode, naming_file, read_bytes
 from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 _log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ def read_folder(folder: Path, setup: Setup) -> Series:
     parsed, problems = {}, {}
     for index, path in enumerate(paths):
         try:
-            with naming(path):
+            with naming_file(path):
                 text = decode(read_bytes(path, MAX_DATA_FILE_BYTES))
                 if text is None or not recognises(text):
                     raise InputError(f"this is not a Sciospec frame. {_REMEDY}")
@@ -87,14 +87,10 @@ def _frame_files(folder: Path) -> list[Path]:
     def natural(path: Path) -> list[str]:
         return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name.lower())]
 
-    try:
-        paths = sorted((path for path in folder.iterdir() if path.is_file() and path.name[0] != "."), key=natural)
-        for path in paths:
-            with path.open("rb") as file:
-                if recognises(decode(file.read(4096)) or ""):
-                    return [other for other in paths if other.suffix.lower() == path.suffix.lower()]
-    except OSError as error:
-        raise InputError(f"cannot be read ({error}). Check the rights.") from None
+    paths = sorted((path for path in folder.iterdir() if path.is_file() and path.name[0] != "."), key=natural)
+    for path in paths:
+        if recognises(decode(read_bytes(path, sys.maxsize, 4096)) or ""):
+            return [other for other in paths if other.suffix.lower() == path.suffix.lower()]
     raise InputError("this folder holds no Sciospec frames. Name the data files themselves.")
 
 

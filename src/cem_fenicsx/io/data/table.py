@@ -9,7 +9,7 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.headings import meaning_of
-from cem_fenicsx.io.setup.tables.data import DataTable
+from cem_fenicsx.io.setup.tables import DataTable
 
 _PARTS: dict[str, Any] = {"both": np.asarray, "real": np.real, "imaginary": np.imag, "magnitude": np.abs}
 _PARTS["signed-magnitude"] = lambda z: np.copysign(np.abs(z), z.real)

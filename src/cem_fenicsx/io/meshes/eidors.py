@@ -14,9 +14,9 @@ from scipy import sparse
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.geometry.facets import boundary
-from cem_fenicsx.io.data import matlab
-from cem_fenicsx.io.meshes.files import damaged, head, naming
-from cem_fenicsx.io.meshes.tagged import PLACING, TaggedMesh
+from cem_fenicsx.io.data.formats import as_version_5, is_mat
+from cem_fenicsx.io.meshes.tagged import PLACING, TaggedMesh, head
+from cem_fenicsx.io.text import damaged, naming_file
 
 
 def _models(name: str, value: Any) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -31,7 +31,7 @@ def _models(name: str, value: Any) -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def _chosen(path: Path, name: str | None) -> dict[str, Any]:
-    content = matlab.as_version_5(path.read_bytes())
+    content = as_version_5(path.read_bytes())
     models = dict(_models("", scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)))
     require(models, "The file holds no EIDORS model with nodes and elems. Save the fwd_model.")
     if name not in models:
@@ -121,8 +121,8 @@ def read_stimulation(path: Path, *, model: str | None, unit: float) -> Stimulati
     def dense(value: Any) -> np.ndarray:
         return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
 
-    with naming(path), damaged("MATLAB or Octave"):
-        chosen = _chosen(path, model) if matlab.recognises(head(path)) else {}
+    with naming_file(path), damaged("MATLAB or Octave"):
+        chosen = _chosen(path, model) if is_mat(head(path)) else {}
         stimulations = _structs(chosen.get("stimulation", []))
         if not stimulations:
             return None

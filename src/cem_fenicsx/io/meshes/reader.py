@@ -16,13 +16,11 @@ from cem_fenicsx.geometry.arguments import is_tall, length
 from cem_fenicsx.geometry.arrays import distribute_body
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.imported import ElectrodeLayout, ImportedOutline, ImportedSolid, imported_shape
-from cem_fenicsx.io.data import matlab
+from cem_fenicsx.io.data.formats import is_mat
 from cem_fenicsx.io.meshes.eidors import read_eidors
-from cem_fenicsx.io.meshes.files import head, naming
-from cem_fenicsx.io.meshes.gmsh_msh import is_msh, read_msh
-from cem_fenicsx.io.meshes.tagged import TaggedMesh
-from cem_fenicsx.io.meshes.vtk_files import ENDINGS, read_surface
-from cem_fenicsx.io.meshes.xdmf import is_xdmf, read_xdmf
+from cem_fenicsx.io.meshes.formats import ENDINGS, is_msh, is_xdmf, read_msh, read_surface, read_xdmf
+from cem_fenicsx.io.meshes.tagged import TaggedMesh, head
+from cem_fenicsx.io.text import naming_file
 from cem_fenicsx.runtime.parallel import collective_errors, on_root
 
 _log = logging.getLogger(__name__)
@@ -72,11 +70,11 @@ def read_mesh(
     placing = cast(ElectrodeLayout, {name: value for name, value in placing.items() if value is not None})
     tall = placing.keys() == {"height"} and is_tall(placing["height"], None if depth == 1 else depth)
     if placing and not tall:
-        with naming(path):
+        with naming_file(path):
             _check_placing(placing, electrode_tags)
             return on_root(comm, lambda: _shape(_read(path, model), scale)).body(depth, comm, **placing)
     arrays = impedance = None
-    with collective_errors(comm), naming(path):
+    with collective_errors(comm), naming_file(path):
         if comm.rank == 0:
             found = _read(path, model)
             arrays = found.arrays(scale, electrode_tags)
@@ -105,7 +103,7 @@ def _shape(found: TaggedMesh, scale: float) -> ImportedOutline | ImportedSolid:
 
 def _read(path: Path, model: str | None) -> TaggedMesh:
     start = head(path)
-    if matlab.recognises(start):
+    if is_mat(start):
         return read_eidors(path, model)
     require(model is None, "model applies to EIDORS files alone. Leave it out.")
     if is_msh(start):

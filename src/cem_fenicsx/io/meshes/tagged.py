@@ -1,8 +1,10 @@
 """A mesh as a file holds it, and the choice of the facet groups that are electrodes."""
 
+import codecs
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
@@ -12,6 +14,8 @@ from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import check_electrode_count
 from cem_fenicsx.geometry.arrays import gather_mesh
 from cem_fenicsx.geometry.imported import check_mesh
+from cem_fenicsx.io.text import read_bytes
+from cem_fenicsx.runtime.limits import MAX_MESH_FILE_BYTES
 
 PLACING = "or place electrodes on it: give electrode_width, and their count or electrode_centres."
 _ELECTRODE_NAME = re.compile(r"\s*(?:e|el|elec|electrode|elektrode)[\s_.#-]*(\d+)\s*", re.IGNORECASE)
@@ -114,3 +118,17 @@ class TaggedMesh:
                     "..., or list their tags in order as electrode_tags."
                 )
         return [tag for _, tag in numbered]
+
+
+def without_mark(content: bytes) -> bytes:
+    """Undo the encodings in which editors save text."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace").encode()
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
+def head(path: Path) -> bytes:
+    """The start of a mesh file that is neither empty nor too large."""
+    start = read_bytes(path, MAX_MESH_FILE_BYTES, 4096)
+    require(start, "This is an empty file. Give the path of a mesh file.")
+    return without_mark(start)

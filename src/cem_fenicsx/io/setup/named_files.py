@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from cem_fenicsx.errors import InputError, naming
-from cem_fenicsx.io.setup.tables.data import UNITS, DataTable
+from cem_fenicsx.io.setup.tables import UNITS, DataTable
+from cem_fenicsx.io.text import naming_file
 
 if TYPE_CHECKING:
     from cem_fenicsx.arrays import Array
@@ -26,18 +27,18 @@ _log = logging.getLogger(__name__)
 def read_table(path: Path, *, decimal: Literal[".", ","] | None) -> Table:
     """The one undamaged table of a file in any format."""
     from cem_fenicsx.io.data import formats
-    from cem_fenicsx.io.data.plain_text import delimited
     from cem_fenicsx.io.data.table import Table, numeric
+    from cem_fenicsx.io.data.text_tables import read_text
 
     options = DataTable(decimal=decimal)
-    with formats.naming(path):
+    with naming_file(path):
         content = formats.load(path, options)
         if isinstance(content, dict):
             arrays = [array for name, array in content.items() if "@" not in name]
             if len(arrays) != 1:
                 raise InputError(f"the file holds {len(arrays)} variables. Save the table alone in a file.")
             content = Table(numeric(arrays[0]))
-        table = content if isinstance(content, Table) else delimited.read(content, options)
+        table = content if isinstance(content, Table) else read_text(content, options)
         if table.faults:
             raise InputError(next(iter(table.faults.values())))
         _refuse_spoilt_rows(table)

@@ -18,8 +18,7 @@ from cem_fenicsx.forward.named_protocols import (
 )
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.setup.named_files import named_table, read_electrodes, rows_of
-from cem_fenicsx.io.setup.tables import Tables
-from cem_fenicsx.io.setup.tables.protocol import Pairs, Rows
+from cem_fenicsx.io.setup.tables import Pairs, Rows, Tables
 
 if TYPE_CHECKING:
     from cem_fenicsx.io.data.tables.quadrupoles import Listing

@@ -19,7 +19,7 @@ from cem_fenicsx.io import changes as files
 from cem_fenicsx.io.data import Recording
 from cem_fenicsx.io.data.streaming import open_stream
 from cem_fenicsx.io.data.vendors import Series
-from cem_fenicsx.io.fingerprints import content_digest, digest, files_suffix
+from cem_fenicsx.io.folders import content_digest, digest, files_suffix
 from cem_fenicsx.io.periods import PeriodTable, read_periods
 from cem_fenicsx.io.results import FILES as IMAGE_FILES
 from cem_fenicsx.io.results import check_free

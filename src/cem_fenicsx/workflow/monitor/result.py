@@ -14,8 +14,7 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.io import changes as files
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.folders import clear
-from cem_fenicsx.io.locks import claimed
+from cem_fenicsx.io.folders import claimed, clear
 from cem_fenicsx.io.periods import PeriodTable
 from cem_fenicsx.io.results import check_free, make_folder, write_summary
 from cem_fenicsx.io.vtu import write_vtu

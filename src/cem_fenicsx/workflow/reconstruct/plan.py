@@ -11,7 +11,7 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data import Recording, read_data
-from cem_fenicsx.io.fingerprints import digest, files_suffix
+from cem_fenicsx.io.folders import digest, files_suffix
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.text import as_unicode
 from cem_fenicsx.workflow.output import Output, folders_of

@@ -9,7 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from cem_fenicsx.io import results as files
-from cem_fenicsx.io.fingerprints import digest, files_suffix
+from cem_fenicsx.io.folders import digest, files_suffix
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.viz.renderer import check_drawing

@@ -11,7 +11,7 @@ import numpy as np
 from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.locks import claimed
+from cem_fenicsx.io.folders import claimed
 from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.viz.curves import plot_spectra
 from cem_fenicsx.viz.renderer import draw

@@ -17,7 +17,7 @@ from cem_fenicsx.instrument.phase import in_phase
 from cem_fenicsx.io.data import read_data
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import channel_electrodes
-from cem_fenicsx.io.setup.tables.data import UNITS
+from cem_fenicsx.io.setup.tables import UNITS
 
 # From very pure water to brine in S/m, and for a sheet from antistatic foil to that brine 1 m deep, in S.
 _USUAL = {"S/m": (1e-4, 10.0), "S": (1e-9, 10.0)}

@@ -9,10 +9,10 @@ from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data.headings import ELECTRODES
 from cem_fenicsx.io.data.table import Table, counts_up
-from cem_fenicsx.io.data.tables import layout, quadrupoles, stated, strangers
+from cem_fenicsx.io.data.tables import layout, quadrupoles
 from cem_fenicsx.io.data.tables.measured import Measured, measure
-from cem_fenicsx.io.data.tables.placing import place
-from cem_fenicsx.io.data.tables.roles import assign
+from cem_fenicsx.io.data.tables.placing import place, refuse_among_frames
+from cem_fenicsx.io.data.tables.roles import assign, columns_line
 from cem_fenicsx.io.data.vendors.series import Series
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import complete_frame, listed_rows
@@ -136,7 +136,7 @@ def _why_no_frames(measured: Measured, protocol: Protocol, setup: Setup) -> str:
         meanings = measured.roles.columns
         stems = Counter(meanings[k].stem for k in columns)
         odd = sorted(columns.tolist(), key=lambda k: (stems[meanings[k].stem], (table.real(rows[:_LONG], k) % 1).any()))
-        line = stated.line(table, meanings, dict.fromkeys(odd[: excess[0]], "ignore"))
+        line = columns_line(table, meanings, dict.fromkeys(odd[: excess[0]], "ignore"))
         advice = f"If {' and '.join(map(table.column_name, odd[: excess[0]]))} should be left out, set {line}."
     elif len(rows) + 1 in sizes and 0 in table.markers:
         advice = f'The line "{table.markers[0][:40]}" above the values is taken as a title.'
@@ -160,7 +160,7 @@ def _from_quadrupoles(measured: Measured, setup: Setup) -> Series:
     if table.faults and not frame_of.any():
         raise InputError(next(iter(table.faults.values())))
     if not setup.data.columns:
-        strangers.refuse_among_frames(measured, rows, columns)
+        refuse_among_frames(measured, rows, columns)
     distinct, which = quadrupoles.distinct_rows(numbers, frame_of)
     listing = quadrupoles.listing(distinct, setup, setup.count_electrodes())
     count, shape = frame_of.max() + 1, listing.protocol.shape

@@ -1,5 +1,7 @@
 """A table once its roles have been applied: the values in SI units, and what its other rows and columns say of them."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -9,14 +11,22 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.clocks import settled_times, times_in_labels, times_in_numbers
-from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, PARTS, Meaning
+from cem_fenicsx.io.data.headings import (
+    COUNTERS,
+    MEASURED,
+    PARTS,
+    Meaning,
+    Notes,
+    factor_in,
+    meaning_of,
+    resembles_unit,
+    units_in_notes,
+)
 from cem_fenicsx.io.data.recording import chosen_frequency
 from cem_fenicsx.io.data.table import Table
-from cem_fenicsx.io.data.tables import doubts, stated
-from cem_fenicsx.io.data.tables.quantities import Names, Quantities, Values, combine, measured_quantity
-from cem_fenicsx.io.data.tables.roles import Roles
-from cem_fenicsx.io.data.tables.row_units import row_factors
-from cem_fenicsx.io.data.titles import units_in_notes
+from cem_fenicsx.io.data.tables.quantities import Names, Quantities, Values, combine, measured_quantity, row_factors
+from cem_fenicsx.io.data.tables.roles import Roles, column_entry, columns_line, gives_unit
+from cem_fenicsx.io.data.units import unit_named
 from cem_fenicsx.io.setup import Setup
 
 _WORDS = {"real": "real part", "imaginary": "imaginary part", "ignore": "not used", "summary": "not used"}
@@ -123,7 +133,7 @@ def measure(table: Table, roles: Roles, setup: Setup, drive: str) -> Measured:
         rows, factors = np.array(quantities.places), None
     else:
         factors, unit = row_factors(table, rows, columns, setup, measured_quantity(drive))
-        line = partial(stated.line, table, roles.columns)
+        line = partial(columns_line, table, roles.columns)
         names = Names(table.column_name, lambda changes: f"State the roles, as in {line(changes)}.")
         quantities = combine(table.values, rows, columns, {unit} if unit else notes.sure, names, setup, drive)
         places = quantities.places
@@ -134,7 +144,7 @@ def measure(table: Table, roles: Roles, setup: Setup, drive: str) -> Measured:
 
     paired = np.iscomplexobj(at(rows[:1], np.array(places[:1]))) and not np.iscomplexobj(table.values)
     kept = np.array(sorted(places + ([] if paired else margins)))
-    warnings = doubts.about_values(table, roles, notes, quantities, setup, measured_quantity(drive))
+    warnings = _doubts_about_values(table, roles, notes, quantities, setup, measured_quantity(drive))
     return Measured(table, roles, setup, at, rows, kept, quantities, drive, warnings)
 
 
@@ -162,3 +172,61 @@ def _word(meaning: Meaning, drive: str) -> str:
 def _in_order_of_use(names: np.ndarray) -> np.ndarray:
     _, first, which = np.unique(names, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[which]
+
+
+_EXAMPLES = {"voltage": "mV", "current": "mA", "resistance": "kOhm", "phase": "deg", "frequency": "kHz"}
+
+
+def _doubts_about_values(
+    table: Table, roles: Roles, notes: Notes, quantities: Quantities, setup: Setup, quantity: str
+) -> tuple[str, ...]:
+    """Warnings on what headings and notes say of the values' unit or sign, and is not understood.
+
+    A garbled unit or a factor in a heading, as in `U (?V)` or `U x1000`, is refused. Unknown words in a unit's place,
+    as in `U (ticks)`, get a warning, and so does a part that may have a minus, as in `Phase lag`.
+    """
+    used = {k: each for k, each in enumerate(roles.columns) if table.used[1][k]}
+    used = {k: each for k, each in used.items() if each.role in (None, *MEASURED, "frequency")}
+    kinds = {k: each.role if each.role in _EXAMPLES else each.quantity or quantity for k, each in used.items()}
+    sized = [k for k in used if kinds[k] in (quantity, "resistance")]
+    has_unit = any(used[k].unit for k in sized)
+
+    def remedy(columns: list[int]) -> str:
+        entries = {k: f"{column_entry(used[k])} ({_EXAMPLES[kinds[k] or quantity]})" for k in columns}
+        return f"State the unit, as in {columns_line(table, roles.columns, entries)}."
+
+    # Every setup may say that it is in V, so only another unit shows that the user has looked at the file.
+    settled = gives_unit(setup.data.columns) or (setup.units.factor(quantity) != 1 and not has_unit)
+    unknown = {k: each.unknown for k, each in used.items() if each.unknown and not (settled and k in sized)}
+    factors = {k: factor_in(table.headings[k]) for k in sized if table.headings and not settled}
+    # What differs from one column to the next is its name.
+    shared = Counter(factors.values()) + Counter(unknown.values())
+    for k in sized:
+        scaled = factors.get(k) and (2 * shared[factors[k]] > len(sized) or len(sized) < 8 or used[k].unit)
+        if scaled or resembles_unit(unknown.get(k, "")):
+            raise InputError(f"the unit in {table.column_name(k)} is not understood. {remedy(sized)}")
+    odd = [k for k in unknown if k not in sized or has_unit or 2 * shared[unknown[k]] > len(sized)]
+    read = f"is not understood, so the values are read in {quantities.units}."
+    warnings = [
+        f'"{unknown[k][:40]}" in {table.column_name(k)} '
+        + (f"{read} {remedy(sized)}" if k in sized else f"is not understood. {remedy([k])}")
+        for k in odd[:1]
+    ]
+    labels = [*(f"unit: {text}" for text in table.texts_headed("unit")), *table.labels[:400]]
+    labels = [label for label in labels if not any(map(unit_named, label.split())) and re.search(r"[^\W\d_]", label)]
+    for note in (notes.unknown + units_in_notes(labels).unknown)[: not settled]:
+        if meaning_of(note).role == "value" and factor_in(note):
+            raise InputError(f'the unit in "{note[:60]}" is not understood. {remedy(sized)}')
+        warnings.append(f'"{note[:60]}" {read} {remedy(sized)}')
+    if unsigned := [k for k, each in used.items() if not each.sign]:
+        line = columns_line(table, roles.columns, {k: f"+{used[k].role}" for k in unsigned})
+        warnings.append(
+            f"{table.column_name(unsigned[0])} is not fully understood, and may hold a minus. It is read without one. "
+            f'Confirm that with {line}, or write "-{used[unsigned[0]].role}" there.'
+        )
+    return *warnings, *(
+        f'"{note[:60]}" is taken as a setting, so the values are read in {quantities.units}. '
+        f'State their unit, as in [units] {unit.quantity} = "{unit.symbol}".'
+        for unit, note in notes.doubtful.items()
+        if quantities.assumed and unit.quantity == quantity and unit.size != 1
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.text import decode
+from cem_fenicsx.io.text import decode, read_bytes
 
 # Ten hours of 32 electrodes at 50 frames a second.
 MAX_BYTES = 2**34
@@ -26,19 +26,8 @@ class BinaryFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.head = self.read(0, _HEAD)
+        self.head = read_bytes(path, MAX_BYTES, _HEAD)
         self.size = path.stat().st_size
-        if self.size > MAX_BYTES:
-            raise InputError(f"the file is above the limit of {MAX_BYTES >> 30} GiB. Split the recording.")
-
-    def read(self, offset: int, length: int) -> bytes:
-        """At most `length` bytes from `offset`."""
-        try:
-            with self.path.open("rb") as stream:
-                stream.seek(offset)
-                return stream.read(length)
-        except OSError as error:
-            raise InputError(f"cannot be read ({error.strerror}). Check the path and rights.") from None
 
     def rows(self, offsets: np.ndarray, dtype: str, count: int) -> np.ndarray:
         """The (offsets, count) numbers that start at each of some byte offsets."""

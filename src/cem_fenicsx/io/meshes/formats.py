@@ -1,19 +1,26 @@
-"""Gmsh's .msh format, versions 2.2 and 4.1, as text or binary."""
+"""The mesh formats of Gmsh (2.2 and 4.1, text or binary), XDMF with facet tags, and the surfaces that PyVista reads."""
 
+import io
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from xml.etree import ElementTree
+
+from mpi4py import MPI
 
 import numpy as np
+from dolfinx.io import XDMFFile
 
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.mesher import gmsh_model, model_nodes
-from cem_fenicsx.io.meshes.files import without_mark
-from cem_fenicsx.io.meshes.tagged import TaggedMesh
+from cem_fenicsx.io.meshes import vtk_process
+from cem_fenicsx.io.meshes.tagged import PLACING, TaggedMesh, head, without_mark
+from cem_fenicsx.io.text import damaged
+from cem_fenicsx.runtime import children
 
 _HEADER = re.compile(rb"\s*\$MeshFormat\s+(\S+)\s+([01])\s")
 _SIMPLICES = ("Line", "Triangle", "Tetrahedron")
@@ -114,3 +121,102 @@ def _tagged_mesh(gmsh: Any) -> TaggedMesh:
         names[tag] = model.getPhysicalName(dim, tag)
     lower = [model.getPhysicalName(dim, tag) for dim, tag in model.getPhysicalGroups() if dim < dimension - 1]
     return TaggedMesh(points, cells, groups, names, lower)
+
+
+_DIMENSIONS = {"polyline": 1, "edge_3": 1, "triangle": 2, "triangle_6": 2, "tetrahedron": 3, "tetrahedron_10": 3}
+_FACET_FILE = r"[_-](facets?|facet_tags|boundar(y|ies)|electrodes|tags|mt)"
+
+
+def is_xdmf(start: bytes) -> bool:
+    """Whether a file that starts so is XDMF."""
+    return b"<xdmf" in start.lower()
+
+
+def companions(path: Path) -> list[Path]:
+    """The further files of an XDMF mesh: those of its facet tags and its heavy data. Any other file has none."""
+    with suppress(InputError, OSError, ElementTree.ParseError):
+        if is_xdmf(head(path)):
+            beside = _facet_files(path)
+            return [*beside, *sorted({heavy for source in (path, *beside) for heavy in _heavy_files(source)})]
+    return []
+
+
+def _facet_files(path: Path) -> list[Path]:
+    beside = re.compile(re.escape(path.stem) + _FACET_FILE, re.IGNORECASE)
+    return sorted(other for other in path.parent.glob("*.xdmf") if beside.fullmatch(other.stem))
+
+
+def _heavy_files(path: Path) -> list[Path]:
+    items = ElementTree.parse(path).iterfind(".//DataItem[@Format='HDF']")
+    return [path.parent / (item.text or "").strip().rpartition(":")[0] for item in items]
+
+
+def _grids(path: Path) -> list[tuple[int, str, bool]]:
+    """The dimension and the name of each grid of simplices, and whether it has values."""
+    root = ElementTree.parse(path).getroot()
+    for heavy in _heavy_files(path):
+        require(heavy.is_file(), f"Its data file {heavy} is missing. Keep the two files together.")
+    kinds = (
+        (grid, topology.get("TopologyType", "").lower())
+        for grid in root.iterfind("Domain/Grid")
+        for topology in grid.iterfind("Topology")
+    )
+    return [
+        (_DIMENSIONS[kind], grid.get("Name", ""), grid.find("Attribute") is not None)
+        for grid, kind in kinds
+        if kind in _DIMENSIONS
+    ]
+
+
+def _open(path: Path) -> XDMFFile:
+    heavy = b'"HDF"' in path.read_bytes()
+    encoding = XDMFFile.Encoding.HDF5 if heavy else XDMFFile.Encoding.ASCII
+    return XDMFFile(MPI.COMM_SELF, path, "r", encoding=encoding)
+
+
+def read_xdmf(path: Path) -> TaggedMesh:
+    """The facet tags are in the same file, or in one beside it such as `<stem>_facets.xdmf`."""
+    with damaged("DOLFINx or meshio"):
+        grids = _grids(path)
+        dimension, name, _ = max(grids, key=lambda grid: (grid[0], not grid[2]), default=(0, "", False))
+        require(dimension > 1, "It has no grid of triangles or tetrahedra alone. Write each cell type apart.")
+        for source in [path, *_facet_files(path)]:
+            tagged = [grid for dim, grid, values in _grids(source) if dim == dimension - 1 and values]
+            if tagged:
+                break
+        with _open(path) as file:
+            mesh = file.read_mesh(name=name)
+        mesh.topology.create_connectivity(dimension - 1, dimension)
+        if len(tagged) == 1:
+            with _open(source) as file:
+                found = TaggedMesh.gathered(mesh, file.read_meshtags(mesh, tagged[0]))
+        else:
+            several = f"It has several sets of facet tags, {tagged}. Keep the electrodes' alone."
+            none = f"The mesh has no electrodes. Write facet tags into it or into {path.stem}_facets.xdmf, {PLACING}"
+            found = replace(TaggedMesh.gathered(mesh, None), fault=several if tagged else none)
+        # Triangles keep their z, by which a tilted or curved surface is known.
+        return replace(found, points=mesh.geometry.x[np.argsort(mesh.geometry.input_global_indices)])
+
+
+ENDINGS = (".stl", ".ply", ".obj", ".vtk", ".vtp", ".vtu")
+
+
+def read_surface(path: Path) -> TaggedMesh:
+    """The file's triangles, or those that bound its solid cells, with coincident points joined."""
+    # VTK ends its whole process on some damaged files, so it gets one of its own.
+    done = children.run_reader(Path(vtk_process.__file__), path.absolute(), path.stat().st_size)
+    require(
+        done.returncode >= 0 and done.returncode != vtk_process.DAMAGED,
+        "The file is damaged or cut short. Save it again from the program that made it.",
+    )
+    require(
+        done.returncode == 0,
+        f"PyVista failed on the file ({children.error_line(done)}). Check that PyVista 0.47 or later and VTK work.",
+    )
+    found = np.load(io.BytesIO(done.stdout))
+    require(
+        len(found["triangles"]),
+        'The file holds no surface, only points or lines. List the corners of an outline under shape = "polygon".',
+    )
+    fault = f"This format holds no electrodes. Tag them in Gmsh, {PLACING}"
+    return TaggedMesh(found["points"].astype(float), found["triangles"].astype(np.int64), {}, fault=fault)

@@ -1,1 +1,0 @@
-"""From the lines of a text file to rows of cells."""
