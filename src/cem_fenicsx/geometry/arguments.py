@@ -12,6 +12,13 @@ from cem_fenicsx.runtime.limits import MAX_ELECTRODES
 _DEFAULT_ELECTRODES = 16
 
 
+class UnstatedDepth(float):
+    """The type of the default depth. It computes as 1 m, but can be told from a depth of 1 m that the user states."""
+
+
+NO_DEPTH = UnstatedDepth(1.0)
+
+
 def numbers(name: str, values: ArrayLike, form: str, *shapes: tuple[int, ...]) -> Array:
     """Finite numbers in one of the `shapes`, in which -1 is any length; `form` describes them to the user."""
     try:
@@ -69,13 +76,23 @@ def are_points(widths: ArrayLike) -> bool:
     return any(zeros)
 
 
-def is_tall(height: object, depth: float | None) -> bool:
+def is_stated(depth: float) -> bool:
+    """Whether a depth is the user's, and not the default."""
+    return not isinstance(depth, UnstatedDepth)
+
+
+def checked_depth(depth: float) -> float:
+    """A positive depth, which stays unstated if it is the default."""
+    return length("depth", depth) if is_stated(depth) else depth
+
+
+def is_tall(height: object, depth: float = NO_DEPTH) -> bool:
     """Whether a height asks for a tall body."""
     if not isinstance(height, str):
         return False
     if height != "tall":
         raise InputError(f'height must be a length in m, or "tall", not {height!r}.')
-    if depth is not None:
+    if is_stated(depth):
         raise InputError('A tall body has no depth. Keep one of depth and height = "tall".')
     return True
 

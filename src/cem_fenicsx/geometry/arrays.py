@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cem_fenicsx.arrays import Array, Indices, MeshArrays
 from cem_fenicsx.errors import InputError
+from cem_fenicsx.geometry.arguments import NO_DEPTH
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.runtime.parallel import collective_errors
 
@@ -33,7 +34,7 @@ def distribute_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> Mesh:
 
 
 def distribute_body(
-    arrays: MeshArrays | None, comm: MPI.Comm, *, depth: float = 1.0, conductivity: MeshArrays | None = None
+    arrays: MeshArrays | None, comm: MPI.Comm, *, depth: float = NO_DEPTH, conductivity: MeshArrays | None = None
 ) -> Body:
     """Partition the mesh, electrodes and optional conductivity mesh that rank 0 holds. Collective."""
     mesh = distribute_mesh(arrays, comm)

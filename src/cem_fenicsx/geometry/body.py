@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from cem_fenicsx.errors import require
-from cem_fenicsx.geometry.arguments import along_z, anisotropy_matrix
+from cem_fenicsx.geometry.arguments import NO_DEPTH, along_z, anisotropy_matrix, is_stated
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Body:
         mesh: The mesh of the electric potential.
         electrodes: The tags that mark the boundary facets of each electrode with its number, 1 … L. Tags of vertices
             are point electrodes, which may lie inside.
-        depth: The thickness of a 2D body in m. In 3D it is 1.
+        depth: The thickness of a 2D body in m. It is 1 by default, and always in a 3D or tall body.
         conductivity_mesh: The coarser mesh of the conductivity, which may be 2D under a 3D body.
             Without one the conductivity lives on `mesh`.
         contact_impedance: The (L,) contact impedances in Ω·m², if the body's file gives them.
@@ -39,7 +39,7 @@ class Body:
 
     mesh: Mesh
     electrodes: MeshTags
-    depth: float = 1.0
+    depth: float = NO_DEPTH
     conductivity_mesh: Mesh | None = None
     contact_impedance: np.ndarray | None = None
     anisotropy: np.ndarray | None = None
@@ -48,11 +48,19 @@ class Body:
 
     def __post_init__(self) -> None:
         dimension = self.mesh.topology.dim
-        require(not self.tall or (dimension, self.depth) == (2, 1), "A tall body has a 2D mesh, and no depth.")
+        require(not self.tall or dimension == 2, "A tall body has a 2D mesh, and this one is 3D.")
+        if self.tall or dimension == 3:
+            require(self.depth == 1, "A tall or 3D body has no depth. Leave it out.")
+            object.__setattr__(self, "depth", NO_DEPTH)
         require(self.tall or self.electrode_heights is None, "electrode_heights apply to a tall body alone.")
         if self.anisotropy is not None:
             matrix = along_z(self.anisotropy) if self.tall else anisotropy_matrix(self.anisotropy, dimension)
             object.__setattr__(self, "anisotropy", matrix)
+
+    @property
+    def has_depth(self) -> bool:
+        """Whether a depth was stated. The image of a flat body without one is a sheet conductance in S."""
+        return is_stated(self.depth)
 
     @property
     def has_points(self) -> bool:
@@ -71,9 +79,10 @@ class Body:
         words = [f"{cells} {'triangles' if d == 2 else 'tetrahedra'}", f"{nodes} nodes of the conductivity"]
         if self.comm.size == 1:
             words.insert(0, " × ".join(f"{side:.3g}" for side in np.ptp(self.mesh.geometry.x, axis=0)[:d]) + " m")
-        words += ["tall" if self.tall else f"depth {self.depth:g} m"] * (d == 2) + ["anisotropic"] * (
-            self.anisotropy is not None
-        )
+        if d == 2:
+            words.append("tall" if self.tall else f"depth {self.depth:g} m" if self.has_depth else "no depth")
+        if self.anisotropy is not None:
+            words.append("anisotropic")
         counted = self.comm.size == 1 or "electrode_count" in vars(self)
         return f"<Body in {d}D{f' with {self.electrode_count} electrodes' if counted else ''}: {', '.join(words)}>"
 

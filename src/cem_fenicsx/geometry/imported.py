@@ -16,6 +16,7 @@ from cem_fenicsx.geometry.arguments import (
     are_points,
     check_electrode_count,
     electrode_number,
+    is_stated,
     length_each,
     normalised,
     numbers,
@@ -140,8 +141,7 @@ class ImportedOutline:
         if "electrode_centres" not in layout:
             # A mesh has no first corner, so the numbers start as on a disc.
             layout.setdefault("first_angle", 0.0)
-        thickness = None if depth == 1 else depth
-        return polygon(self.outlines[0], holes=self.outlines[1:], depth=thickness, comm=comm, **layout)  # type: ignore[misc]
+        return polygon(self.outlines[0], holes=self.outlines[1:], depth=depth, comm=comm, **layout)  # type: ignore[misc]
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +154,7 @@ class ImportedSolid:
     def body(self, depth: float, comm: MPI.Comm, **layout: Unpack[ElectrodeLayout]) -> Body:
         """Mesh its inside. Collective."""
         require(
-            depth == 1 and "height" not in layout and not layout.get("planar_conductivity"),
+            not is_stated(depth) and "height" not in layout and not layout.get("planar_conductivity"),
             "depth, height and planar_conductivity apply to a flat mesh, and this is 3D. Leave them out.",
         )
         require(

@@ -17,7 +17,7 @@ import numpy as np
 
 from cem_fenicsx.arrays import Array, Indices, MeshArrays
 from cem_fenicsx.errors import SolverError
-from cem_fenicsx.geometry.arguments import refuse_overlaps
+from cem_fenicsx.geometry.arguments import NO_DEPTH, refuse_overlaps
 from cem_fenicsx.geometry.arrays import distribute_body
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.facets import boundary, loops, measures
@@ -263,7 +263,7 @@ class Normalisation:
         bare: Callable[[float], MeshArrays],
         conductivity_size: float,
         *,
-        depth: float = 1.0,
+        depth: float = NO_DEPTH,
         comm: MPI.Comm,
     ) -> Body:
         """Make the forward mesh on rank 0, and a `bare` one of the given size unless that is 0. Collective."""

@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import (
+    NO_DEPTH,
     are_points,
     check_electrode_count,
     electrode_number,
+    is_stated,
     is_tall,
     length,
     normalised,
@@ -67,7 +69,7 @@ def disc(
     clockwise: bool = False,
     angles: Sequence[float] | None = None,
     electrode_centres: ArrayLike | None = None,
-    depth: float = 1.0,
+    depth: float = NO_DEPTH,
     height: Literal["tall"] | None = None,
     electrode_height: float | Sequence[float] | None = None,
     mesh_size: float | None = None,
@@ -88,7 +90,8 @@ def disc(
         clockwise: Whether the numbers run clockwise, seen from +z.
         angles: The angles of unevenly spaced electrodes, in place of `first_angle` and `clockwise`.
         electrode_centres: The (L, 2) places of the electrodes, in place of `angles`. Points may lie inside.
-        depth: The body's thickness, which the electrodes span.
+        depth: The body's thickness, which the electrodes span. If none is stated, the model takes 1 m and the image is
+            a sheet conductance in S.
         height: With `"tall"`, the disc is the section of a body much taller than its electrodes.
         electrode_height: The height of a tall body's electrodes, which are square by default.
         mesh_size: The size of the forward mesh's cells away from the electrodes.
@@ -105,7 +108,7 @@ def disc(
     centres = None if electrode_centres is None else numbers("electrode_centres", electrode_centres, _CENTRES, (-1, 2))
     spans = _spans(radius, 1, electrodes, electrode_width, first_angle, clockwise, angles, centres)
     section, sizes = _section(radius, spans), Sizes(mesh_size, edge_size, conductivity_size)
-    if is_tall(height, None if depth == 1 else depth):
+    if is_tall(height, depth):
         return section.tall_body(spans, heights=electrode_height, sizes=sizes, comm=comm)
     require(height is None, 'The height of a disc can only be "tall". For a height in m, use a cylinder.')
     require(electrode_height is None, 'electrode_height needs height = "tall", or a cylinder.')
@@ -146,7 +149,7 @@ def cylinder(
         >>> cem.cylinder(0.1, 0.2, electrode_width=0.04, electrode_height=0.04, **rings).electrode_count
         8
     """
-    require(not is_tall(height, None), 'A tall cylinder is imaged as its section. Use a disc with height = "tall".')
+    require(not is_tall(height), 'A tall cylinder is imaged as its section. Use a disc with height = "tall".')
     radius, height, points = length("radius", radius), length("height", height), are_points(electrode_width)
     shapes = [(-1, 2), (-1, 3)][: 1 + (ring_heights is None)]
     centres = None if electrode_centres is None else numbers("electrode_centres", electrode_centres, _CENTRES, *shapes)
@@ -239,7 +242,7 @@ def polygon(
         first_angle: The direction of electrode 1 from the outline's centroid, in degrees anticlockwise
             from +x. The numbers then run anticlockwise by default.
         clockwise: Whether the numbers run clockwise, seen from +z.
-        depth: The thickness of a 2D body, which is 1 by default.
+        depth: The thickness of a 2D body, as in `disc`.
         height: The height of a 3D prism, with 0 ≤ z ≤ height. With `"tall"` it is as in `disc`.
 
     Example:
@@ -247,6 +250,7 @@ def polygon(
         >>> cem.polygon(corners, electrodes=8, electrode_width=0.02, first_angle=90, clockwise=True).electrode_count
         8
     """
+    depth = NO_DEPTH if depth is None else depth
     loops, frame = _loops(outline, holes)
     section, sizes = Section(loops, frame), Sizes(mesh_size, edge_size, conductivity_size)
     centres, tall, points = None, is_tall(height, depth), are_points(electrode_width)
@@ -277,8 +281,8 @@ def polygon(
             raise InputError(
                 "electrode_height, ring_heights and planar_conductivity describe a 3D body. Give its height."
             )
-        return section.flat_body(spans(1), depth=1.0 if depth is None else depth, sizes=sizes, comm=comm)
-    if depth is not None:
+        return section.flat_body(spans(1), depth=depth, sizes=sizes, comm=comm)
+    if is_stated(depth):
         raise InputError("Give depth for a 2D body or height for a 3D one, not both.")
     height = length("height", height)
     if centres is not None and centres.shape[1] == 3:

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import (
+    NO_DEPTH,
     are_points,
     check_electrode_count,
-    length,
+    checked_depth,
     length_each,
     lengths,
     normalised,
@@ -97,7 +98,7 @@ def plate(
     *,
     electrode_centres: ArrayLike,
     electrode_sizes: ArrayLike,
-    depth: float = 1.0,
+    depth: float = NO_DEPTH,
     mesh_size: float | None = None,
     edge_size: float | None = None,
     conductivity_size: float | None = None,
@@ -113,13 +114,13 @@ def plate(
         size: The lengths along x and y.
         electrode_centres: The (L, 2) centres of the electrodes.
         electrode_sizes: Their extents along x and y, as one pair or one for each electrode.
-        depth: The layer's thickness. With 1 m the conductivity is the sheet conductance in S.
+        depth: The layer's thickness. If none is stated, the image is the sheet conductance in S.
 
     Example:
         >>> cem.plate((0.4, 0.3), electrode_centres=[(-0.1, 0), (0.1, 0)], electrode_sizes=(0.02, 0.04)).electrode_count
         2
     """
-    sides, depth = lengths("size", size, "two lengths in m, along x and y", (2,)), length("depth", depth)
+    sides, depth = lengths("size", size, "two lengths in m, along x and y", (2,)), checked_depth(depth)
     unit = float(sides.max() / 2)
     half = normalised(sides / 2, unit)
     centres = numbers("electrode_centres", electrode_centres, "a list of points [x, y] in m", (-1, 2))

@@ -15,7 +15,7 @@ from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.geometry.arguments import (
     check_electrode_count,
-    length,
+    checked_depth,
     length_each,
     normalised,
     numbers,
@@ -167,7 +167,7 @@ class Section:
 
     def flat_body(self, spans: Sequence[Span], *, depth: float, sizes: Sizes, comm: MPI.Comm) -> Body:
         """Mesh the section as a 2D body."""
-        depth, sizes = length("depth", depth), sizes.normalised(self.frame.unit, comm)
+        depth, sizes = checked_depth(depth), sizes.normalised(self.frame.unit, comm)
         self._check(spans)
         if spans[0].width:
             graded: tuple[float, ...] = sizes.for_forward(

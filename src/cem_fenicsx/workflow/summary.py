@@ -98,8 +98,8 @@ def findings_of(estimate: Estimate) -> dict[str, Any]:
 
 
 def conductivity_unit(model: ForwardModel) -> str:
-    """S/m, or S for a 2D body of the default depth, whose image is a sheet conductance."""
-    return "S" if model.body.mesh.topology.dim == 2 and model.body.depth == 1 and not model.body.tall else "S/m"
+    """S/m, or S for a flat body without a stated depth, whose image is a sheet conductance."""
+    return "S" if model.body.mesh.topology.dim == 2 and not (model.body.has_depth or model.body.tall) else "S/m"
 
 
 def description(inverse: InverseModel) -> dict[str, Any]:

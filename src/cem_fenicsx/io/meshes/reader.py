@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from cem_fenicsx.errors import InputError, require
-from cem_fenicsx.geometry.arguments import is_tall, length
+from cem_fenicsx.geometry.arguments import NO_DEPTH, checked_depth, is_stated, is_tall, length
 from cem_fenicsx.geometry.arrays import distribute_body
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.imported import ElectrodeLayout, ImportedOutline, ImportedSolid, imported_shape
@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 def read_mesh(
     path: str | Path,
     *,
-    depth: float = 1.0,
+    depth: float = NO_DEPTH,
     scale: float = 1.0,
     electrode_tags: Sequence[int] | None = None,
     model: str | None = None,
@@ -43,7 +43,7 @@ def read_mesh(
 
     Args:
         path: The file to read.
-        depth: The thickness of a 2D body in m.
+        depth: The thickness of a 2D body in m, as in `disc`.
         scale: The file's unit of length in m. All other arguments are in m.
         electrode_tags: The facet tags of the electrodes in turn. By default the electrodes are the
             groups named like `electrode_3`, or else the tags 1, 2, 3, …
@@ -64,11 +64,11 @@ def read_mesh(
         >>> pipe.electrode_count
         8
     """
-    path, depth, scale = Path(path), length("depth", depth), length("scale", scale)
+    path, depth, scale = Path(path), checked_depth(depth), length("scale", scale)
     if unknown := placing.keys() - ElectrodeLayout.__annotations__.keys():
         raise TypeError(f"read_mesh() got an unexpected keyword argument {unknown.pop()!r}")
     placing = cast(ElectrodeLayout, {name: value for name, value in placing.items() if value is not None})
-    tall = placing.keys() == {"height"} and is_tall(placing["height"], None if depth == 1 else depth)
+    tall = placing.keys() == {"height"} and is_tall(placing["height"], depth)
     if placing and not tall:
         with naming_file(path):
             _check_placing(placing, electrode_tags)
@@ -119,14 +119,14 @@ def _read(path: Path, model: str | None) -> TaggedMesh:
 
 
 def _check_depth(dimension: int, depth: float) -> None:
-    require(dimension == 2 or depth == 1, "depth applies to a 2D body, and this is 3D. Leave it out.")
+    require(dimension == 2 or not is_stated(depth), "depth applies to a 2D body, and this is 3D. Leave it out.")
 
 
 def tagged_body(
     mesh: Mesh,
     facet_tags: MeshTags,
     *,
-    depth: float = 1.0,
+    depth: float = NO_DEPTH,
     electrode_tags: Sequence[int] | None = None,
     conductivity_mesh: Mesh | None = None,
 ) -> Body:
@@ -152,7 +152,7 @@ def tagged_body(
         "The mesh must have straight-sided triangles in 2D, or tetrahedra. For a 2D mesh pass gdim=2.",
     )
     require(facet_tags.dim in (0, dimension - 1), "The tags must mark facets, or the vertices of point electrodes.")
-    _check_depth(dimension, length("depth", depth))
+    _check_depth(dimension, checked_depth(depth))
     found = TaggedMesh.gathered(mesh, facet_tags)
 
     def checked_order() -> list[int]:

@@ -107,6 +107,9 @@ class Setup(Tables):
         """The tables as JSON values, in the setup's own units and without the keys that are unset."""
         tables = asdict(self)
         tables["protocol"] = tables.pop("protocol_table")
+        # Built-in setups once spelt out the default depth, and the fingerprints of their results must stay as they are.
+        if self.folder == Path(__file__).with_name("builtin") and self.body.depth is self.body.height is None:
+            tables["body"]["depth"] = 1 / self.units.factor("length")
         document = {"format_version": FORMAT_VERSION, "source": self.source} | {
             name: {key: value for key, value in table.items() if value is not None}
             for name, table in tables.items()

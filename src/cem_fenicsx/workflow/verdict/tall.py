@@ -69,7 +69,7 @@ def tall_body(model: ForwardModel, values: Array, expected: Array) -> list[Findi
         logger.warning("The body may be much taller than its electrodes, but the memory does not suffice to test that.")
         return []
     as_tall, as_flat = (_least_cost(each, values, used, touched[used], centres) for each in (tall, model))
-    unstated = body.depth == 1
+    unstated = not body.has_depth
     if as_flat <= as_tall * (_CLOSE if unstated else 1):
         return []
     return [Finding(_TEXT + _IF_FLAT * unstated, fault=unstated and as_flat > as_tall)]
