@@ -18,7 +18,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import cem_fenicsx as cem
-from cem_fenicsx.inverse.any_pde.objective import Objective
+from cem_fenicsx.inverse.any_pde.control import Objective
 
 ALPHA, BOUND = 1e-4, 10.0
 # 25,000 and 250,000 nodes.

@@ -15,8 +15,8 @@ from .imaging.linear import LinearDifference as LinearDifference
 from .instrument.calibration import Calibration as Calibration
 from .instrument.noise import Noise as Noise
 from .inverse.any_pde.control import minimise as minimise
+from .inverse.any_pde.inversion import PDEResult as PDEResult
 from .inverse.any_pde.inversion import invert as invert
-from .inverse.any_pde.result import PDEResult as PDEResult
 from .inverse.few_parameters import Parametrised as Parametrised
 from .inverse.few_parameters import Regions as Regions
 from .inverse.field import Field as Field
@@ -43,12 +43,12 @@ from .io.setup import read_setup as read_setup
 from .optim.functionals import AbsoluteDistance as AbsoluteDistance
 from .optim.functionals import Functional as Functional
 from .optim.functionals import SquaredDistance as SquaredDistance
-from .optim.newton import Newton as Newton
-from .optim.nl_pdps import NLPDPS as NLPDPS
+from .optim.other_solvers import NLPDPS as NLPDPS
+from .optim.other_solvers import Newton as Newton
+from .optim.outer import Stopping as Stopping
 from .optim.pdps import PDPS as PDPS
 from .optim.problem import Penalty as Penalty
 from .optim.ripgn import RIPGN as RIPGN
-from .optim.stopping import Stopping as Stopping
 from .pde.model import PDEModel as PDEModel
 from .viz.functions import plot as plot
 from .workflow.live.tracker import Tracker as Tracker

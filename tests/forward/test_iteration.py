@@ -11,8 +11,7 @@ from forward.bricks import IMPEDANCES, brick, bumpy, owned, protocol, relative_e
 import cem_fenicsx as cem
 from cem_fenicsx.forward import multigrid, system
 from cem_fenicsx.forward.simulation import ElectrodeSimulation
-from cem_fenicsx.inverse.errors import Errors
-from cem_fenicsx.inverse.likelihood import Likelihood
+from cem_fenicsx.inverse.likelihood import Errors, Likelihood
 
 pytestmark = pytest.mark.mpi
 

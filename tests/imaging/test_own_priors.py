@@ -20,7 +20,7 @@ from scipy.ndimage import median_filter
 import cem_fenicsx as cem
 from accuracy.ramps import PROTOCOL, RAMPS, error, frames
 from cem_fenicsx.cli import main
-from cem_fenicsx.inverse.field import Parametrisation
+from cem_fenicsx.inverse.field import Transform
 from cem_fenicsx.io.checkpoint import Checkpoint
 
 MEDIAN = cem.Denoiser(lambda pixels: median_filter(pixels, 3), pixels=32)
@@ -67,7 +67,7 @@ def test_generalised_variation_beats_total_variation_on_a_ramp_with_an_edge():
 def test_generalised_variation_has_its_closed_forms(d):
     box = (mesh.create_unit_square, mesh.create_unit_cube)[d - 2](MPI.COMM_WORLD, *[3] * d)
     field, random = cem.Field(fem.functionspace(box, ("Lagrange", 1))), np.random.default_rng(d)
-    context = cem.Context(field, Parametrisation("log", 1.0), np.ones(field.size))
+    context = cem.Context(field, Transform("log", 1.0), np.ones(field.size))
     (terms,) = cem.TotalGeneralisedVariation(weight=2.0, length=0.3).regularisers(context)
 
     def values(x, w):

@@ -5,7 +5,7 @@ import pytest
 from dolfinx import fem, mesh
 
 import cem_fenicsx as cem
-from cem_fenicsx.inverse.field import Parametrisation
+from cem_fenicsx.inverse.field import Transform
 
 pytestmark = pytest.mark.mpi
 
@@ -42,7 +42,7 @@ def test_total_variation_of_a_ramp_and_a_step(cell, element):
     right = np.zeros(len(field.function(0.0).x.array))
     right[cells] = field.space.tabulate_dof_coordinates()[cells, 0].mean(axis=1, keepdims=True) > 0.5
     values = 3 * (family == "DG") * right[: field.size] + (degree > 0) * 2 * field.points[:, 0] ** max(degree, 1)
-    context = cem.Context(field, Parametrisation("linear", 1.0), np.ones(field.size))
+    context = cem.Context(field, Transform("linear", 1.0), np.ones(field.size))
     penalty = context.total_variation(field.cell_means(np.full(field.size, 0.5)))
     variation = field.comm.allreduce(penalty.functional.value(penalty.operator.apply(values)))
     assert variation == pytest.approx(0.5 * (3 * (family == "DG") + 2 * (degree > 0)))
@@ -53,7 +53,7 @@ def test_total_variation_of_a_ramp_and_a_step(cell, element):
 @pytest.mark.parametrize("element", [("P", 2), ("DG", 0), ("DG", 1)])
 def test_matern_prior_has_its_deviation_in_any_space(element):
     field = cem.Field(fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 10, 10), element))
-    context = cem.Context(field, Parametrisation("linear", 0.0), np.ones(field.size))
+    context = cem.Context(field, Transform("linear", 0.0), np.ones(field.size))
     (penalty,) = cem.Matern(lower=-np.inf, deviation=2.0, length=0.2).regularisers(context)[0].penalties
     root = np.sqrt(penalty.functional.weight) * penalty.operator.matrix[:, :]
     assert np.median(np.linalg.norm(np.linalg.inv(root), axis=1)) == pytest.approx(2.0, rel=0.15)

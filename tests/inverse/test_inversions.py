@@ -6,8 +6,8 @@ import ufl
 from inverse.pdes import functions, identity, lattice, points_of, poisson
 
 import cem_fenicsx as cem
-from cem_fenicsx.inverse.field import Parametrisation
-from cem_fenicsx.pde.trajectory import Trajectory
+from cem_fenicsx.inverse.field import Transform
+from cem_fenicsx.pde.equation import Trajectory
 
 NOISE = 2e-4
 
@@ -37,7 +37,7 @@ def test_a_linear_gaussian_problem_has_its_closed_form(dense):
     points, prior = lattice(12), cem.Matern(lower=-np.inf, mean=-0.2, deviation=1.0, length=0.3)
     data, alone = measured(points), poisson(10, comm=MPI.COMM_SELF, observations=points)
     field, rows = cem.Field(alone.parameter.function_space), alone.jacobian_columns(alone.parameter).T / NOISE
-    (penalty,) = prior.regularisers(cem.Context(field, Parametrisation("linear", 0.0), None))[0].penalties
+    (penalty,) = prior.regularisers(cem.Context(field, Transform("linear", 0.0), None))[0].penalties
     root = penalty.operator.matrix.convert("dense").getDenseArray()
     covariance = np.linalg.inv(rows.T @ rows + root.T @ root)
     mean = covariance @ (rows.T @ data[0] / NOISE - 0.2 * root.T @ root.sum(axis=1))

@@ -15,13 +15,10 @@ import cem_fenicsx as cem
 from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.forward.simulation import ElectrodeSimulation
 from cem_fenicsx.instrument import blocks
-from cem_fenicsx.inverse.blocks import Block, Normal, field_block
-from cem_fenicsx.inverse.errors import Errors
+from cem_fenicsx.inverse.blocks import Affine, Block, Normal, Pointwise, field_block
 from cem_fenicsx.inverse.fit import fit_parameters
-from cem_fenicsx.inverse.likelihood import Likelihood
-from cem_fenicsx.inverse.maps import Affine, Pointwise
+from cem_fenicsx.inverse.likelihood import Errors, Likelihood, MatrixReadout, real_view
 from cem_fenicsx.inverse.posterior import Posterior
-from cem_fenicsx.inverse.simulation import MatrixReadout, real_view
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
 from cem_fenicsx.optim.outer import Status
 

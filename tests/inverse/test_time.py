@@ -8,7 +8,7 @@ from dolfinx import fem
 from inverse.pdes import functions, lattice, wall, warming
 
 import cem_fenicsx as cem
-from cem_fenicsx.pde import tangent, trajectory
+from cem_fenicsx.pde import assembly, equation
 from cem_fenicsx.pde.model import trajectory_of
 
 
@@ -24,8 +24,8 @@ def decay(steps, **options):
 
 @pytest.mark.mpi
 def test_implicit_euler_has_its_closed_form_and_one_factorisation(monkeypatch):
-    (model, old), calls, assemble = decay(6), [], tangent.Factorisation.assemble
-    monkeypatch.setattr(tangent.Factorisation, "assemble", lambda self: calls.append(assemble(self)))
+    (model, old), calls, assemble = decay(6), [], assembly.Factorisation.assemble
+    monkeypatch.setattr(assembly.Factorisation, "assemble", lambda self: calls.append(assemble(self)))
     steps = np.arange(1, 7)
     for _ in range(2):
         assert model.solve(model.parameter) == pytest.approx(3 / 1.2 ** steps[None, :, None])
@@ -48,7 +48,7 @@ def test_all_derivatives_agree_in_time(nonlinear, monkeypatch):
     columns = path.columns()
     directions = [np.cos(np.arange(len(own))) for own in columns]
     # Some steps keep their matrices, and the others assemble them again.
-    monkeypatch.setattr(trajectory, "_MOST_FACTORS", 2)
+    monkeypatch.setattr(equation, "_MOST_FACTORS", 2)
     assert path.keep_matrices() != nonlinear
     assert path.apply(directions).ravel() == pytest.approx(
         model.comm.allreduce(sum(map(np.matmul, directions, columns)))

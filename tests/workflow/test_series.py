@@ -15,7 +15,7 @@ from scenes import WATER, frame, gas_above, nodes, tank
 import cem_fenicsx as cem
 from cem_fenicsx.cli import main
 from cem_fenicsx.imaging.objects.outline import Outline
-from cem_fenicsx.imaging.objects.reading import Reading
+from cem_fenicsx.imaging.objects.previous_frame import PreviousFrame
 
 
 @cache
@@ -106,7 +106,9 @@ def test_plume_that_spreads_keeps_its_kind_and_its_background(here):
 
 def test_odds_favour_the_last_reading_but_do_not_hinder_a_new_object():
     one, other = (Outline.ellipsoid(0.2, 1e-3, np.array([x, 0.0])) for x in (0.0, 0.04))
-    earlier = Reading.from_json(json.loads(json.dumps(Reading(kind="objects", outlines=(one, other)).as_json())))
+    earlier = PreviousFrame.from_json(
+        json.loads(json.dumps(PreviousFrame(kind="objects", outlines=(one, other)).as_json()))
+    )
     assert np.array_equal(earlier.outlines[1].parameters, other.parameters)
     assert earlier.odds_against([one, other]) == earlier.odds_against([one, other, one]) == 0
     assert earlier.odds_against([one]) == earlier.odds_against([replace(one, soft=True)] * 2) > 0

@@ -22,20 +22,17 @@ from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.instrument.noise import Noise, Whitening
 from cem_fenicsx.instrument.phase import NEGLIGIBLE, STEEPEST, Phasors, body_phase, wrapped
 from cem_fenicsx.instrument.redundancy import check_redundancy
-from cem_fenicsx.inverse.blocks import Block, FieldPrior
+from cem_fenicsx.inverse.blocks import Affine, Block, FieldPrior
 from cem_fenicsx.inverse.clutter import Clutter, ClutterLevels
-from cem_fenicsx.inverse.errors import Errors
-from cem_fenicsx.inverse.field import Parametrisation
-from cem_fenicsx.inverse.fit import fit_fields, fit_parameters
+from cem_fenicsx.inverse.field import Transform
+from cem_fenicsx.inverse.fit import fit_fields, fit_parameters, pose
 from cem_fenicsx.inverse.laplace import Laplace
-from cem_fenicsx.inverse.maps import Affine
-from cem_fenicsx.inverse.posing import pose
+from cem_fenicsx.inverse.likelihood import Errors
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors.base import DEFAULT_RANGE
 from cem_fenicsx.inverse.robust import spread, typical
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
-from cem_fenicsx.optim.outer import State
-from cem_fenicsx.optim.stopping import Stopping
+from cem_fenicsx.optim.outer import State, Stopping
 
 # The log of the odds that a varying phase needs. Real errors are not Gaussian, so they are long.
 _ODDS = 8.0
@@ -170,7 +167,7 @@ class AdmittivityProblem:
         """Both parts at every node, each under the prior and within its own bounds."""
         frame, prior, real = self._frame, self._settings.prior, self._real
         (background, _), field = self._background(start.background), frame.inverse.field
-        unknown, pattern = Parametrisation(prior.unknown, background.real), frame.correction.fit.pattern
+        unknown, pattern = Transform(prior.unknown, background.real), frame.correction.fit.pattern
         # The susceptivity's unknown has the centre and the slope of the conductivity's.
         slope = float(unknown.slope(np.array(unknown.centre)))
         offset, most = background.imag - slope * unknown.centre, DEFAULT_RANGE * abs(background)

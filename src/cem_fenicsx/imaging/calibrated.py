@@ -17,12 +17,11 @@ from cem_fenicsx.instrument.background import STRAY
 from cem_fenicsx.instrument.calibration import Correction
 from cem_fenicsx.instrument.noise import Whitening, errors_of
 from cem_fenicsx.inverse.blocks import Block, Normal, field_block
-from cem_fenicsx.inverse.field import Parametrisation
+from cem_fenicsx.inverse.field import Transform
 from cem_fenicsx.inverse.fit import Fit
-from cem_fenicsx.inverse.likelihood import Likelihood
+from cem_fenicsx.inverse.likelihood import Inputs, Likelihood, real_view
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors import Prior
-from cem_fenicsx.inverse.simulation import Inputs, real_view
 
 # What a reference has shown of the contacts, and of the stray constant, changes by about these shares.
 _REFERENCED_SPREAD, _REFERENCED_STRAY = 0.1, 1e-3
@@ -91,7 +90,7 @@ class CalibratedFrame:
         if np.ndim(mean := getattr(prior, "mean", 0.0)) and np.ndim(pattern):
             prior = replace(prior, mean=mean / pattern)  # type: ignore[call-arg]
         block = field_block("conductivity", "ratio", self.inverse.field, prior, background.real, background)
-        unknown = Parametrisation(prior.unknown, background.real)
+        unknown = Transform(prior.unknown, background.real)
         lower, upper = (
             unknown.unknown(unknown.coefficient(np.array(end)) / pattern)
             if np.ndim(pattern) and isinstance(given, Real | np.ndarray)

@@ -14,9 +14,8 @@ from cem_fenicsx.imaging.placing import with_places
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.instrument.redundancy import unexplained_level
 from cem_fenicsx.inverse.blocks import Block
-from cem_fenicsx.inverse.field import Parametrisation
-from cem_fenicsx.inverse.fit import fit_fields
-from cem_fenicsx.inverse.posing import pose
+from cem_fenicsx.inverse.field import Transform
+from cem_fenicsx.inverse.fit import fit_fields, pose
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.uncertainty import FieldPosterior
 from cem_fenicsx.optim.outer import State
@@ -52,7 +51,7 @@ class FrameProblem:
         frame = CalibratedFrame(
             inverse, fit.simulation.model, measured.values, correction, (whitening,), on_electrodes(inverse, dry)
         )
-        self.parametrisation = Parametrisation(settings.prior.unknown, fit.conductivity)
+        self.parametrisation = Transform(settings.prior.unknown, fit.conductivity)
         posterior = self._with_pixels(frame)
         if whitening.blind:
             linear = posterior.linearise(posterior.vector(posterior.start))

@@ -21,9 +21,9 @@ from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.inverse.priors import Matern
 from cem_fenicsx.inverse.priors.smoothness import RandomField
 from cem_fenicsx.inverse.robust import typical
+from cem_fenicsx.optim.hessian import Hessian, regulariser_model
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.outer import History, Status
-from cem_fenicsx.optim.quadratic import Hessian, regulariser_model
 from cem_fenicsx.runtime.parallel import single_threaded_blas
 
 logger = logging.getLogger(__name__)

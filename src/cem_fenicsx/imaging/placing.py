@@ -19,14 +19,13 @@ from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.imaging.calibrated import CalibratedFrame
 from cem_fenicsx.instrument.blocks import PricedLength, located, places_block
 from cem_fenicsx.inverse.blocks import Block
-from cem_fenicsx.inverse.fit import fit_fields
-from cem_fenicsx.inverse.posing import pose
+from cem_fenicsx.inverse.fit import fit_fields, pose
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors import FewObjects
 from cem_fenicsx.inverse.robust import HUBER_THRESHOLD
+from cem_fenicsx.optim.outer import Stopping
 from cem_fenicsx.optim.pdps import PDPS
 from cem_fenicsx.optim.ripgn import RIPGN
-from cem_fenicsx.optim.stopping import Stopping
 from cem_fenicsx.optim.subproblem import Subproblem
 
 logger = logging.getLogger(__name__)

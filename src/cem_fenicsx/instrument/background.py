@@ -13,15 +13,13 @@ from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.forward.simulation import ElectrodeSimulation, drive_exponent
 from cem_fenicsx.instrument import blocks
 from cem_fenicsx.inverse.blocks import Block
-from cem_fenicsx.inverse.errors import Errors
 from cem_fenicsx.inverse.fit import fit_parameters
 from cem_fenicsx.inverse.laplace import Laplace
-from cem_fenicsx.inverse.likelihood import Likelihood
+from cem_fenicsx.inverse.likelihood import Errors, Likelihood, real_view
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.robust import ratio, spread, typical
-from cem_fenicsx.inverse.simulation import real_view
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
-from cem_fenicsx.optim.stopping import Stopping
+from cem_fenicsx.optim.outer import Stopping
 
 # A fit ends when a step would change the data by less than this share of the residual. Many motions can always move
 # the data a little, so their fit ends sooner.

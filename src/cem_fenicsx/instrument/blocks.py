@@ -7,8 +7,7 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.electrode_motions import Motions
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.inverse.blocks import Block, Normal, ParameterPrior
-from cem_fenicsx.inverse.maps import Affine, Pointwise
+from cem_fenicsx.inverse.blocks import Affine, Block, Normal, ParameterPrior, Pointwise
 from cem_fenicsx.inverse.robust import HUBER_THRESHOLD, huber_weights
 
 # The unknown of a contact is log(ℓ + knee), where ℓ = σζ/width is the contact layer's share of the electrode's

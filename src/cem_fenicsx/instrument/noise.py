@@ -13,7 +13,7 @@ from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.instrument.redundancy import Redundancy, channel_covariance, check_redundancy
-from cem_fenicsx.inverse.errors import Errors, Loss
+from cem_fenicsx.inverse.likelihood import Errors, Loss
 from cem_fenicsx.inverse.robust import ratio, typical
 
 # The error of the model, as shares of each value and of a typical value: without a reference, with one,

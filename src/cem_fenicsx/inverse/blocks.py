@@ -1,16 +1,60 @@
-"""Blocks of unknowns, and the priors of those that are a few parameters."""
+"""Blocks of unknowns, their maps to the inputs of a simulation, and the priors of those that are a few parameters."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.inverse.field import Field, Parametrisation
-from cem_fenicsx.inverse.maps import Map, Pointwise
+from cem_fenicsx.errors import InputError
+from cem_fenicsx.inverse.field import Field, Transform
 from cem_fenicsx.inverse.priors import Prior
-from cem_fenicsx.optim.functionals.base import Coefficient
+from cem_fenicsx.optim.functionals import Coefficient
+
+
+class RangeError(InputError):
+    """A map's entries are not allowed for these unknowns. A fit that steps there takes a shorter step."""
+
+
+class Map(Protocol):
+    """A differentiable map from k real unknowns to n real or complex entries of an input."""
+
+    def __call__(self, x: Array) -> np.ndarray:
+        """The (n,) entries."""
+
+    def derivative(self, x: Array) -> np.ndarray:
+        """Their (k, n) derivatives, or the (k,) diagonal if each unknown gives one entry."""
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """x ↦ x · slope + offset, where the slope is a (k, n) matrix, or a factor for each unknown or for all."""
+
+    slope: Any = 1.0
+    offset: Any = 0.0
+
+    def __call__(self, x: Array) -> np.ndarray:
+        return (x @ self.slope if np.ndim(self.slope) == 2 else x * self.slope) + self.offset
+
+    def derivative(self, x: Array) -> np.ndarray:
+        return self.slope if np.ndim(self.slope) == 2 else self.slope * np.ones_like(x)
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise:
+    """x ↦ function(x) / unit, entry by entry. `slope` is the derivative of `function`."""
+
+    function: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    unit: Any = 1.0
+
+    def __call__(self, x: Array) -> np.ndarray:
+        return self.function(x) / self.unit
+
+    def derivative(self, x: Array) -> np.ndarray:
+        return self.slope(x) / self.unit
 
 
 class Marginal(Protocol):
@@ -68,7 +112,7 @@ class FieldPrior(NamedTuple):
     """The prior of a field's dofs, and what it needs to build its terms. Without one the dofs are only linearised."""
 
     field: Field
-    parametrisation: Parametrisation
+    parametrisation: Transform
     prior: Prior | None
 
 
@@ -101,7 +145,7 @@ class Block:
 def field_block(name: str, target: str, field: Field, prior: Prior, background: float, unit: complex = 1.0) -> Block:
     """A positive coefficient at the nodes, which adds to the input `target` in this unit. It starts uniform."""
     prior.require_nodes(field)
-    unknown = Parametrisation(prior.unknown, background)
+    unknown = Transform(prior.unknown, background)
     nodal, box = Pointwise(unknown.coefficient, unknown.slope, unit), prior.bounds(unknown)
     block = Block(name, target, nodal, FieldPrior(field, unknown, prior), np.zeros(field.size), box.lower, box.upper)
     return block.at(unknown.centre)

@@ -14,13 +14,10 @@ import numpy as np
 import scipy.linalg
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.inverse.blocks import Block, FieldPrior
-from cem_fenicsx.inverse.errors import Errors
-from cem_fenicsx.inverse.field import Field, Parametrisation
-from cem_fenicsx.inverse.likelihood import Likelihood
-from cem_fenicsx.inverse.maps import Affine
+from cem_fenicsx.inverse.blocks import Affine, Block, FieldPrior
+from cem_fenicsx.inverse.field import Field, Transform
+from cem_fenicsx.inverse.likelihood import Errors, Inputs, Likelihood, MatrixReadout
 from cem_fenicsx.inverse.posterior import Posterior
-from cem_fenicsx.inverse.simulation import Inputs, MatrixReadout
 from cem_fenicsx.optim.problem import Linearisation
 from cem_fenicsx.runtime.parallel import on_root
 
@@ -52,7 +49,7 @@ class Clutter:
     def __init__(
         self, likelihood: Likelihood, inputs: Inputs, name: str, field: Field, units: Sequence[complex] = (1.0,)
     ) -> None:
-        prior, zeros = FieldPrior(field, Parametrisation("log", 1.0), None), np.zeros(field.size)
+        prior, zeros = FieldPrior(field, Transform("log", 1.0), None), np.zeros(field.size)
         self.blocks = tuple(Block(f"clutter {unit}", name, Affine(unit), prior, zeros) for unit in units)
         self.likelihood = likelihood
         jacobian = self.linearise(inputs).jacobian

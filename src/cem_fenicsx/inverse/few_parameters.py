@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
-from cem_fenicsx.inverse.blocks import Block, Normal
+from cem_fenicsx.inverse.blocks import Block, Normal, RangeError
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.laplace import Laplace
-from cem_fenicsx.inverse.maps import RangeError
 from cem_fenicsx.inverse.priors.base import DEFAULT_RANGE
 from cem_fenicsx.runtime.parallel import collective_errors, global_sum
 
@@ -29,7 +28,7 @@ _CUTS = {1: 8, 2: 6, 3: 3}
 _SMOOTH = 0.05
 
 
-class Parameters(NamedTuple):
+class FittedParameters(NamedTuple):
     """Fitted (k,) `values` and their (k, k) `covariance`, with the `image` and its `spread` at this rank's dofs."""
 
     values: Array
@@ -63,12 +62,12 @@ class FewParameters(ABC):
         """
 
     @staticmethod
-    def found(laplace: Laplace, name: str) -> Parameters:
+    def found(laplace: Laplace, name: str) -> FittedParameters:
         """What a fit tells of the block with this name. Collective."""
         block, root = laplace.posterior[name], laplace.root[:, laplace.parts[name]]
         own: Any = block.map
         values, slopes, image, rows = own.reported(block.start)
-        return Parameters(values, (root * slopes).T @ (root * slopes), image, np.linalg.norm(root @ rows, axis=0))
+        return FittedParameters(values, (root * slopes).T @ (root * slopes), image, np.linalg.norm(root @ rows, axis=0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.inverse.maps import RangeError
+from cem_fenicsx.inverse.blocks import RangeError
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.optim.levenberg_marquardt import Quadratic
 

@@ -9,11 +9,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
-from cem_fenicsx.inverse.maps import RangeError
+from cem_fenicsx.inverse.blocks import RangeError
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.storage import linearisation
-from cem_fenicsx.optim.functionals import SquaredDistance
-from cem_fenicsx.optim.parts import PartsFunctional
+from cem_fenicsx.optim.functionals import PartsFunctional, SquaredDistance
 from cem_fenicsx.optim.problem import Problem
 
 

@@ -13,11 +13,9 @@ from scipy.linalg import block_diag
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.blocks import Block, FieldPrior, ParameterPrior
-from cem_fenicsx.inverse.errors import Levels
-from cem_fenicsx.inverse.likelihood import Likelihood
-from cem_fenicsx.inverse.simulation import Inputs, Products, real_view
+from cem_fenicsx.inverse.likelihood import Inputs, Levels, Likelihood, Products, real_view
 from cem_fenicsx.inverse.storage import Derivatives, linearisation
-from cem_fenicsx.optim.functionals.base import Coefficient
+from cem_fenicsx.optim.functionals import Coefficient
 from cem_fenicsx.optim.problem import Linearisation
 
 # The unknowns of each block, by its name.

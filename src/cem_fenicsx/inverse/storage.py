@@ -9,8 +9,7 @@ import scipy.linalg
 from scipy import sparse
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.inverse.likelihood import Likelihood
-from cem_fenicsx.inverse.simulation import Products, real_view
+from cem_fenicsx.inverse.likelihood import Likelihood, Products, real_view
 from cem_fenicsx.optim.jacobians import DenseJacobian, FactoredJacobian, FreeJacobian
 from cem_fenicsx.optim.problem import Linearisation
 

@@ -12,8 +12,8 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import SolverError, require
 from cem_fenicsx.optim.jacobians import MANY_ROWS
 from cem_fenicsx.pde.assembly import Dofs
-from cem_fenicsx.pde.model import Parameter, PDEModel, assign, functionals_of, listed, trajectory_of
-from cem_fenicsx.pde.observations import Functionals
+from cem_fenicsx.pde.model import Parameter, PDEModel, assign, listed, observed_forms, trajectory_of
+from cem_fenicsx.pde.observations import ObservedForms
 from cem_fenicsx.runtime.parallel import global_sum
 
 # A remainder below this share of J d is the linear solver's round-off, which has no order.
@@ -65,7 +65,7 @@ def taylor_test(
     tested: Any = model
     given, observed = moved if isinstance(point, list | tuple) else moved[0], None
     if objective is not None:
-        observed = functionals_of(tested, [objective])
+        observed = observed_forms(tested, [objective])
 
     def outputs() -> Array:
         if observed is None:
@@ -103,7 +103,7 @@ def _wave(function: fem.Function) -> Array:
     return (values if any(comm.allgather(values.any())) else 1.0) * waves
 
 
-def _by_products(model: PDEModel, objective: Functionals | None, directions: list[Array]) -> Array:
+def _by_products(model: PDEModel, objective: ObservedForms | None, directions: list[Array]) -> Array:
     """J d for an objective by the adjoint solve, and for data by the tangent solve, once the two agree."""
     trajectory = trajectory_of(model, objective)
 

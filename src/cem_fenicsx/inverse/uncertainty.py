@@ -13,11 +13,11 @@ import scipy.linalg
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
-from cem_fenicsx.inverse.field import Field, Parametrisation
+from cem_fenicsx.inverse.field import Field, Transform
 from cem_fenicsx.optim.functionals import AbsoluteDistance, GroupNorm
+from cem_fenicsx.optim.hessian import Hessian, regulariser_model
 from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian
 from cem_fenicsx.optim.problem import Problem
-from cem_fenicsx.optim.quadratic import Hessian, regulariser_model
 from cem_fenicsx.runtime.parallel import global_sum
 
 # A kink has no Hessian. It is rounded over this share of an insulator's contrast.
@@ -28,7 +28,7 @@ _UNSEEN = 1e-5
 _WAVES, _LENGTHS = 200, (0.02, 0.2)
 
 
-def standard_deviation(problem: Problem, x: PETSc.Vec, parametrisation: Parametrisation, size: int) -> Array:
+def standard_deviation(problem: Problem, x: PETSc.Vec, parametrisation: Transform, size: int) -> Array:
     """The pointwise standard deviation of the coefficient at this rank's `size` dofs. Collective.
 
     A nonsmooth term w|t| counts as the parabola that touches it at the minimiser. The result is half the
@@ -44,7 +44,7 @@ def standard_deviation(problem: Problem, x: PETSc.Vec, parametrisation: Parametr
 
 @contextmanager
 def _parabola(
-    problem: Problem, x: PETSc.Vec, parametrisation: Parametrisation, size: int
+    problem: Problem, x: PETSc.Vec, parametrisation: Transform, size: int
 ) -> Iterator[tuple[DenseJacobian, Hessian]]:
     problem, point = problem.convex_at(x), x.array_r.copy()
     model = problem.operator.linearise(x)
@@ -77,7 +77,7 @@ class FieldPosterior:
     problem: Problem
     x: PETSc.Vec
     field: Field
-    parametrisation: Parametrisation
+    parametrisation: Transform
 
     @property
     def image(self) -> Array:

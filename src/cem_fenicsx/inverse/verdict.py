@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.inverse.errors import Errors
+from cem_fenicsx.inverse.likelihood import Errors
 from cem_fenicsx.inverse.robust import spread
 from cem_fenicsx.optim.outer import Status
 

@@ -12,11 +12,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.optim.functionals import AbsoluteDistance, Box, SquaredDistance
-from cem_fenicsx.optim.outer import History
-from cem_fenicsx.optim.parts import PartsFunctional
+from cem_fenicsx.optim.functionals import AbsoluteDistance, Box, PartsFunctional, SquaredDistance
+from cem_fenicsx.optim.outer import History, Stopping
 from cem_fenicsx.optim.problem import Penalty
-from cem_fenicsx.optim.stopping import Stopping
 from cem_fenicsx.runtime.parallel import global_sum
 
 logger = logging.getLogger(__name__)
@@ -110,8 +108,8 @@ class Composite:
 
 
 @dataclass(frozen=True)
-class Course:
-    """The settings and the history that the solves of one problem's stages share."""
+class Descent:
+    """The stopping rules and the history of one minimisation, which the solves of all its stages share."""
 
     tolerance: float
     limits: Stopping

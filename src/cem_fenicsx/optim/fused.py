@@ -15,14 +15,11 @@ import numpy as np
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.kernels import bind, load
-from cem_fenicsx.optim.blocks import DualBlock, SpectralDataBlock
-from cem_fenicsx.optim.functionals import AbsoluteDistance, Functional, GroupNorm, Tilted
-from cem_fenicsx.optim.functionals.base import Coefficient
+from cem_fenicsx.optim.functionals import AbsoluteDistance, Coefficient, Functional, GroupNorm, PartsFunctional, Tilted
 from cem_fenicsx.optim.jacobians import DenseJacobian
-from cem_fenicsx.optim.maps import MatrixMap
-from cem_fenicsx.optim.parts import PartsFunctional, PartsMap
+from cem_fenicsx.optim.maps import MatrixMap, PartsMap
 from cem_fenicsx.optim.problem import Penalty
-from cem_fenicsx.optim.subproblem import Subproblem
+from cem_fenicsx.optim.subproblem import DualBlock, SpectralDataBlock, Subproblem
 
 # So many unknowns' columns, and so many cells' gradients, are stored together and taken at once.
 _TILE, _BATCH = 32, 128

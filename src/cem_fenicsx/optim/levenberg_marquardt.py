@@ -12,8 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.optim.outer import History, Status
-from cem_fenicsx.optim.stopping import Stopping
+from cem_fenicsx.optim.outer import History, Status, Stopping
 
 _FIRST_DAMPING = 0.1
 _TRIALS = 4

@@ -1,6 +1,7 @@
 """The operators inside penalties, such as the gradient in total variation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -147,3 +148,95 @@ def sparse_matrix(comm: MPI.Comm, rows: sparse.csr_array, local_columns: int) ->
     matrix = PETSc.Mat().createAIJ(((rows.shape[0], None), (local_columns, rows.shape[1])), csr=csr, comm=comm)
     matrix.assemble()
     return matrix
+
+
+class SmoothedLength(PenaltyMap):
+    """f_i(x) = (Σ_l (R_l x)_i² + γ)^½, where each rank holds its rows of R_1, …, R_d one after another."""
+
+    def __init__(self, gradient: MatrixMap, components: int, smoothing: float) -> None:
+        self._gradient, self._components, self._smoothing = gradient, components, smoothing
+
+    def _parts(self, x: Array) -> tuple[Array, Array]:
+        groups = self._gradient.apply(x).reshape(self._components, -1)
+        return groups, np.sqrt(np.einsum("li,li->i", groups, groups) + self._smoothing)
+
+    def _for_each_component(self, weights: Array | float) -> Array | float:
+        return np.tile(weights, self._components) if np.ndim(weights) else weights
+
+    def apply(self, x: Array) -> Array:
+        return self._parts(x)[1]
+
+    def adjoint(self, y: Array, at: Array) -> Array:
+        groups, lengths = self._parts(at)
+        return self._gradient.adjoint((groups * (y / lengths)).ravel())
+
+    def row_norms(self, metric: Array) -> Array:
+        return self._gradient.row_norms(metric).reshape(self._components, -1).sum(axis=0)
+
+    def norm_bound(self, row_weights: Array | float, metric: Array) -> float:
+        return self._gradient.norm_bound(self._for_each_component(row_weights), metric)
+
+    def curvature_bound(self, functional: Functional, metric: Array) -> float:
+        largest = np.abs(functional.derivatives(self.apply(np.zeros_like(metric)))[0])
+        return self.norm_bound(largest, metric) / np.sqrt(self._smoothing)
+
+    def hessian(self, at: Array, slope: Array, curvature: Array) -> PETSc.Mat:
+        groups, lengths = self._parts(at)
+        across, units = slope / lengths, groups / lengths
+        blocks = [
+            [
+                sparse.diags_array((curvature - across) * one * other + (i == j) * across)
+                for j, other in enumerate(units)
+            ]
+            for i, one in enumerate(units)
+        ]
+        return self._gradient.sandwich(sparse.block_array(blocks, format="csr"))
+
+
+class PartsMap(PenaltyMap):
+    """One map of several `parts` of this rank's `size` entries. Its results follow each other, each times a factor.
+
+    Attributes:
+        leading: Whether there is one part, whose entries have the same global numbers as in the whole vector.
+    """
+
+    def __init__(self, comm: MPI.Comm, inner: PenaltyMap, parts: Sequence[tuple[slice, float]], size: int) -> None:
+        self.inner, self._comm, self._parts, self._size = inner, comm, parts, size
+        (first, factor), last = parts[0], comm.rank == comm.size - 1
+        alone = len(parts) == 1 and factor == 1 and first.start == 0
+        self.leading = all(comm.allgather(alone and (last or first.stop == size)))
+
+    def _each(self, rows: Array | float) -> list:
+        return np.split(rows, len(self._parts)) if isinstance(rows, np.ndarray) else [rows] * len(self._parts)
+
+    def apply(self, x: Array) -> Array:
+        return np.concatenate([factor * self.inner.apply(x[part]) for part, factor in self._parts])
+
+    def adjoint(self, y: Array, at: Array) -> Array:
+        product = np.zeros(self._size)
+        for (part, factor), rows in zip(self._parts, self._each(y), strict=True):
+            product[part] = factor * self.inner.adjoint(rows, at[part])
+        return product
+
+    def row_norms(self, metric: Array) -> Array:
+        return np.concatenate([factor**2 * self.inner.row_norms(metric[part]) for part, factor in self._parts])
+
+    def norm_bound(self, row_weights: Array | float, metric: Array) -> float:
+        pairs = zip(self._parts, self._each(row_weights), strict=True)
+        return max(factor**2 * self.inner.norm_bound(own, metric[part]) for (part, factor), own in pairs)
+
+    def curvature_bound(self, functional: Functional, metric: Array) -> float:
+        return max(factor * self.inner.curvature_bound(functional, metric[part]) for part, factor in self._parts)
+
+    def hessian(self, at: Array, slope: Array, curvature: Array) -> PETSc.Mat:
+        *starts, total = np.cumsum([0, *self._comm.allgather(self._size)])
+        whole = sparse.csr_array((self._size, total))
+        for (part, factor), slopes, curvatures in zip(self._parts, *map(self._each, (slope, curvature)), strict=True):
+            inner = self.inner.hessian(at[part], factor * slopes, factor**2 * curvatures)
+            (rows, columns, values), ranges = inner.getValuesCSR(), inner.getOwnershipRanges()
+            inner.destroy()
+            shifts = np.add(starts, self._comm.allgather(part.start)) - ranges[:-1]
+            columns = columns + shifts[np.searchsorted(ranges, columns, side="right") - 1]
+            rows = np.pad(rows, (part.start, self._size - part.stop), mode="edge")
+            whole = whole + sparse.csr_array((values, columns, rows), shape=whole.shape)
+        return sparse_matrix(self._comm, whole, self._size)

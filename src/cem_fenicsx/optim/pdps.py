@@ -7,10 +7,9 @@ import numpy as np
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
-from cem_fenicsx.optim.blocks import DataBlock, DualBlock, PenaltyBlock, SpectralDataBlock
-from cem_fenicsx.optim.functionals.base import Coefficient
+from cem_fenicsx.optim.functionals import Coefficient
 from cem_fenicsx.optim.fused import FusedIteration
-from cem_fenicsx.optim.subproblem import Subproblem
+from cem_fenicsx.optim.subproblem import DataBlock, DualBlock, PenaltyBlock, SpectralDataBlock, Subproblem
 from cem_fenicsx.runtime.parallel import global_sum
 
 # δ, the margin in the step condition.

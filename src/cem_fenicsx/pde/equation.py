@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy import sparse
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import SolverError
-from cem_fenicsx.pde.assembly import Dofs, LocalMatrix, derivative
-from cem_fenicsx.pde.observations import Functionals, Points
-from cem_fenicsx.pde.tangent import Tangent
+from cem_fenicsx.pde.assembly import Dofs, Factorisation, LocalMatrix, Tangent, derivative
+from cem_fenicsx.pde.observations import ObservedForms, ObservedPoints, Slope
+from cem_fenicsx.runtime.machine import available_bytes, require_memory
 from cem_fenicsx.runtime.parallel import collective_errors, global_sum
 from cem_fenicsx.runtime.petsc import collect_garbage
 
@@ -22,7 +25,7 @@ _NEWTON_STEPS, _TOLERANCE = 50, 1e-9
 
 
 @contextmanager
-def holding(function: fem.Function | None, values: Array | None) -> Iterator[None]:
+def temporarily(function: fem.Function | None, values: Array | None) -> Iterator[None]:
     """Let a function hold other local values within the block, unless either is None."""
     if function is None or values is None:
         yield
@@ -80,7 +83,7 @@ class Equation:
             with collective_errors(self.comm):
                 self._before_step(step + 1)
 
-    def march(self, observed: Functionals | Points, states: Array | None = None) -> Array:
+    def march(self, observed: ObservedForms | ObservedPoints, states: Array | None = None) -> Array:
         """Solve, and give the [source, step, observation] data. The local dofs fill the [source, step] `states`."""
         collect_garbage(self.comm)
         data, u = np.empty((self.sources, self.steps, observed.count)), self.state.x.array
@@ -93,7 +96,7 @@ class Equation:
         for step in range(self.steps):
             self.begin(step)
             for source, residual in enumerate(self._residuals):
-                with holding(self.previous, self._guesses[source] if step else None):
+                with temporarily(self.previous, self._guesses[source] if step else None):
                     self._solve(residual, source)
                 data[source, step] = observed.values()
                 if states is not None:
@@ -137,3 +140,142 @@ class Equation:
                 if norm(correction()) < length:
                     break
         raise SolverError("Newton's method did not solve the PDE. Give the state a better first guess.")
+
+
+# Each factorisation by MUMPS takes an MPI communicator, of which MPICH has 2048.
+_MOST_FACTORS = 400
+# Asking for the free memory takes longer than solving a small PDE, so less than this is taken for granted.
+_FEW_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class LinearStep:
+    """A δu_k + B δu_{k−1} + Σ C δm = 0, after which the data change by G δu_k + Σ H δm. None stands for zeros."""
+
+    tangent: Factorisation
+    by_previous: sparse.csr_array | None
+    by_parameters: Sequence[sparse.csr_array | None]
+    observed_by_state: Slope
+    observed_by_parameters: Sequence[Slope]
+
+    @property
+    def matrices(self) -> list[Any]:
+        """B, G, and each C and H."""
+        return [self.by_previous, self.observed_by_state, *self.by_parameters, *self.observed_by_parameters]
+
+
+class Trajectory:
+    """The solution for the present values of an equation's functions, which must last while it is used. Collective.
+
+    Directions and gradients are lists, with this rank's dofs of each parameter.
+
+    Attributes:
+        data: The [source, step, observation] values.
+    """
+
+    def __init__(self, equation: Equation, observed: ObservedForms | ObservedPoints) -> None:
+        self._equation, self._observed = equation, observed
+        if (needed := 8.0 * equation.sources * equation.steps * equation.dofs.total) > _FEW_BYTES:
+            remedy = "The adjoint needs the state of every source and step. Take fewer of those, or a coarser mesh"
+            require_memory(needed, available_bytes(equation.comm), remedy)
+        self._states = np.empty((equation.sources, equation.steps, equation.dofs.local))
+        self.data = equation.march(observed, self._states)
+        self._kept: dict[tuple[int, int], LinearStep] = {}
+
+    def keep_matrices(self) -> bool:
+        """Keep the matrices of as many steps as fit in half of the free memory, and tell whether those are all."""
+        comm, room = self._equation.comm, available_bytes(self._equation.comm) / 2
+        seen: set[int] = set()
+        factors: set[int] = set()
+        for step, source in np.ndindex(self._equation.steps, self._equation.sources):
+            linear = self._linear(source, step)
+            new = {id(matrix): matrix for matrix in linear.matrices if matrix is not None and id(matrix) not in seen}
+            room -= float(global_sum(comm, sum(12.0 * matrix.size for matrix in new.values())))
+            room -= 0.0 if id(linear.tangent) in factors else linear.tangent.bytes
+            seen |= new.keys()
+            factors.add(id(linear.tangent))
+            if room < 0 or len(factors) > _MOST_FACTORS:
+                return False
+            self._kept[source, step], linear.tangent.kept = linear, True
+        return True
+
+    def _linear(self, source: int, step: int) -> LinearStep:
+        if (source, step) in self._kept:
+            return self._kept[source, step]
+        equation = self._equation
+        equation.begin(step)
+        # A parameter that is the initial state enters the first step alone.
+        wanted = [step > 0, *(step == 0 or function is not equation.previous for function in equation.parameters)]
+        with temporarily(equation.state, self._states[source, step]):
+            with temporarily(equation.previous, self._states[source, step - 1] if step else None):
+                pairs = zip(equation.couplings[source], wanted, strict=True)
+                by_previous, *by_parameters = (matrix.current() if matrix and want else None for matrix, want in pairs)
+                tangent = equation.tangent.current()
+            slopes = [self._observed.by_parameter(number) for number in range(len(by_parameters))]
+            return LinearStep(tangent, by_previous, by_parameters, self._observed.by_state(), slopes)
+
+    def apply(self, directions: Sequence[Array | None]) -> Array:
+        """The change of the data, by a tangent solve forwards in time. None stands for zeros."""
+        equation, change = self._equation, np.zeros_like(self.data)
+        pairs = zip(equation.parameter_dofs, directions, strict=True)
+        moves, states = [None if way is None else dofs.ghosted(way) for dofs, way in pairs], [None] * equation.sources
+        for step, source in np.ndindex(equation.steps, equation.sources):
+            linear = self._linear(source, step)
+            load = _products(equation.dofs.local, [linear.by_previous, *linear.by_parameters], [states[source], *moves])
+            solution = linear.tangent.solve(-equation.dofs.summed(load)[:, None])[:, 0]
+            states[source] = equation.dofs.ghosted(solution)  # type: ignore[call-overload]
+            slopes = [linear.observed_by_state, *linear.observed_by_parameters]
+            change[source, step] = _products(self._observed.count, slopes, [states[source], *moves])
+        return global_sum(equation.comm, change)
+
+    def adjoint(self, weights: Array) -> list[Array]:
+        """The gradient of Σ weights · data, by an adjoint solve backwards in time."""
+        equation, weights = self._equation, weights.reshape(self.data.shape)
+        gradients = [np.zeros(dofs.local) for dofs in equation.parameter_dofs]
+        later = np.zeros((equation.sources, equation.dofs.local))
+        for step, source in reversed(list(np.ndindex(equation.steps, equation.sources))):
+            linear, own = self._linear(source, step), weights[source, step]
+            load = later[source] + _products(equation.dofs.local, [linear.observed_by_state], [own], transposed=True)
+            adjoint = self._adjoint_states(linear, load[:, None])[:, 0]
+            later[source] = _products(equation.dofs.local, [linear.by_previous], [adjoint], transposed=True)
+            for gradient, *slopes in zip(gradients, linear.by_parameters, linear.observed_by_parameters, strict=True):
+                gradient += _products(len(gradient), slopes, [adjoint, own], transposed=True)
+        return [dofs.summed(gradient) for dofs, gradient in zip(equation.parameter_dofs, gradients, strict=True)]
+
+    def columns(self) -> list[Array]:
+        """The Jacobian as (this rank's dofs, data) for each parameter, with an adjoint state for each datum."""
+        equation, count = self._equation, self._observed.count
+        shares = [np.zeros((dofs.local, equation.sources, equation.steps * count)) for dofs in equation.parameter_dofs]
+        last: Any = None
+        for source in range(equation.sources):
+            later = np.empty((equation.dofs.local, 0))
+            for step in reversed(range(equation.steps)):
+                linear, first = self._linear(source, step), step * count
+                slope = linear.observed_by_state
+                # A stationary, linear PDE with linear observations has the same adjoint states for every source.
+                if not (equation.linear and equation.steps == 1 and source and slope is last):
+                    rows = np.zeros((count, len(later))) if slope is None else sparse.csr_array(slope).toarray()
+                    adjoints, last = self._adjoint_states(linear, np.hstack([rows.T, later])), slope
+                later = later if linear.by_previous is None else linear.by_previous.T @ adjoints
+                for share, coupling, direct in zip(
+                    shares, linear.by_parameters, linear.observed_by_parameters, strict=True
+                ):
+                    share[:, source, first:] += 0.0 if coupling is None else coupling.T @ adjoints
+                    share[:, source, first : first + count] += 0.0 if direct is None else direct.T
+        pairs = zip(equation.parameter_dofs, shares, strict=True)
+        return [dofs.summed(share.reshape(dofs.local, self.data.size)) for dofs, share in pairs]
+
+    def _adjoint_states(self, linear: LinearStep, loads: Array) -> Array:
+        """The local dofs of −A⁻ᵀ times the sum of the ranks' loads."""
+        dofs = self._equation.dofs
+        return dofs.ghosted(linear.tangent.solve(-dofs.summed(loads), transposed=True))
+
+
+def _products(
+    size: int, matrices: Sequence[Any], vectors: Sequence[Array | None], *, transposed: bool = False
+) -> Array:
+    total = np.zeros(size)
+    for matrix, vector in zip(matrices, vectors, strict=True):
+        if matrix is not None and vector is not None:
+            total += (matrix.T if transposed else matrix) @ vector
+    return total

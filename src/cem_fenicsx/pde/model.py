@@ -17,9 +17,8 @@ from numpy.typing import ArrayLike
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.pde.assembly import Dofs, derivative
-from cem_fenicsx.pde.equation import Equation
-from cem_fenicsx.pde.observations import Functionals, Points
-from cem_fenicsx.pde.trajectory import Trajectory
+from cem_fenicsx.pde.equation import Equation, Trajectory
+from cem_fenicsx.pde.observations import ObservedForms, ObservedPoints
 from cem_fenicsx.runtime import form_cache
 from cem_fenicsx.runtime.machine import available_bytes, require_memory
 from cem_fenicsx.runtime.petsc import dense_matrix
@@ -99,9 +98,9 @@ class PDEModel:
         )
         given: Any = () if observations is None else observations
         if isinstance(given, Sequence) and (not given or isinstance(given[0], ufl.Form)):
-            self._observed: Functionals | Points = functionals_of(self, given)
+            self._observed: ObservedForms | ObservedPoints = observed_forms(self, given)
         else:
-            self._observed = Points(given, state)
+            self._observed = ObservedPoints(given, state)
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -159,10 +158,10 @@ def restoring(model: PDEModel) -> Iterator[None]:
             function.x.array[:] = values
 
 
-def functionals_of(model: PDEModel, forms: Sequence[ufl.Form]) -> Functionals:
+def observed_forms(model: PDEModel, forms: Sequence[ufl.Form]) -> ObservedForms:
     """Scalar forms of a model's state and parameters, which are evaluated after each step."""
     equation = model._equation
-    functionals, old = Functionals(forms, equation.state, equation.parameters), equation.previous
+    functionals, old = ObservedForms(forms, equation.state, equation.parameters), equation.previous
     require(
         any(old is function for function in equation.parameters) or all(old not in f.coefficients() for f in forms),
         "An observation or objective may not depend on `previous`. Use the state, which is observed after each step.",
@@ -170,7 +169,7 @@ def functionals_of(model: PDEModel, forms: Sequence[ufl.Form]) -> Functionals:
     return functionals
 
 
-def trajectory_of(model: PDEModel, observed: Functionals | None = None) -> Trajectory:
+def trajectory_of(model: PDEModel, observed: ObservedForms | None = None) -> Trajectory:
     """The solution at the model's present parameters, with its own observations or others. Collective."""
     return Trajectory(model._equation, observed or model._observed)
 

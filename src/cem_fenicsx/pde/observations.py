@@ -37,7 +37,7 @@ class _Slopes:
         return self._rows
 
 
-class Functionals:
+class ObservedForms:
     """Observations g_j(u, m), each a scalar form."""
 
     def __init__(self, forms: Sequence[ufl.Form], state: fem.Function, parameters: Sequence[fem.Function]) -> None:
@@ -62,7 +62,7 @@ class Functionals:
         return self._by_parameters[number].current()
 
 
-class Points:
+class ObservedPoints:
     """The values of the state at (n, d) points, which every rank gives. A vector's components follow each other."""
 
     def __init__(self, points: ArrayLike, state: fem.Function) -> None:

@@ -27,8 +27,7 @@ from cem_fenicsx.inverse.priors import (
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.named_files import read_table
 from cem_fenicsx.io.setup.schema import build
-from cem_fenicsx.optim.newton import Newton
-from cem_fenicsx.optim.nl_pdps import NLPDPS
+from cem_fenicsx.optim.other_solvers import NLPDPS, Newton
 from cem_fenicsx.optim.outer import Solver
 from cem_fenicsx.optim.ripgn import RIPGN
 

@@ -12,19 +12,31 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.geometry.arrays import gather_mesh
 from cem_fenicsx.imaging.calibrated import CalibratedFrame
 from cem_fenicsx.imaging.estimate import MOST_ALTERNATIVES, Estimate, Inclusion
-from cem_fenicsx.imaging.objects.description import describe_outlines, with_regions
+from cem_fenicsx.imaging.objects.description import (
+    close_rivals,
+    covering,
+    describe_outlines,
+    difference,
+    log_ratio,
+    sampled,
+    with_regions,
+)
 from cem_fenicsx.imaging.objects.model import CLOSE, ObjectFit, ObjectModel
 from cem_fenicsx.imaging.objects.outline import Outline
-from cem_fenicsx.imaging.objects.reading import Reading
+from cem_fenicsx.imaging.objects.previous_frame import PreviousFrame
 from cem_fenicsx.imaging.objects.regions import regions
-from cem_fenicsx.imaging.objects.ridge import Ridges
-from cem_fenicsx.imaging.objects.rivals import close_rivals, covering, difference, log_ratio, sampled
 from cem_fenicsx.imaging.objects.search import least_seen, search, softened
-from cem_fenicsx.imaging.objects.strength import WIDTH, from_both_ends, moderated, with_solids
+from cem_fenicsx.imaging.objects.strength import (
+    WIDTH,
+    RelaxedPosterior,
+    strong_or_faint,
+    with_capped_contrasts,
+    with_solids,
+)
 from cem_fenicsx.inverse.field import Field
+from cem_fenicsx.inverse.likelihood import Inputs
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors import Prior
-from cem_fenicsx.inverse.simulation import Inputs
 from cem_fenicsx.optim.outer import Status
 from cem_fenicsx.runtime.parallel import on_root
 
@@ -49,7 +61,7 @@ _BETTER, _MUCH_BETTER = 2.25, 3.0
 _NOTICED = 0.5
 
 
-def choose(frame: CalibratedFrame, pixels: Estimate, earlier: Reading | None = None) -> Estimate:
+def choose(frame: CalibratedFrame, pixels: Estimate, earlier: PreviousFrame | None = None) -> Estimate:
     """The image of the kind that suits the data, given their pixels and the frame before. Collective."""
     assert pixels.solution is not None
     field, start = frame.inverse.field, pixels.solution.posterior
@@ -118,13 +130,13 @@ def outlined(objects: ObjectFit, before: Estimate, *, rivals: bool = True) -> Es
         return max(frame.estimate(objects.fit, inputs).misfits_over_noise)
 
     explained = misfit(objects.fit.inputs) < allowed
-    objects = from_both_ends(objects)
+    objects = strong_or_faint(objects)
     free, lead = _among_smooth(objects, explained=explained) if rivals or not explained else (objects, None)
     if free.history.status is Status.ITERATIONS:
         free = model.fit(free.fit.posterior, final=True)
     smooth = free.smooth
     held = free if smooth else with_solids(free)
-    shown = free.fit.posterior if smooth else moderated(free, held)
+    shown = free.fit.posterior if smooth else with_capped_contrasts(free, held)
     inputs, stray = shown.inputs(shown.start), np.zeros(field.size)
     if misfit(inputs) > allowed:
         stray = model.clutter.least(inputs, (0.7 * allowed) ** 2 * frame.likelihood.errors.used.sum())
@@ -166,7 +178,7 @@ def _commonest(field: Field, values: Array, *, skewed: bool) -> float:
 
 def _described(free: ObjectFit, held: ObjectFit, around: np.ndarray, width: float = WIDTH) -> tuple[Inclusion, ...]:
     """The objects of a free fit, in the shapes that they have in the fit `with_solids`."""
-    field, rows = free.model.field, list(zip(held.outlines, Ridges(free), free.angle_spreads, strict=True))
+    field, rows = free.model.field, list(zip(held.outlines, RelaxedPosterior(free), free.angle_spreads, strict=True))
     mesh: Any = gather_mesh(field.space.mesh)
     around, rows = field.gathered(around), [row for row in rows if not row[0].soft]
     return on_root(field.comm, lambda: describe_outlines(mesh, around, rows, free.model.cell, width))

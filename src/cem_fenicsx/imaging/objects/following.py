@@ -9,12 +9,12 @@ from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.objects.choice import outlined
 from cem_fenicsx.imaging.objects.description import with_regions
 from cem_fenicsx.imaging.objects.model import ObjectModel, outlines_of
-from cem_fenicsx.imaging.objects.reading import Reading
+from cem_fenicsx.imaging.objects.previous_frame import PreviousFrame
 from cem_fenicsx.imaging.objects.search import search
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.robust import huber_weights
 
-# After so many frames the pixels are solved for again, lest a better reading be overlooked for ever.
+# After so many frames the pixels are solved for again, so that a better image is not overlooked for ever.
 _OLDEST = 15
 # The misfit over the noise varies by a few per cent from frame to frame. A rise by this factor means something new.
 _RISE = 1.2
@@ -24,8 +24,8 @@ _GROSS = 0.5
 _FADING = 2.0
 
 
-def followed(problem: FrameProblem, earlier: Reading) -> Estimate | None:
-    """The image that goes on from the `earlier` one, or None if the frame must be read afresh. Collective."""
+def followed(problem: FrameProblem, earlier: PreviousFrame) -> Estimate | None:
+    """The image that goes on from the `earlier` one, or None if the frame needs new pixels. Collective."""
     frame, start = problem.frame, problem.frame.posterior
     low, high = frame.ratios(start)
     plain = frame.gas is None and "places" not in problem.posterior and low <= 1 <= high
@@ -55,7 +55,7 @@ def followed(problem: FrameProblem, earlier: Reading) -> Estimate | None:
     return replace(found, pixels=None, reason=reason)
 
 
-def with_steady_regions(field: Field, estimate: Estimate, earlier: Reading) -> Estimate:
+def with_steady_regions(field: Field, estimate: Estimate, earlier: PreviousFrame) -> Estimate:
     """An image with its regions as objects, in the `earlier` order. One that fades is kept longer. Collective."""
     objects = with_regions(field, estimate).objects or ()
     if len(objects) < len(earlier.places):
@@ -64,13 +64,13 @@ def with_steady_regions(field: Field, estimate: Estimate, earlier: Reading) -> E
     return replace(estimate, objects=earlier.in_order(objects))
 
 
-def reading_of(estimate: Estimate, pixels: Estimate | None, earlier: Reading) -> Reading:
-    """What the real image of a frame hands on. It has no `pixels` if it was `followed`."""
+def as_previous_frame(estimate: Estimate, pixels: Estimate | None, earlier: PreviousFrame) -> PreviousFrame:
+    """The outlines of one frame, kept as the start for the next. It has no `pixels` if it was `followed`."""
     assert estimate.solution is not None
     posterior = estimate.solution.posterior
     # Pixels that are an alternative must be solved for in the next frame too.
     rivalled = any(other.kind == "piecewise-constant" for other in estimate.alternatives)
-    return Reading(
+    return PreviousFrame(
         kind=estimate.kind,
         outlines=outlines_of(posterior) if "outlines" in posterior else (),
         uneven="waves" in posterior,

@@ -1,12 +1,17 @@
-"""The recipe for a body as outlines in a background, under errors of noise and clutter."""
+"""The recipe for a body as outlines in a background, under errors of noise and clutter.
+
+A smooth body or an uneven background is a random field, written as a sum of standing waves.
+"""
 
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from itertools import product
+from typing import Any, Self
 
 import numpy as np
+import scipy.linalg
 from scipy.spatial.distance import cdist
 
 from cem_fenicsx.arrays import Array
@@ -14,18 +19,74 @@ from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.imaging.calibrated import CalibratedFrame
 from cem_fenicsx.imaging.objects.band import Band
 from cem_fenicsx.imaging.objects.outline import CONTRAST, RADIUS, Outline
-from cem_fenicsx.imaging.objects.painting import Painter, enclosed
-from cem_fenicsx.imaging.objects.parameters import OutlineParameters
-from cem_fenicsx.imaging.objects.reading import Reading
-from cem_fenicsx.imaging.objects.waves import wave_block
-from cem_fenicsx.inverse.blocks import Block
+from cem_fenicsx.imaging.objects.painting import OutlineParameters, Painter, enclosed
+from cem_fenicsx.imaging.objects.previous_frame import PreviousFrame
+from cem_fenicsx.inverse.blocks import Affine, Block, Marginal, Normal
 from cem_fenicsx.inverse.clutter import LEAST_NOISE, Clutter, ClutterLevels
+from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.fit import ParameterFit, fit_parameters
 from cem_fenicsx.inverse.laplace import Laplace
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
-from cem_fenicsx.optim.outer import History
-from cem_fenicsx.optim.stopping import Stopping
+from cem_fenicsx.optim.outer import History, Stopping
+
+_WAVE_COUNT = {2: 150, 3: 200}
+# The correlation lengths, as shares of the body, and the standard deviations of log σ, among which the data choose.
+_LENGTHS, _DEVIATIONS = (0.09, 0.14, 0.22, 0.35), (0.01, 0.03, 0.08, 0.2, 0.5)
+_PATTERN_SPREAD = 0.3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WaveAmplitudes(Normal):
+    """Gaussian amplitudes, whose `spreads` are the row of `choices` with the greatest evidence."""
+
+    choices: Array
+
+    def log_volume(self, x: Array) -> float:
+        return super().log_volume(x) + float(np.log(len(self.choices)))
+
+    def renewed(self, marginal: Marginal) -> Self:
+        hessian, load = marginal.likelihood()
+
+        def cost(spreads: Array) -> float:
+            factor = np.linalg.cholesky(hessian * spreads * spreads[:, None] + np.eye(len(spreads)))
+            explained = scipy.linalg.solve_triangular(factor, spreads * load, lower=True, check_finite=False)
+            return np.log(factor.diagonal()).sum() - explained @ explained / 2
+
+        best = min(self.choices, key=cost)
+        return self if np.array_equal(best, self.spreads) else replace(self, spreads=best)
+
+
+def wave_block(name: str, field: Field, pattern: Array | float, unit: complex = 1.0) -> Block:
+    """The longest standing waves of a box around the body, times a unit, as a term of log σ. Collective.
+
+    Their amplitudes have Matérn's spectrum of a high smoothness. The last wave is the logarithm of an uneven
+    reference's `pattern`, which lets one material change while another stays, as when water warms beside foam.
+    """
+    points, dimension = field.points, field.dimension
+    ends = field.comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
+    low, high = np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
+    low, sides = low - 0.15 * (high - low), 1.3 * (high - low)
+    orders = np.array(list(product(range(40), repeat=dimension)))
+    squares = np.sum((orders * sides.max() / sides) ** 2, axis=1)
+    numbers = np.pi * orders[np.argsort(squares.round(6), kind="stable")[: _WAVE_COUNT[dimension]]] / sides
+    waves = np.prod(2 ** (np.sign(numbers) / 2)[:, None] * np.cos(numbers[:, None] * (points - low)), axis=2)
+    waves, choices = np.vstack([waves, np.log(pattern) + np.zeros(field.size)]), []
+    for length, deviation in product(_LENGTHS, _DEVIATIONS):
+        spectrum = (1 + np.vecdot(numbers, numbers) * length**2 * field.measure ** (2 / dimension) / 12) ** -(
+            6 + dimension / 2
+        )
+        choices.append(np.append(deviation * np.sqrt(spectrum / spectrum.sum()), _PATTERN_SPREAD))
+    zeros = np.zeros(len(waves))
+    return Block(
+        name,
+        "log_ratio",
+        Affine(unit * waves),
+        WaveAmplitudes(zeros, choices[0], choices=np.array(choices)),
+        zeros,
+        stride=0.25,
+    )
+
 
 # The log of the odds against each further object, since real clutter has longer tails than a Gaussian field.
 ODDS = 5.0
@@ -37,7 +98,7 @@ _SUBSTANTIAL, _APART = 0.0055, 0.04
 _BAND_ODDS = 1.0
 # The same against bumps, which the data often cannot tell from smaller objects with an edge.
 _BUMP_ODDS = 4.0
-# A reading whose score trails the best by less than this has more than a twentieth of its probability.
+# A fit whose score trails the best by less than this has more than a twentieth of its probability.
 CLOSE = 3.0
 # A fit ends when the next step would gain less than this in the logarithm of the evidence.
 _TOLERANCE = 0.5
@@ -59,7 +120,7 @@ class ObjectModel:
         frame: The calibrated frame.
         start: A posterior whose start explains the frame. It tells the gross errors and the instrument's unknowns.
         seconds: The time that the frame has taken so far.
-        earlier: The reading of the frame before, in a series.
+        earlier: What was found in the frame before, in a series.
         explained: Whether `start` does explain the frame. Otherwise no value counts as a gross error.
 
     Attributes:
@@ -76,10 +137,10 @@ class ObjectModel:
         start: Posterior,
         seconds: float = 0.0,
         *,
-        earlier: Reading | None = None,
+        earlier: PreviousFrame | None = None,
         explained: bool = True,
     ) -> None:
-        self.earlier = earlier or Reading()
+        self.earlier = earlier or PreviousFrame()
         self.frame, self.field, self._began = frame, frame.inverse.field, time.perf_counter() - seconds
         field, self.units = self.field, (1.0, 1j)[: len(frame.whitenings)]
         self.length, self.cell = (
@@ -96,7 +157,7 @@ class ObjectModel:
         instrument = tuple(replace(block, prior=prior.about(block.start)) for block, prior in start.parameters)
         rest = Posterior(likelihood, instrument, {name: v for name, v in start.fixed.items() if name != "ratio"})
         self.clutter = Clutter(likelihood, rest.inputs(rest.start), "log_ratio", field, self.units)
-        middle, extent = self._whereabouts()
+        middle, extent = self._centre_prior()
         mean, spreads = np.append([0.0, np.log(0.1 * self.length)], middle), np.append([1.0, 1.0], extent)
         self._parameters = OutlineParameters((), self.painter, mean, spreads, len(self.units) > 1)
         self.uniform = self.with_outlines(
@@ -110,7 +171,7 @@ class ObjectModel:
         """Whether a frame has few enough values and electrodes."""
         return frame.likelihood.readout.size * len(frame.likelihood.data) <= _MOST_ENTRIES
 
-    def _whereabouts(self) -> tuple[Array, Array]:
+    def _centre_prior(self) -> tuple[Array, Array]:
         """The mean and the standard deviation of an object's centre.
 
         It may be anywhere, but a ring of electrodes cannot tell an object above it from a smaller one within it.
@@ -217,7 +278,7 @@ class ObjectFit:
 
     @property
     def history(self) -> History:
-        """The course of the solve."""
+        """The record of the solve."""
         return self.fit.history
 
     @cached_property

@@ -20,7 +20,7 @@ RIPPLE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class ImageRegion:
     """Some `nodes` of a mesh, with their mean contrast, area or volume, centre and (d, d) second moments."""
 
     nodes: np.ndarray
@@ -36,7 +36,7 @@ def nodal_volumes(mesh: MeshArrays) -> Array:
     return np.bincount(mesh.cells.ravel(), np.repeat(measures(mesh.points[mesh.cells]) / corners, corners))
 
 
-def regions(mesh: MeshArrays, contrast: Array) -> list[Region]:
+def regions(mesh: MeshArrays, contrast: Array) -> list[ImageRegion]:
     """Cut each anomaly at about half its own peak, strongest first."""
     volumes, found = nodal_volumes(mesh), []
     first, second = (mesh.cells[:, corners].ravel() for corners in np.triu_indices(mesh.dimension + 1, 1))
@@ -54,11 +54,11 @@ def regions(mesh: MeshArrays, contrast: Array) -> list[Region]:
                 centre = weights @ mesh.points[nodes]
                 arms, cell = mesh.points[nodes] - centre, (size / len(nodes)) ** (2 / mesh.dimension) / 12
                 moments = (weights * arms.T) @ arms + cell * np.eye(mesh.dimension)
-                found.append(Region(nodes, float(weights @ contrast[nodes]), float(size), centre, moments))
+                found.append(ImageRegion(nodes, float(weights @ contrast[nodes]), float(size), centre, moments))
     return sorted(found, key=lambda region: -abs(region.contrast) * region.size)
 
 
-def objects_in(mesh: MeshArrays, contrast: Array, *, rings: bool = False) -> list[Region]:
+def objects_in(mesh: MeshArrays, contrast: Array, *, rings: bool = False) -> list[ImageRegion]:
     """The regions that are large enough to be objects. An image that `rings` has none but its strong ones."""
     least = LEAST_MASS ** (mesh.dimension / 2) * nodal_volumes(mesh).sum()
     ripple = RIPPLE * np.abs(contrast).max() * rings

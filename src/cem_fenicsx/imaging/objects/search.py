@@ -11,12 +11,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.imaging.objects.band import Band
-from cem_fenicsx.imaging.objects.hollows import bands
+from cem_fenicsx.imaging.objects.band import Band, bands
 from cem_fenicsx.imaging.objects.model import CLOSE, ObjectFit, ObjectModel, outlines_of
 from cem_fenicsx.imaging.objects.outline import BALL, STRONG, THIN, Outline
-from cem_fenicsx.imaging.objects.painting import enclosed
-from cem_fenicsx.imaging.objects.parameters import USUAL_IMAGINARY
+from cem_fenicsx.imaging.objects.painting import USUAL_IMAGINARY, enclosed
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.optim.outer import Status
 from cem_fenicsx.runtime.parallel import global_sum
@@ -96,10 +94,10 @@ def _credible(model: ObjectModel, outlines: Sequence[Outline]) -> list[Outline]:
         doubtful = mass < _WEAK * masses.max() and (gap < 0.7 * model.cell or speck)
         if abs(outline.contrast) > _FAINTEST and mass > least and not doubtful:
             kept.append(outline)
-    return [outline for outline in kept if not any(_lines(outline, other, model.cell) for other in outlines)]
+    return [outline for outline in kept if not any(_clings_to_crack(outline, other, model.cell) for other in outlines)]
 
 
-def _lines(small: Outline, large: Outline, cell: float) -> bool:
+def _clings_to_crack(small: Outline, large: Outline, cell: float) -> bool:
     """Whether an object clings to a crack, which is a larger, strong and slim one of the other kind.
 
     The mesh makes a crack too thick, so that it also blocks the current along it. A false conductor would undo that.

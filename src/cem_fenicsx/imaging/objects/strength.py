@@ -1,6 +1,13 @@
-"""How strong the objects are: what the data say of each contrast, and what is made of one that they only bound."""
+"""How strong the objects are: what the data say of each contrast, and what is made of one that they only bound.
 
-from dataclasses import replace
+An object's size trades against its contrast along a ridge of the posterior. The data fix the product m of the two best.
+Next they see m r² for the radius r, so they are nearly linear in log m and r², and the posterior is nearly Gaussian in
+those. In log r it is bent, and a parabola at one end misses the other.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +15,98 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.imaging.objects.model import CLOSE, ObjectFit
 from cem_fenicsx.imaging.objects.outline import CONTRAST, RADIUS, SOLID, STRONG, THIN, Outline
-from cem_fenicsx.imaging.objects.parameters import FAINT, OutlineParameters
-from cem_fenicsx.imaging.objects.ridge import Ridge, Ridges
+from cem_fenicsx.imaging.objects.painting import FAINT, OutlineParameters
+from cem_fenicsx.inverse.laplace import Laplace
 from cem_fenicsx.inverse.posterior import Posterior
+
+# The spread of log |contrast| and log radius that leaves both to the data.
+_VAGUE = 3.0
+# A fit takes an object as round unless the data object. Its ranges allow for this roughness all the same.
+_LEAST_ROUGHNESS = 0.4
+_TRIES = 200
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """The Gaussian of one object's log(m/m₀) and r²/r₀² − 1, where m₀ and r₀ are those of its fitted `outline`.
+
+    Attributes:
+        mean: (2,) its mean.
+        covariance: (2, 2) its covariance.
+        largest: The size of the body.
+        level: The standard deviation of the logarithm of the background.
+    """
+
+    outline: Outline
+    mean: Array
+    covariance: Array
+    largest: float
+    level: float
+
+    def spans(self, width: float, errors: tuple[float, float]) -> tuple[Array, Array]:
+        """The least and the greatest size over the fitted one, and the same of the |contrast|, without bounds.
+
+        Args:
+            width: The number of standard deviations to either side.
+            errors: Further standard deviations of the two variables.
+        """
+        outline, covariance = self.outline, self.covariance + np.diag(errors) ** 2
+        spread, slope = np.sqrt(covariance[1, 1]), covariance[0, 1] / covariance[1, 1]
+        ends = np.clip(1 + self.mean[1] + width * spread * np.array([-1, 1]), 1e-3, self._most)
+        squares = np.geomspace(ends[0], ends[1], 200)
+        offsets, sizes = squares - 1 - self.mean[1], squares ** (outline.dimension / 2)
+        across = np.sqrt((covariance[0, 0] - slope * covariance[0, 1]) * np.abs(width**2 - (offsets / spread) ** 2))
+        middle = outline.parameters[CONTRAST] + self.mean[0] + slope * offsets - np.log(sizes)
+        sizes = np.append(sizes[middle - across <= outline.strongest], 1.0)
+        contrasts = np.concatenate([middle - across, middle + across, outline.parameters[[CONTRAST]]])
+        return np.array([sizes.min(), sizes.max()]), np.exp([contrasts.min(), contrasts.max()])
+
+    @property
+    def _most(self) -> float:
+        return max(self.largest / self.outline.size, 1.0) ** (2 / self.outline.dimension)
+
+
+@dataclass(frozen=True, eq=False)
+class RelaxedPosterior:
+    """The posterior around a fit, without the preference for strong and round objects that has guided the search."""
+
+    fit: ObjectFit
+
+    @cached_property
+    def _laplace(self) -> Laplace:
+        laplace = self.fit.laplace
+        block = laplace.posterior["outlines"]
+        assert isinstance(block.prior, OutlineParameters)
+        rough = tuple(
+            replace(o, roughness=tuple(np.maximum(o.roughness, _LEAST_ROUGHNESS))) for o in block.prior.outlines
+        )
+        prior = replace(block.prior, outlines=rough, spreads=np.append([_VAGUE] * 2, block.prior.spreads[2:]))
+        return replace(laplace, posterior=laplace.posterior.having(replace(block, prior=prior)))
+
+    def _straight(self, steps: Array) -> Array:
+        """The (…, outlines, 2) variables of the ridges for (…, p) steps of the parameters."""
+        contrasts, radii = (steps[..., self.fit.places(k)] for k in (CONTRAST, RADIUS))
+        return np.stack([contrasts + self.fit.model.field.dimension * radii, 2 * radii], axis=-1)
+
+    def __iter__(self) -> Iterator[Ridge]:
+        means, roots = self._straight(self._laplace.quadratic.newton[0]), self._straight(self._laplace.root)
+        level = float(np.linalg.norm(self._laplace.root[:, self._laplace.parts.get("background", slice(0))]))
+        for outline, mean, root in zip(self.fit.outlines, means, roots.swapaxes(0, 1), strict=True):
+            yield Ridge(outline, mean, root.T @ root, self.fit.model.field.measure, level)
+
+    def sample(self, random: np.random.Generator) -> Posterior:
+        """The posterior with one draw as its start. Of many draws it takes the first that keeps to the bounds best."""
+        fit, laplace, d = self.fit, self._laplace, self.fit.model.field.dimension
+        steps = laplace.quadratic.newton[0] + random.standard_normal((_TRIES, len(laplace.root))) @ laplace.root
+        masses, squares = np.moveaxis(self._straight(steps), -1, 0)
+        radii = np.log(np.clip(1 + squares, 1e-3, [ridge._most for ridge in self])) / 2
+        beyond = np.maximum(masses - d * radii - laplace.quadratic.upper[fit.places(CONTRAST)], 0)
+        best = int(beyond.sum(axis=1).argmin())
+        step = steps[best]
+        step[fit.places(RADIUS)], step[fit.places(CONTRAST)] = radii[best], masses[best] - d * radii[best]
+        start = laplace.posterior.start
+        return laplace.posterior.starting_at({name: start[name] + step[part] for name, part in laplace.parts.items()})
+
 
 # A range spans so many standard deviations to either side, which is 95 %.
 WIDTH = 1.96
@@ -64,7 +160,7 @@ class Strength(NamedTuple):
         return max(self.weakest, STRONG) if np.isinf(self.strongest) else 1.0
 
 
-def from_both_ends(fit: ObjectFit) -> ObjectFit:
+def strong_or_faint(fit: ObjectFit) -> ObjectFit:
     """The fit, or the one with large and faint objects for its specks if that is likelier. The other is a rival.
 
     A speck on the mesh is too coarse to show how far its ridge goes. Collective.
@@ -115,13 +211,13 @@ def with_solids(fit: ObjectFit) -> ObjectFit:
     return fit.model.fit(fit.having([outline.as_solid() if held else outline for outline, held in pairs]))
 
 
-def moderated(free: ObjectFit, held: ObjectFit) -> Posterior:
+def with_capped_contrasts(free: ObjectFit, held: ObjectFit) -> Posterior:
     """The posterior of a free fit with each contrast lowered to its `Strength.ceiling`, given the fit `with_solids`.
 
     Such an object grows, so that the image still gives the data. Collective.
     """
     (estimates, _), laplace = free.contrasts, free.laplace
-    objects = zip(held.outlines, Ridges(free), strict=True)
+    objects = zip(held.outlines, RelaxedPosterior(free), strict=True)
     falls = np.log([Strength.of(*entry, free.model.cell).ceiling for entry in objects]) - estimates
     if not (falls < 0).any():
         return free.fit.posterior

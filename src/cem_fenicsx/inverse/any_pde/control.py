@@ -1,39 +1,120 @@
 """The minimum of any objective in UFL, subject to a PDE, as in optimal control."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Real
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem import petsc as fem_petsc
+from scipy import sparse
+from ufl.algorithms.analysis import extract_type
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
-from cem_fenicsx.inverse.any_pde.inversion import reported
-from cem_fenicsx.inverse.any_pde.objective import Objective
-from cem_fenicsx.inverse.any_pde.result import PDEResult
-from cem_fenicsx.inverse.any_pde.simulation import Component, linear, one_each, priors_and_parametrisations
-from cem_fenicsx.inverse.blocks import Block, FieldPrior
-from cem_fenicsx.inverse.errors import Errors
+from cem_fenicsx.inverse.any_pde.inversion import PDEResult, reported
+from cem_fenicsx.inverse.any_pde.simulation import (
+    Component,
+    ObjectiveSimulation,
+    linear,
+    one_each,
+    priors_and_parametrisations,
+)
+from cem_fenicsx.inverse.blocks import Affine, Block, FieldPrior, RangeError
 from cem_fenicsx.inverse.few_parameters import FewParameters, Regions
-from cem_fenicsx.inverse.field import Parametrisation
+from cem_fenicsx.inverse.field import Transform
 from cem_fenicsx.inverse.fit import Fit
-from cem_fenicsx.inverse.maps import Affine, RangeError
+from cem_fenicsx.inverse.likelihood import Errors
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors import Context, Prior, Regulariser
-from cem_fenicsx.optim.composite import Composite, Course
-from cem_fenicsx.optim.functionals import AbsoluteDistance, Box
-from cem_fenicsx.optim.outer import History, Status
-from cem_fenicsx.optim.parts import PartsFunctional, PartsMap
-from cem_fenicsx.optim.projected_newton import minimise_by_projected_newton
-from cem_fenicsx.optim.proximal_gradient import minimise_by_proximal_gradients
-from cem_fenicsx.optim.stopping import Stopping
-from cem_fenicsx.optim.tao import minimise_by_tao
-from cem_fenicsx.pde.model import PDEModel, listed, restoring
+from cem_fenicsx.optim.composite import Composite, Descent
+from cem_fenicsx.optim.composite_solvers import (
+    minimise_by_projected_newton,
+    minimise_by_proximal_gradients,
+    minimise_by_tao,
+)
+from cem_fenicsx.optim.functionals import AbsoluteDistance, Box, PartsFunctional
+from cem_fenicsx.optim.maps import PartsMap, sparse_matrix
+from cem_fenicsx.optim.outer import History, Status, Stopping
+from cem_fenicsx.pde.assembly import derivative
+from cem_fenicsx.pde.model import PDEModel, listed, observed_forms, restoring, summed_over_steps
 from cem_fenicsx.runtime.parallel import global_sum, single_threaded_blas
+
+
+class Objective:
+    """The sum of a scalar form over the sources and steps of a model, split into a smooth part and terms in |m|.
+
+    Attributes:
+        simulation: The smooth part, as a function of the parameters alone.
+    """
+
+    def __init__(self, form: ufl.Form, model: PDEModel) -> None:
+        require(isinstance(model, PDEModel), f"model must be a PDEModel, not a {type(model).__name__}.")
+        require(
+            isinstance(form, ufl.Form) and not form.arguments(),
+            "The objective must be a form without a test function, such as u**2 * ufl.dx.",
+        )
+        self._model, self._functions = model, listed(model.parameter)
+        unknowns, self._weights = [model.state, *self._functions], {}
+        require(any(f in form.coefficients() for f in unknowns), "The objective has neither the state nor a parameter.")
+        for number, function in enumerate(self._functions):
+            # This stands for |m|, and stays 0. If the form is linear in it, its slope is the weight of |m|.
+            size = fem.Function(function.function_space)
+            smooth = form if function.ufl_shape else ufl.replace(form, {abs(function): size})
+            slope = derivative(smooth, size)
+            if slope is not None and not any(f in slope.coefficients() for f in (size, *unknowns)):
+                weights = summed_over_steps(model, slope)
+                rounding = 1e-12 * max(model.comm.allgather(np.abs(weights).max(initial=0.0)))
+                if model.comm.allreduce(weights.sum()) > 0 and (
+                    function.ufl_element().degree > 1 or all(model.comm.allgather((weights >= -rounding).all()))
+                ):
+                    form, self._weights[number] = smooth, weights
+        self._form, self.simulation = form, ObjectiveSimulation(model, observed_forms(model, [form]))
+
+    def sparsity(self) -> dict[str, Array]:
+        """For each input in which the objective has a term Σ w_i |m_i|, this rank's weights w. Collective."""
+        own = [c for c in self.simulation.components.values() if c.number in self._weights]
+        return {c.name: np.maximum(c.field.density(self._weights[c.number]), 0) * c.field.volumes for c in own}
+
+    def stiffness(self, parts: Mapping[str, slice], size: int) -> Callable[[], list[PETSc.Mat]] | None:
+        """What gives the form's own second derivatives by the parameters, as far as those couple dofs as ∫|∇m|² does.
+
+        The matrices act on a vector of which this rank has `size` entries, with the inputs at their `parts`.
+        """
+        comm, terms = self._model.comm, []
+        *starts, total = np.cumsum([0, *comm.allgather(size)])
+        for number, function in enumerate(self._functions):
+            own = [c for c in self.simulation.components.values() if c.number == number and c.name in parts]
+            slope = derivative(self._form, function)
+            second = derivative(slope, function) if own and slope is not None else None
+            if second is None or not _is_stiff(second):
+                continue
+            places = np.empty(own[0].dofs.stop, dtype=int)
+            for component in own:
+                places[component.dofs] = starts[comm.rank] + np.arange(size)[parts[component.name]]
+            rows = sparse.csr_array((np.ones(len(places)), places, np.arange(len(places) + 1)), (len(places), total))
+            terms.append((fem.form(second), sparse_matrix(comm, rows, size)))
+
+        def matrices() -> list[PETSc.Mat]:
+            assembled = [(fem_petsc.assemble_matrix(form), selection) for form, selection in terms]
+            for matrix, _ in assembled:
+                matrix.assemble()
+                matrix.scale(np.prod(self._model.shape[:-1]))
+            return [matrix.ptap(selection) for matrix, selection in assembled]
+
+        return matrices if terms else None
+
+
+def _is_stiff(form: ufl.Form) -> bool:
+    """Whether a bilinear form has derivatives or jumps of its arguments."""
+    gradients = extract_type(form, ufl.classes.Grad)
+    return bool(form.integrals_by_type("interior_facet")) or any(extract_type(g, ufl.Argument) for g in gradients)
+
 
 type Bound = float | Array | fem.Function | None
 
@@ -82,7 +163,7 @@ def minimise(
         2.0
     """
     require(isinstance(tolerance, Real) and 0 < tolerance < 1, f"tolerance must lie between 0 and 1, not {tolerance}.")
-    course, reduced = Course(tolerance, Stopping(iterations=iterations), progress), Objective(objective, model)
+    descent, reduced = Descent(tolerance, Stopping(iterations=iterations), progress), Objective(objective, model)
     simulation, given = reduced.simulation, priors_and_parametrisations(model, prior, parametrisation)
     ends = list(zip(one_each(model, "lower", lower), one_each(model, "upper", upper), strict=True))
     blocks = [_block(model, c, *ends[c.number], *given[c.number]) for c in simulation.components.values()]
@@ -90,12 +171,12 @@ def minimise(
     with restoring(model), single_threaded_blas():
         value = simulation.solved(posterior.inputs(posterior.start)).data.sum()
         require(np.isfinite(value), "The objective is not finite at the start. Give the parameter other values.")
-        x = _descend(_Control(reduced, posterior), course)
-        fit = Fit(posterior.starting_at(posterior.split(x)), course.history)
+        x = _descend(_Control(reduced, posterior), descent)
+        fit = Fit(posterior.starting_at(posterior.split(x)), descent.history)
         parameter = simulation.functions(fit.inputs)
         fitted = model.solve(parameter)
-    status = _STATUS.get(course.history.status, course.history.status.value)
-    return PDEResult(parameter, fitted, course.history.objective, status, parameters=reported(fit))
+    status = _STATUS.get(descent.history.status, descent.history.status.value)
+    return PDEResult(parameter, fitted, descent.history.objective, status, parameters=reported(fit))
 
 
 _STATUS = {
@@ -118,7 +199,7 @@ def _block(
         high = np.minimum(high, np.inf if prior.upper is None else 0.0 if prior.at_most_background else prior.upper)
     require(all(field.comm.allgather(np.all(low <= high))), f"The bounds of {name} cross: lower exceeds upper.")
     if few is None:
-        own = FieldPrior(field, Parametrisation("linear", 0.0), prior and linear(prior))
+        own = FieldPrior(field, Transform("linear", 0.0), prior and linear(prior))
         return Block(name, name, Affine(), own, component.start, low, high).at(component.start)
     allowed = lower is upper is None or (isinstance(few, Regions) and np.ndim(low) == np.ndim(high) == 0)
     require(allowed, "Of the parametrisations only Regions takes bounds, and those must be numbers.")
@@ -191,7 +272,7 @@ class _Control:
                 continue
             step = self._smooth.first_step(self.start) if step is None else step
             reached = np.clip(block.start + step[self._parts[block.name]], block.lower, block.upper)
-            unknown = Parametrisation("linear", 0.0, max(self.comm.allgather(np.abs(reached).max(initial=0.0))) or 1.0)
+            unknown = Transform("linear", 0.0, max(self.comm.allgather(np.abs(reached).max(initial=0.0))) or 1.0)
             each.append(list(prior.regularisers(_WithoutNoise(field, unknown, np.ones(field.size)))))
             plain = not any(own.auxiliary or own.fixed_point for own in each[-1])
             require(plain, f"minimise does not take {type(prior).__name__} as its prior. Use TotalVariation or Matern.")
@@ -215,19 +296,19 @@ class _Control:
         )
 
 
-def _method(problem: Composite) -> Callable[[Composite, Array, Course], Array]:
+def _method(problem: Composite) -> Callable[[Composite, Array, Descent], Array]:
     if not problem.is_smooth_within_orthants:
         return minimise_by_proximal_gradients
     return minimise_by_projected_newton if problem.penalties or problem.stiffness else minimise_by_tao
 
 
-def _descend(control: _Control, course: Course) -> Array:
+def _descend(control: _Control, descent: Descent) -> Array:
     """Solve each stage. A concave one is solved again and again, until that gains less than the usual share."""
-    x, history = control.start, course.history
+    x, history = control.start, descent.history
     for terms in control.stages():
         while history.status in (Status.RUNNING, Status.CONVERGED):
             problem, first = control.problem(terms, x), len(history.objective)
-            x = _method(problem)(problem, x, course)
+            x = _method(problem)(problem, x, descent)
             gained, reached = history.objective[first] - history.objective[-1], history.objective[-1]
             if not any(own.majorise for own in terms) or gained <= Stopping().relative * abs(
                 history.objective[0] - reached

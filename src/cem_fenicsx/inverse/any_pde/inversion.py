@@ -1,8 +1,9 @@
 """Recovery of the parameters of any PDE, with the solvers and priors of EIT."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -10,27 +11,57 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
-from cem_fenicsx.inverse.any_pde.result import PDEResult
 from cem_fenicsx.inverse.any_pde.simulation import Component, PDESimulation, linear, priors_and_parametrisations
 from cem_fenicsx.inverse.any_pde.spreads import Spreads, parameter_spreads, spreads
 from cem_fenicsx.inverse.blocks import Block, FieldPrior, field_block
-from cem_fenicsx.inverse.errors import Errors
 from cem_fenicsx.inverse.few_parameters import FewParameters
-from cem_fenicsx.inverse.field import Parametrisation
-from cem_fenicsx.inverse.fit import Fit, fit_fields, fit_parameters
-from cem_fenicsx.inverse.posing import pose
+from cem_fenicsx.inverse.field import Transform
+from cem_fenicsx.inverse.fit import Fit, fit_fields, fit_parameters, pose
+from cem_fenicsx.inverse.likelihood import Errors
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors import Prior, TotalVariation
 from cem_fenicsx.inverse.priors.smoothness import RandomField
 from cem_fenicsx.inverse.verdict import verdict
 from cem_fenicsx.optim.jacobians import MANY_ROWS
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
-from cem_fenicsx.optim.newton import Newton
-from cem_fenicsx.optim.outer import Solver, State
+from cem_fenicsx.optim.other_solvers import Newton
+from cem_fenicsx.optim.outer import Solver, State, Status
 from cem_fenicsx.optim.ripgn import RIPGN
 from cem_fenicsx.pde.model import PDEModel, dense_bytes, restoring
 from cem_fenicsx.runtime.machine import available_bytes, require_memory
 from cem_fenicsx.runtime.parallel import global_sum, single_threaded_blas
+
+
+@dataclass(frozen=True, eq=False)
+class PDEResult:
+    """The outcome of `invert` or `minimise`.
+
+    Attributes:
+        parameter: The function that was found, in the space of the model's parameter, or a list as that is.
+        fit: The data that the model gives for it.
+        objective: The value of the objective at each iterate.
+        status: `"converged"`, or why the solver stopped and what to do about it. It starts with
+            `"not to be trusted"` if the parameter does not explain the data.
+        warnings: What is wrong or doubtful, in whole sentences.
+        standard_deviation: That of `parameter`, and in its form, after `uncertainty=True` or with few parameters.
+        parameters: Those of the parametrisations, one after another, if there are any.
+        parameter_covariance: Their covariance, wherever there is a `standard_deviation`.
+    """
+
+    parameter: Any
+    fit: Array = dataclasses.field(repr=False)
+    objective: list[float] = dataclasses.field(repr=False)
+    status: str
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    standard_deviation: Any = dataclasses.field(default=None, repr=False)
+    parameters: Array | None = None
+    parameter_covariance: Array | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver converged, to a parameter that explains any data. If not, `status` says why."""
+        return self.status == Status.CONVERGED
+
 
 # Up to so many bytes a stored Jacobian is the quicker one, however many data there are.
 _SMALL_JACOBIAN = 2**29
@@ -145,7 +176,7 @@ def _block(component: Component, prior: Prior | None, few: FewParameters | None)
     )
     prior = linear(prior) if prior is not None and signed else prior or TotalVariation()
     block = field_block(name, name, field, prior, background)
-    return block.at(Parametrisation(prior.unknown, background).unknown(component.start))
+    return block.at(Transform(prior.unknown, background).unknown(component.start))
 
 
 def _stores_jacobian(model: PDEModel, wanted: bool | None, has_fields: bool) -> bool:

@@ -12,15 +12,13 @@ from scipy import sparse
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import SolverError, require
-from cem_fenicsx.inverse.errors import Errors
 from cem_fenicsx.inverse.few_parameters import FewParameters
 from cem_fenicsx.inverse.field import Field
-from cem_fenicsx.inverse.likelihood import Likelihood
+from cem_fenicsx.inverse.likelihood import Errors, Inputs, Likelihood, MatrixReadout, Products
 from cem_fenicsx.inverse.priors import Auto, Prior
-from cem_fenicsx.inverse.simulation import Inputs, MatrixReadout, Products
+from cem_fenicsx.pde.equation import Trajectory
 from cem_fenicsx.pde.model import PDEModel, listed, trajectory_of
-from cem_fenicsx.pde.observations import Functionals
-from cem_fenicsx.pde.trajectory import Trajectory
+from cem_fenicsx.pde.observations import ObservedForms
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +100,7 @@ class PDESimulation:
         dense: Whether derivatives are stored. Otherwise each product is a tangent or an adjoint solve.
     """
 
-    def __init__(self, model: PDEModel, *, dense: bool = False, observed: Functionals | None = None) -> None:
+    def __init__(self, model: PDEModel, *, dense: bool = False, observed: ObservedForms | None = None) -> None:
         self.model, self.dense, self._observed = model, dense, observed
         self.components = {component.name: component for component in components_of(model)}
         self.distributed, self.size = tuple(self.components), int(np.prod(model.shape))
@@ -163,7 +161,9 @@ class PDESimulation:
         """The derivative of the data by one component."""
         trajectory, component = self.solved(inputs), self.components[name]
         if self._derivatives is None:
-            self._derivatives = self._columns(trajectory) if self.dense else _Sweeps(self, self._inputs, trajectory)
+            self._derivatives = (
+                self._columns(trajectory) if self.dense else _LinearSolves(self, self._inputs, trajectory)
+            )
         if self.dense:
             return self._derivatives[component.number][component.dofs]
         return _ComponentProducts(self._derivatives, component)
@@ -173,7 +173,7 @@ class PDESimulation:
         return Likelihood(self, MatrixReadout(sparse.eye_array(self.size, format="csr")), errors, data)
 
 
-class _Sweeps:
+class _LinearSolves:
     """Tangent and adjoint solves at one point. One adjoint solve serves all components."""
 
     def __init__(self, simulation: PDESimulation, inputs: Inputs, trajectory: Trajectory) -> None:
@@ -201,20 +201,20 @@ class _Sweeps:
 
 @dataclass(frozen=True)
 class _ComponentProducts:
-    sweeps: _Sweeps
+    solves: _LinearSolves
     component: Component
 
     def apply(self, direction: Array) -> Array:
-        return self.sweeps.apply(self.component, direction)
+        return self.solves.apply(self.component, direction)
 
     def adjoint(self, weights: Array) -> Array:
-        return self.sweeps.adjoint(weights)[self.component.number][self.component.dofs]
+        return self.solves.adjoint(weights)[self.component.number][self.component.dofs]
 
 
 class ObjectiveSimulation(PDESimulation):
     """The one output is the sum of a functional over the sources and steps. Its gradient takes one adjoint solve."""
 
-    def __init__(self, model: PDEModel, objective: Functionals) -> None:
+    def __init__(self, model: PDEModel, objective: ObservedForms) -> None:
         super().__init__(model, dense=True, observed=objective)
         self.size = 1
 

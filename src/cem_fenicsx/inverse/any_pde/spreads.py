@@ -7,10 +7,9 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.uncertainty import _ROUNDING
-from cem_fenicsx.optim.free_hessian import FreeHessian
+from cem_fenicsx.optim.hessian import FreeHessian, Hessian, regulariser_model
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.problem import Problem
-from cem_fenicsx.optim.quadratic import Hessian, regulariser_model
 
 
 class Spreads(NamedTuple):

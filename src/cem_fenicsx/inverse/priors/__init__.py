@@ -3,9 +3,8 @@
 from cem_fenicsx.inverse.priors.base import Context, NoPrior, Prior, Regulariser
 from cem_fenicsx.inverse.priors.denoiser import Denoiser
 from cem_fenicsx.inverse.priors.few_objects import Auto, FewObjects
-from cem_fenicsx.inverse.priors.generalised_variation import TotalGeneralisedVariation
 from cem_fenicsx.inverse.priors.smoothness import Gaussian, Matern
-from cem_fenicsx.inverse.priors.total_variation import SmoothedTotalVariation, TotalVariation
+from cem_fenicsx.inverse.priors.total_variation import SmoothedTotalVariation, TotalGeneralisedVariation, TotalVariation
 
 __all__ = [
     "Auto",

@@ -11,9 +11,8 @@ from dolfinx import fem
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
-from cem_fenicsx.inverse.field import Field, Parametrisation, Unknown
-from cem_fenicsx.optim.functionals import Barrier, Box, Functional, GroupNorm
-from cem_fenicsx.optim.functionals.base import Coefficient
+from cem_fenicsx.inverse.field import Field, Transform, Unknown
+from cem_fenicsx.optim.functionals import Barrier, Box, Coefficient, Functional, GroupNorm
 from cem_fenicsx.optim.problem import Penalty
 from cem_fenicsx.runtime.parallel import collective_errors
 
@@ -38,7 +37,7 @@ class Context:
     """
 
     field: Field
-    parametrisation: Parametrisation
+    parametrisation: Transform
     sensitivity: Array
 
     @property
@@ -185,12 +184,12 @@ class Prior(ABC):
             require(lower < upper, f"The bounds cross: lower is {lower:g} and the background {upper:g}.")
         return lower, upper
 
-    def bounds(self, parametrisation: Parametrisation) -> Box:
+    def bounds(self, parametrisation: Transform) -> Box:
         """The bounds on the coefficient, as bounds on the unknown x."""
         return _box(parametrisation, *self.limits(parametrisation.background))
 
 
-def _box(parametrisation: Parametrisation, *ends: Coefficient) -> Box:
+def _box(parametrisation: Transform, *ends: Coefficient) -> Box:
     return Box(*(parametrisation.unknown(end) if np.ndim(end) else float(parametrisation.unknown(end)) for end in ends))
 
 
@@ -225,7 +224,7 @@ class BarrierPrior(Prior):
 
     barrier: float = 0.0
 
-    def bounds(self, parametrisation: Parametrisation) -> Box:
+    def bounds(self, parametrisation: Transform) -> Box:
         if self.signed and self.barrier:
             return Box()
         lower, upper = self.limits(parametrisation.background)
@@ -235,7 +234,7 @@ class BarrierPrior(Prior):
     def of_imaginary_part(self) -> Self:
         return replace(self, barrier=0.0)
 
-    def barriers(self, parametrisation: Parametrisation) -> Barrier | None:
+    def barriers(self, parametrisation: Transform) -> Barrier | None:
         """The soft bounds on x, if any."""
         if not self.barrier:
             return None

@@ -8,7 +8,7 @@ import numpy as np
 from cem_fenicsx.geometry.arrays import input_indices
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
-from cem_fenicsx.imaging.objects.reading import Reading
+from cem_fenicsx.imaging.objects.previous_frame import PreviousFrame
 from cem_fenicsx.io.checkpoint import Checkpoint, stored_choices
 from cem_fenicsx.io.results import CHECKPOINT
 from cem_fenicsx.optim.outer import State
@@ -34,7 +34,7 @@ class Checkpoints:
         progress: Progress,
         resume: Callable[[FrameProblem], State | None],
         clock: Clock | None = None,
-        earlier: Reading | None = None,
+        earlier: PreviousFrame | None = None,
     ) -> Result:
         """As `solve_frame`, whose `resume` is asked only if no checkpoint is the start. Collective."""
 

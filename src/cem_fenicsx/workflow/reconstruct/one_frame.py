@@ -15,11 +15,11 @@ from cem_fenicsx.imaging.gas import cut_off
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.imaging.objects.choice import choose
 from cem_fenicsx.imaging.objects.description import with_regions
-from cem_fenicsx.imaging.objects.following import followed, reading_of, with_steady_regions
-from cem_fenicsx.imaging.objects.reading import Reading
+from cem_fenicsx.imaging.objects.following import as_previous_frame, followed, with_steady_regions
+from cem_fenicsx.imaging.objects.previous_frame import PreviousFrame
 from cem_fenicsx.imaging.parametrised import fit_parametrised
 from cem_fenicsx.imaging.sampler import Sampler
-from cem_fenicsx.imaging.surfaces import Surfaces
+from cem_fenicsx.imaging.segmentation import Surfaces
 from cem_fenicsx.imaging.uneven import as_uneven
 from cem_fenicsx.instrument.dry import dry_words
 from cem_fenicsx.inverse.priors import Denoiser, NoPrior
@@ -42,7 +42,7 @@ def solve_frame(
     resume: Callable[[FrameProblem], State | None] | None = None,
     clock: Clock | None = None,
     image: Array | None = None,
-    earlier: Reading | None = None,
+    earlier: PreviousFrame | None = None,
 ) -> Result:
     """Reconstruct one frame, going on from the state that `resume` finds for its problem, if any. Collective.
 
@@ -95,7 +95,7 @@ def finish_frame(
     *,
     uncertainty: bool,
     again: bool = False,
-    earlier: Reading | None = None,
+    earlier: PreviousFrame | None = None,
 ) -> Result:
     """The result of a problem's solution, with the outlines, uncertainty and phases that are due. Collective.
 
@@ -128,14 +128,14 @@ def _wrapped(
     clock: Clock,
     *,
     uncertainty: bool,
-    earlier: Reading | None,
+    earlier: PreviousFrame | None,
 ) -> Result:
     inverse, settings, is_complex = problem.frame.inverse, problem.frame.inverse.settings, data.phasors is not None
     with single_threaded_blas():
         handed = {}
         if earlier:
             described = with_steady_regions(inverse.field, estimate, earlier) if estimate.objects is None else estimate
-            handed["carried"] = reading_of(described, pixels, earlier).as_json()
+            handed["carried"] = as_previous_frame(described, pixels, earlier).as_json()
             estimate = estimate if is_complex else described
         if uncertainty and estimate.spread is None:
             with clock.stage("uncertainty"):

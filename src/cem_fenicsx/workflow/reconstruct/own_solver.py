@@ -14,7 +14,7 @@ from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.parametrised import NAME, parametrised_estimate, with_parameters
 from cem_fenicsx.imaging.placing import ROUGH_SOLVER
-from cem_fenicsx.inverse import posing
+from cem_fenicsx.inverse import fit as fitting
 from cem_fenicsx.inverse.fit import Fit, ParameterFit, fit_fields
 from cem_fenicsx.inverse.laplace import Laplace
 from cem_fenicsx.inverse.least_squares import LeastSquares
@@ -112,9 +112,9 @@ class PosedProblem:
         return bool(2 * left < np.linalg.norm(residual))
 
     @cached_property
-    def _plainest(self) -> tuple[posing.Posed, float]:
+    def _plainest(self) -> tuple[fitting.Posed, float]:
         """The problem under total variation, and about its least objective."""
-        posed = posing.pose(self._problem.posterior.having(self._problem.frame.pixel_block(TotalVariation())))
+        posed = fitting.pose(self._problem.posterior.having(self._problem.frame.pixel_block(TotalVariation())))
         return posed, min(fit_fields(posed, ROUGH_SOLVER).history.objective)
 
     def _roughness(self, posterior: Posterior) -> float:

@@ -14,7 +14,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cem_fenicsx.imaging.frame_problem import FrameProblem
-from cem_fenicsx.imaging.objects.reading import Reading
+from cem_fenicsx.imaging.objects.previous_frame import PreviousFrame
 from cem_fenicsx.io.folders import summary_of
 from cem_fenicsx.optim.outer import State, Status
 from cem_fenicsx.workflow.reconstruct.plan import DataFile, PlannedImage
@@ -42,7 +42,7 @@ def own_share(work: Sequence[Work], comm: MPI.Comm, *, linear: bool, outlines: b
     return [job for run in runs[comm.rank :: comm.size] for job in run]
 
 
-def reading_before(file: DataFile, image: PlannedImage) -> Reading:
+def reading_before(file: DataFile, image: PlannedImage) -> PreviousFrame:
     """The reading of the last frame that has converged, within a run's length before an image. Serial."""
     place = next(k for k, other in enumerate(file.images) if other is image)
     for other in reversed(file.images[max(place - _RUN_LENGTH, 0) : place]):
@@ -51,8 +51,8 @@ def reading_before(file: DataFile, image: PlannedImage) -> Reading:
             other.fingerprint,
             "converged",
         ) and "carried" in summary:
-            return Reading.from_json(summary["carried"])
-    return Reading()
+            return PreviousFrame.from_json(summary["carried"])
+    return PreviousFrame()
 
 
 def warm_start(problem: FrameProblem, earlier: State) -> State | None:

@@ -1,4 +1,4 @@
-"""What one frame of a series hands to the next, so that a reading changes only when the data demand it."""
+"""The outlines of one frame of a series, kept as the start for the next."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -17,15 +17,17 @@ _LEAST_ROUGHNESS = 0.3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Reading:
-    """How a frame was read. The default stands before the first frame.
+class PreviousFrame:
+    """What was found in the previous frame. The next image keeps to it unless the data clearly differ.
+
+    The default stands for the frame before the first, which shows nothing.
 
     Attributes:
         outlines: Those that were fitted.
         uneven: Whether waves were fitted too.
         places: For each object that was reported, whether it is conductive, and its centre in m.
         misfits: Over the noise, of the image and of the pixels, in the last frame whose pixels were solved for.
-        age: The number of frames since that one, or more if the next must be read afresh.
+        age: The number of frames since that one, or more if the next must start from its own pixels.
     """
 
     kind: Kind | None = None
@@ -36,13 +38,13 @@ class Reading:
     age: int = 0
 
     def as_json(self) -> dict[str, Any]:
-        """The reading in plain values, which `from_json` restores exactly."""
+        """The frame in plain values, which `from_json` restores exactly."""
         outlines = [{f.name: np.asarray(getattr(o, f.name)).tolist() for f in fields(o)} for o in self.outlines]
         return vars(self) | {"outlines": outlines}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
-        """The reading that `as_json` gave."""
+        """The frame that `as_json` gave."""
 
         def outline(entry: dict[str, Any]) -> Outline:
             roughness = tuple(max(value, _LEAST_ROUGHNESS) for value in entry["roughness"])

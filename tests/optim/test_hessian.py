@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from cem_fenicsx.optim.hessian import Hessian, sparse_inverse_diagonal
 from cem_fenicsx.optim.jacobians import DenseJacobian
 from cem_fenicsx.optim.maps import sparse_matrix
-from cem_fenicsx.optim.quadratic import Hessian, sparse_inverse_diagonal
 
 
 @pytest.mark.parametrize(("size", "density"), [(1, 1.0), (50, 1.0), (300, 0.0), (300, 0.004), (300, 0.02)])
