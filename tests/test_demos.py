@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from launch import ROOT, run_here, run_python
 from scenes import nodes
+from scipy.spatial.distance import cdist
 
 import cem_fenicsx as cem
+from paper.scenes import WATER, square_and_circle
 
 # The label of a printed number, its true value, and how near it must come.
 DEMOS = {
@@ -26,7 +28,7 @@ DEMOS = {
     "breathing": ("Breaths a minute", 12.0, 0.1),
 }
 # The most relative error in per cent. A flat image has 19, 16, 16, 15, 80 and 80.
-PAPER = {1: 5, 2: 13, 3: 9, 6: 13, 7: 75, 8: 75}
+PAPER = {1: 5, 2: 13, 3: 9, 6: 13, 7: 65, 8: 65}
 
 
 def test_every_demo_is_listed():
@@ -64,11 +66,46 @@ def reproduce(out, cases, *more):
     return {case: json.loads((out / f"case{case}/results.json").read_text()) for case in cases}
 
 
+def shows_both_objects(points, values):
+    """Whether an image of Cases 7 and 8 is resistive in the square, conductive in the disc, and water away from both.
+
+    The error in L² cannot tell that, since the disc's conductivity makes up nearly all of it.
+    """
+    truth, ratios = square_and_circle(points), values / WATER
+    away = cdist(points, points[truth != WATER]).min(axis=1) > 0.03
+    square, disc = np.median(ratios[truth < WATER]), np.median(ratios[truth > WATER])
+    return square < 0.3 and disc > 2 and np.quantile(np.abs(np.log(ratios[away])), 0.95) < np.log(1.5)
+
+
+@pytest.mark.parametrize(
+    ("image", "passes"),
+    [
+        pytest.param(square_and_circle, True, id="the truth"),
+        pytest.param(lambda x: np.full(len(x), WATER), False, id="flat"),
+        pytest.param(lambda x: np.maximum(square_and_circle(x), WATER), False, id="no square"),
+        pytest.param(lambda x: np.minimum(square_and_circle(x), WATER), False, id="no disc"),
+        pytest.param(lambda x: WATER * (square_and_circle(x) / WATER) ** 0.25, False, id="faint"),
+        pytest.param(lambda x: square_and_circle(x - (0, 0.03)), False, id="shifted"),
+        pytest.param(lambda x: square_and_circle(-x), False, id="turned"),
+        pytest.param(lambda x: square_and_circle(x) * np.where(x[:, 1] > 0.09, 2, 1), False, id="a third object"),
+    ],
+)
+def test_a_wrong_image_of_cases_7_and_8_does_not_pass(image, passes):
+    points = np.random.default_rng(0).uniform(-0.12, 0.12, (1000, 2))
+    assert shows_both_objects(points, image(points)) == passes
+
+
 @pytest.mark.parametrize("cases", [(1, 7, 8), pytest.param((2,), marks=pytest.mark.mpi), (3,), (6,)], ids=str)
 def test_simulated_cases_of_the_paper(common_path, cases):
     for case, rows in reproduce(common_path, cases, "--paper-only").items():
         assert rows[0]["method"] == "ripgn" and rows[0]["relative_error"] < PAPER[case]
         assert (common_path / f"case{case}/reconstructions.png").exists()
+        if case == 3:
+            found = json.loads((common_path / "case3/step-lengths-tiny.json").read_text())
+            balanced, unbalanced = np.min(found["blocks"], axis=1), np.min(found["none"], axis=1)
+            assert (balanced < unbalanced).all() and balanced[1] < balanced[0]
+        if case in (7, 8):
+            assert shows_both_objects(*nodes(cem.load_result(common_path / f"case{case}/runs/tiny/ripgn-0.75-fast")))
         if rows[-1]["method"] == "newton":
             assert rows[-1]["objective"] == pytest.approx(rows[0]["objective"], rel=0.01)
 
@@ -78,6 +115,7 @@ def test_default_method_stands_beside_the_papers(tmp_path):
     assert default["method"] == "default" and default["converged"]
     # The disc has ten times the water's conductivity. Drawn as a metal, it would give an error of several hundred.
     assert paper["relative_error"] != default["relative_error"] < PAPER[8]
+    assert shows_both_objects(*nodes(cem.load_result(tmp_path / "case8/runs/tiny/default")))
 
 
 def test_sensing_skin_cases_of_the_paper(tmp_path):

@@ -1,5 +1,6 @@
 """Runs the `sh` and `python` blocks of each page in turn. A `toml` block is saved under the name in its first line."""
 
+import ast
 import doctest
 import re
 import shlex
@@ -44,6 +45,41 @@ def test_snippets_run(page, tmp_path, monkeypatch, capsys):
                 assert main(arguments) == 0
                 done = capsys.readouterr()
                 assert "FAULT" not in done.out and "warning" not in done.err
+
+
+def private_names(code):
+    """What a program takes from the package beyond its public names."""
+    public = {f"cem_fenicsx.{name}" for name in (*cem.__all__, "__version__")}
+    nodes, found, aliases = list(ast.walk(ast.parse(code))), set(), {"cem"}
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            found |= {each.name for each in node.names}
+            aliases |= {each.asname or each.name for each in node.names if each.name == "cem_fenicsx"}
+        elif isinstance(node, ast.ImportFrom):
+            found |= {f"{node.module}.{each.name}" for each in node.names}
+    for node in nodes:
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in aliases:
+            found.add(f"cem_fenicsx.{node.attr}")
+    return {name for name in found - public if name.startswith("cem_fenicsx.")}
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "from cem_fenicsx.viz.fields import FieldView",
+        "from cem_fenicsx import viz",
+        "import cem_fenicsx.viz",
+        "import cem_fenicsx as eit\neit.viz.fields",
+    ],
+)
+def test_a_private_name_is_noticed(code):
+    assert private_names(code)
+
+
+def test_demos_and_snippets_use_public_names_only():
+    sources = [(path, path.read_text()) for path in (ROOT / "demos").rglob("*.py")]
+    sources += [(page, code) for page in PAGES for language, code in programs(page) if language == "python"]
+    assert [(path.name, names) for path, code in sources if (names := private_names(code))] == []
 
 
 def test_every_public_name_is_documented():

@@ -9,9 +9,6 @@ from dolfinx import fem
 from matplotlib.figure import Figure
 
 import cem_fenicsx as cem
-from cem_fenicsx.geometry.arrays import gather_electrodes, gather_mesh, gather_nodal
-from cem_fenicsx.geometry.transfer import evaluate
-from cem_fenicsx.viz.fields import FieldView
 from paper.scenes import Target
 
 ROOT = MPI.COMM_WORLD.rank == 0
@@ -38,37 +35,30 @@ def objectives(results: dict[str, cem.Result], title: str, path: Path) -> None:
 
 def reconstructions(fields: dict[str, fem.Function], body: cem.Body, background: float, title: str, path: Path) -> None:
     """All fields on the colour scale of the first."""
-    electrodes = gather_electrodes(body)
-    gathered = {label: (gather_mesh(f.function_space.mesh), gather_nodal(f)) for label, f in fields.items()}
-    if not ROOT:
-        return
-    first = next(iter(gathered.values()))[1]
+    first = np.concatenate(body.comm.allgather(next(iter(fields.values())).x.array))
     limits = min(first.min(), 0.8 * background), max(first.max(), 1.2 * background)
-    pictures = [
-        FieldView(mesh, electrodes, background, limits=limits).render(values, label)
-        for label, (mesh, values) in gathered.items()
-    ]
-    columns, (height, width, _) = (
-        min(len(pictures), 4 if body.mesh.topology.dim == 2 or len(pictures) < 3 else 3),
-        pictures[0].shape,
-    )
-    rows = -(-len(pictures) // columns)
-    figure = Figure(figsize=(4 * width / height * max(columns, 1.5), 4 * rows + 0.4), layout="constrained")
-    for number, picture in enumerate(pictures, start=1):
-        axes = figure.add_subplot(rows, columns, number)
-        axes.imshow(picture)
-        axes.axis("off")
+    solid = next(iter(fields.values())).function_space.mesh.topology.dim == 3
+    columns = min(len(fields), 3 if solid else 4)
+    rows = -(-len(fields) // columns)
+    figure = Figure(figsize=((6.4 if solid else 4.8) * max(columns, 1.5), 4 * rows + 0.4), layout="constrained")
+    label = "Conductivity (S/m)" if body.has_depth or body.mesh.topology.dim == 3 else "Sheet conductance (S)"
+    style = {"label": label, "background": background, "limits": limits, "body": body}
+    for number, (name, field) in enumerate(fields.items(), start=1):
+        cem.plot(field, ax=figure.add_subplot(rows, columns, number), title=name, **style)
     _save(figure, title, path)
 
 
 def profiles(results: dict[str, cem.Result], truth: Target, y: float, title: str, path: Path) -> None:
-    points = np.column_stack([np.linspace(-0.11, 0.11, 400), np.full(400, y), np.zeros(400)])
+    """The images along the row of pixels that is nearest to a height y."""
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.subplots()
-    axes.plot(points[:, 0], truth(points), "k", linewidth=1, label="truth")
     for (label, result), style in zip(results.items(), ("-", "-", "--"), strict=True):
-        axes.plot(points[:, 0], evaluate(result.conductivity, points), style, label=label)
-    axes.set(xlabel=f"x (m), at y = {y} m", ylabel="Conductivity (S/m)")
+        grid = cem.Grid(result.conductivity.function_space, (100, 400))
+        row = np.abs(grid.points[:, 0, 1] - y).argmin()
+        points = grid.points[row]
+        axes.plot(points[:, 0], grid.to_pixels(result.conductivity)[row], style, label=label)
+    axes.plot(points[:, 0], truth(points), "k", linewidth=1, label="truth", zorder=1)
+    axes.set(xlabel=f"x (m), at y = {points[0, 1]:.3f} m", ylabel="Conductivity (S/m)")
     axes.legend()
     _save(figure, title, path)
 

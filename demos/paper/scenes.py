@@ -15,6 +15,7 @@ import cem_fenicsx as cem
 WATER, PLASTIC, METAL = 0.028, 1e-3, 0.28
 NOISE = 0.005
 DEVIATION, LENGTH = 0.006, 0.035
+_METRES = {"m": 1.0, "cm": 0.01}
 
 type Target = Callable[[np.ndarray], np.ndarray]
 
@@ -115,7 +116,7 @@ class Scene:
         self._setup = cem.read_setup(source.setup)
 
     def _model(self, sizes: tuple, protocol: cem.Protocol) -> cem.ForwardModel:
-        setup, unit = self._setup, self._setup.units.factor("length")
+        setup, unit = self._setup, _METRES[self._setup.units.length or "m"]
         far, edge, conductivity = (size and size / unit for size in sizes)
         cells = replace(setup.mesh, size=far, edge_size=edge, conductivity_size=conductivity)
         body = setup.body

@@ -1,13 +1,11 @@
 """How far balanced and unbalanced PDPS get on the subproblems of a case, for each primal step t."""
 
-import numpy as np
+import logging
+from dataclasses import replace
+
+from dolfinx import fem
 
 import cem_fenicsx as cem
-from cem_fenicsx.imaging.frame_problem import FrameProblem
-from cem_fenicsx.imaging.reference import calibrated_model
-from cem_fenicsx.imaging.settings import Settings
-from cem_fenicsx.optim.subproblem import Subproblem
-from cem_fenicsx.runtime.parallel import single_threaded_blas
 from paper.study import Study
 
 # The steps, the number of subproblems and the iterations of each.
@@ -22,19 +20,35 @@ def step_length_study(study: Study) -> dict:
     """J_k(x̃) as [subproblem, step] for each kind of balance. The outer iteration follows t = 1e-6 at w = 3/4."""
     steps, subproblems, iterations = _EFFORT[study.size]
     values: dict = {"blocks": [], "none": []}
-    with single_threaded_blas():
-        scene = study.scene
-        inverse = calibrated_model(scene.model, None, Settings(prior=study.case.prior, **scene.settings))
-        posed = FrameProblem(inverse, scene.frames[0])
-        problem, x = posed.stages[0], posed.start
-        for _ in range(subproblems):
-            subproblem = Subproblem(problem, problem.operator.linearise(x), x.array_r.copy(), 1e-10)
-            now = problem.objective(x)
-            for balance, table in values.items():
-                solvers = (cem.PDPS(step=t, iterations=iterations, tolerance=0.0, balance=balance) for t in steps)
-                found = [solver.solve(subproblem)[0] for solver in solvers]
-                table.append([now - subproblem.decrease(point) for point in found])
-                if balance == "blocks":
-                    target = found[steps.index(1e-6)]
-            x.array[:] += 0.75 * (target - x.array_r)
-    return {"steps": steps, "iterations": iterations} | {name: np.array(t).tolist() for name, t in values.items()}
+    start = None
+    for _ in range(subproblems):
+        runs = {
+            balance: [_one_iteration(study, start, step, iterations, balance) for step in steps] for balance in values
+        }
+        for balance, table in values.items():
+            table.append([objective for objective, _ in runs[balance]])
+        start = runs["blocks"][steps.index(1e-6)][1]
+    return {"steps": steps, "iterations": iterations} | values
+
+
+def _one_iteration(
+    study: Study, start: fem.Function | None, step: float, iterations: int, balance: str
+) -> tuple[float, fem.Function]:
+    """J_k(x̃) of the subproblem at the image `start`, and the next image."""
+    paper, scene, reached = cem.RIPGN.as_in_paper(0.75, step=step, iterations=iterations), study.scene, []
+    solver = replace(paper, inner=replace(paper.inner, balance=balance), stopping=cem.Stopping(iterations=1))
+    # One iteration is not meant to explain the data, so the warnings that it does not are of no use.
+    logging.disable(logging.WARNING)
+    try:
+        result = cem.reconstruct(
+            scene.model,
+            *scene.frames,
+            prior=study.case.prior,
+            solver=solver,
+            start=start,
+            progress=lambda state: reached.append(state.subproblem_objective),
+            **scene.settings,
+        )
+    finally:
+        logging.disable(logging.NOTSET)
+    return float(reached[0]), result.conductivity

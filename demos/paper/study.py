@@ -12,7 +12,6 @@ import numpy as np
 from dolfinx import fem
 
 import cem_fenicsx as cem
-from cem_fenicsx.geometry.transfer import evaluate
 from paper.cases import CASES
 from paper.scenes import Scene
 
@@ -93,10 +92,9 @@ class Study:
         truth = self.scene.truth(background)
         if truth is None:
             return None
-        mesh = conductivity.function_space.mesh
-        points, weights = _quadrature(mesh)
+        points, values, weights = _quadrature(conductivity)
         true = truth(points)
-        error, size = COMM.allreduce(np.array([(evaluate(conductivity, points) - true) ** 2, true**2]) @ weights)
+        error, size = COMM.allreduce(np.array([(values - true) ** 2, true**2]) @ weights)
         return 100 * float(np.sqrt(error / size))
 
     def row(self, method: str, relaxation: float | None, result: cem.Result) -> dict:
@@ -119,13 +117,16 @@ def race(one: cem.Result, other: cem.Result) -> list[float]:
     return [result.summary["iterate_seconds"][k] for result, k in zip((one, other), first, strict=True)]
 
 
-def _quadrature(mesh) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(function: fem.Function) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points of a rule on this rank's cells, a piecewise linear function's values there, and the weights."""
+    space, mesh = function.function_space, function.function_space.mesh
     dimension = mesh.topology.dim
     local, weights = basix.make_quadrature(mesh.basix_cell(), 6)
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][: mesh.topology.index_map(dimension).size_local]]
-    arms = corners[:, 1:] - corners[:, :1]
-    sizes = np.abs(np.linalg.det(arms[:, :, :dimension]))
-    return (corners[:, :1] + local @ arms).reshape(-1, 3), np.outer(sizes, weights).ravel()
+    hats = np.column_stack([1 - local.sum(axis=1), local])
+    dofs = space.dofmap.list[: mesh.topology.index_map(dimension).size_local]
+    corners = space.tabulate_dof_coordinates()[dofs]
+    sizes = np.abs(np.linalg.det((corners[:, 1:] - corners[:, :1])[:, :, :dimension]))
+    return (hats @ corners).reshape(-1, 3), (function.x.array[dofs] @ hats.T).ravel(), np.outer(sizes, weights).ravel()
 
 
 def write_table(folder: Path, title: str, rows: list[dict], remark: str) -> str:

@@ -70,12 +70,21 @@ def test_a_result_in_the_users_axes_has_its_object_in_place(imaged):
         assert right.get_title() == "Mine" and not left.has_data() and len(figure.axes) == 3
 
 
+def test_limits_set_the_ends_of_the_colour_bar(imaged):
+    model, figure = imaged[0], Figure()
+    cem.plot(model.points[:, 0], model=model, ax=figure.subplots(), limits=(-2.0, 3.0))
+    if COMM.rank == 0:
+        assert figure.axes[1].get_ylim() == (-2, 3)
+
+
 def test_what_cannot_be_drawn_is_refused(imaged, tmp_path):
     model, result = imaged
     for thing, options, words in [
         (model.points[:, 0], {}, "model=model"),
         (model.points, {"model": model}, "one value for each node"),
         (result, {"background": 1.0}, "takes no label"),
+        (result, {"limits": (0, 1)}, "takes no label"),
+        (model.points[:, 0], {"model": model, "limits": (1, 0), "path": tmp_path / "x.pdf"}, "low < high"),
         (result, {"ax": "left"}, "ax must be"),
         (model, {"path": tmp_path / "body.jpg"}, ".pdf or .svg"),
     ]:

@@ -111,6 +111,14 @@ def test_stagnation_rule_computes_ten_iterates_and_discards_two():
     assert tv_problem().objective(state.x) == state.objective[-1]
 
 
+def test_progress_tells_the_linearised_objective_of_a_step():
+    seen, z = [], start().array.copy()
+    solver = cem.RIPGN(relaxation=1.0, stopping=cem.Stopping(iterations=1))
+    x = solver.solve(tv_problem(), start(), lambda state: seen.append(state.subproblem_objective)).x.array
+    misfit = MIXING @ (np.exp(z) * (1 + x - z)) - DATA
+    assert seen == [pytest.approx(misfit @ misfit / 2 + tv_problem().regulariser(SELF, x))]
+
+
 def test_iteration_limit_gives_a_status_with_advice():
     state = cem.RIPGN(stopping=cem.Stopping(iterations=1)).solve(tv_problem(), start())
     assert state.status is Status.ITERATIONS and "raise it" in state.status

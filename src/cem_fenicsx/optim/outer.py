@@ -121,6 +121,7 @@ class State(History):
         first: The iterate at which that began.
         best: This rank's entries of the iterate with the least objective.
         held: Those of the iterate at which stagnation began.
+        subproblem_objective: The linearised objective J_k at the solution of the last subproblem, if there was one.
     """
 
     x: PETSc.Vec
@@ -129,6 +130,7 @@ class State(History):
     memory: Memory = field(default_factory=Memory)
     best: Array | None = None
     held: Array | None = None
+    subproblem_objective: float | None = None
 
 
 @dataclass(frozen=True)

@@ -136,6 +136,7 @@ class RIPGN(Solver):
 
 def step_towards(segment: Segment, rule: Relaxation, state: State, floor: float, inner: int) -> Step | Status:
     """Take the step that the rule allows. If there is none, a predicted decrease below `floor` is convergence."""
+    state.subproblem_objective = state.objective[-1] - segment.predicted
     moved = relax(rule, segment, state.relaxations[-1] if state.relaxations else 1.0)
     if moved is None:
         return Status.CONVERGED if abs(segment.predicted) <= floor else Status.STALLED

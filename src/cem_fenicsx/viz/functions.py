@@ -22,6 +22,7 @@ def plot(
     label: str | None = None,
     title: str | None = None,
     background: float | None = None,
+    limits: tuple[float, float] | None = None,
     body: Body | None = None,
     model: Any = None,
     ax: Any = None,
@@ -34,6 +35,7 @@ def plot(
         label: The text of the colour bar, with the unit. By default it is the function's name.
         title: The text above the picture.
         background: The value that is white, with blue below and red above. Without it the colours are sequential.
+        limits: The lower and the upper end of the colour bar. By default it covers the values.
         body: A body whose electrodes are drawn and numbered. Nodal values need it, or their `model`.
         model: A forward model, which stands for its body.
         ax: The Matplotlib axes to draw into.
@@ -44,8 +46,8 @@ def plot(
     require(body is None or isinstance(body, Body), "body must be a Body, and model a ForwardModel.")
     whole = getattr(function, "body", function)
     if isinstance(whole, Body) or hasattr(function, "summary"):
-        plain = label is None and background is None and body is None
-        require(plain, "A body or a result is drawn as it is, and takes no label, background, body or model.")
+        plain = label is None and background is None and limits is None and body is None
+        require(plain, "A body or a result is drawn as it is, and takes no label, background, limits, body or model.")
         if isinstance(whole, Body):
             _plot_body(whole, path, title, ax)
         else:
@@ -68,7 +70,7 @@ def plot(
 
     def draw() -> None:
         assert arrays is not None and values is not None
-        view = FieldView(arrays, electrodes, background, label or function.name)
+        view = FieldView(arrays, electrodes, background, label or function.name, limits)
         view.plot(values, destination(path, ax), title, ax)
 
     on_root(mesh.comm, draw)
