@@ -11,7 +11,7 @@ from scenes import centre_of, distance
 import cem_fenicsx as cem
 from cem_fenicsx.cli import main
 
-SAMPLES = sorted((Path(__file__).parent / "samples").iterdir())
+SAMPLES = sorted(path.parent for path in Path(__file__).parent.glob("samples/*/result"))
 pytestmark = pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
 
 

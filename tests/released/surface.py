@@ -13,6 +13,7 @@ import pkgutil
 import re
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from cem_fenicsx.cli import main
 from cem_fenicsx.cli.arguments import parser
 
 SAMPLE = Path(__file__).parents[1] / "io/samples/version_1"
+SERIES = SAMPLE.with_name("series_4dcfcf6")
 SETUPS = ("kit4", "ktc2023", "act5", "rpi-chest", "tank", "cylinder", "skin", "chest-16", "chest-32")
 
 
@@ -82,6 +84,7 @@ def protocols():
     return {name: [*p.shape, *_digest(p.patterns), *_digest(p.measurements)] for name, p in made.items()}
 
 
+@cache
 def forward_data():
     square = [(0, 0), (0.2, 0), (0.2, 0.1), (0, 0.1)]
     bodies = {
@@ -96,6 +99,7 @@ def forward_data():
     return found
 
 
+@cache
 def command():
     """The files and keys that `reconstruct` writes under each prior, and where and how strong the object comes out."""
     found = {}
@@ -117,25 +121,44 @@ def command():
     return found
 
 
+def _contents(folder):
+    """The columns of each table in a folder, and the names in each file of arrays but for those of alternatives."""
+    found = {path.name: path.read_text().partition("\n")[0].split(",") for path in sorted(folder.glob("*.csv"))}
+    for path in sorted(folder.glob("*.npz")):
+        with np.load(path) as arrays:
+            found[path.name] = sorted(name for name in arrays.files if not name.startswith("alternative"))
+    return found
+
+
 def written():
-    """The files and keys that `monitor`, `sweep` and the default prior write."""
+    """The files, keys, columns and arrays that each command writes under the default prior."""
     with tempfile.TemporaryDirectory() as scratch:
         folder, frame, found = Path(scratch), SAMPLE / "frame.npz", {}
-        setup, water = folder / "setup.toml", folder / "water.npz"
+        setup, water, breaths = folder / "setup.toml", folder / "water.npz", folder / "breaths.npy"
         setup.write_text((SAMPLE / "setup.toml").read_text().replace("total-variation", "auto"))
         assert main(["simulate", "--setup", str(setup), "--conductivity", "0.02", "--out", str(water)]) == 0
-        for command, arguments in {
-            "reconstruct": [frame, "--no-pictures"],
-            "monitor": [frame, "--reference", water],
-            "sweep": [frame, water, "--frequencies", 1000, 2000, "--no-pictures"],
+        rest, full = (cem.read_data(path, cem.read_setup(setup)).frames[0] for path in (water, frame))
+        np.save(breaths, rest + 0.2 * np.sin(np.pi * np.arange(200) / 40)[:, None, None] ** 2 * (full - rest))
+        stream = [SERIES / "frames.npy", "--reference", SERIES / "water.npy"]
+        for name, (command, given, *arguments) in {
+            "reconstruct": ["reconstruct", setup, frame, "--no-pictures"],
+            "monitor": ["monitor", setup, frame, "--reference", water],
+            "sweep": ["sweep", setup, frame, water, "--frequencies", 1000, 2000, "--no-pictures"],
+            "breaths": ["monitor", SERIES / "setup.toml", breaths],
+            "series": ["reconstruct", SERIES / "setup.toml", *stream, "--no-pictures"],
+            "live": ["live", SERIES / "setup.toml", *stream, "--wait", 0.1],
         }.items():
-            status = main([command, *map(str, [*arguments, "--setup", setup, "--out", folder / command])])
-            (summary,) = (folder / command).glob("*/summary.json")
-            found[command] = {
+            status = main([command, *map(str, [*arguments, "--setup", given, "--out", folder / name])])
+            (summary,) = (folder / name).glob("*/summary.json")
+            found[name] = {
                 "status": status,
                 "files": sorted(path.name for path in summary.parent.iterdir()),
                 "keys": {key: type(value).__name__ for key, value in json.loads(summary.read_text()).items()},
+                "contents": _contents(summary.parent),
             }
+    # These tell how the last frame happened to be solved, which no program can rely on.
+    for key in ("carried", "pixels"):
+        found["series"]["keys"].pop(key, None)
     return found
 
 

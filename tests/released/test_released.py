@@ -87,3 +87,7 @@ def test_each_command_writes_the_files_and_keys_that_it_wrote():
         assert olds and all(now["status"] == old["status"] for old in olds), command
         assert all(set(now["files"]) >= set(old["files"]) for old in olds), command
         assert all(now["keys"].items() >= old["keys"].items() for old in olds), command
+        for old in olds:
+            assert all(set(now["contents"][file]) >= set(names) for file, names in old.get("contents", {}).items()), (
+                command
+            )
