@@ -219,7 +219,15 @@ def test_other_pdes_take_these_priors_or_refuse_them():
     for prior in (cem.TotalGeneralisedVariation(unknown="linear"), MEDIAN):
         result = cem.invert(inner, values, noise=0.01 * values.max(), prior=prior)
         assert result.converged and np.median(np.abs(result.parameter.x.array - ramp)) < 0.1
-        with pytest.raises(cem.InputError, match="uncertainty"):
-            cem.invert(inner, values, noise=1e-3, prior=prior, uncertainty=True)
         with pytest.raises(cem.InputError, match=r"minimise does not take|stays positive"):
             cem.minimise(inner.state**2 * ufl.dx, inner, prior=replace(prior, weight=1.0))
+    with pytest.raises(cem.InputError, match="uncertainty"):
+        cem.invert(inner, values, noise=1e-3, prior=MEDIAN, uncertainty=True)
+
+
+@pytest.mark.mpi
+def test_bounds_that_cross_at_one_node_are_refused_on_all_ranks():
+    lower = np.full(len(model().points), 0.1)
+    lower[0] = 3.0 if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1 else 0.1
+    with pytest.raises(cem.InputError, match="bounds cross"):
+        cem.reconstruct(model(), *data(), prior=cem.TotalVariation(lower=lower, upper=2.0))

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from scenes import WATER, frame, tank
+from scenes import METAL, PLASTIC, WATER, frame, tank
 
 import cem_fenicsx as cem
 from cem_fenicsx.inverse.few_parameters import CONDUCTING
@@ -69,6 +69,37 @@ def test_the_covariance_is_the_scatter_of_the_estimates():
     squares = [(r.parameters - truth) @ np.linalg.solve(r.parameter_covariance, r.parameters - truth) for r in results]
     # Their sum is χ² with 24 degrees of freedom.
     assert 9 < sum(squares) < 52
+
+
+def cosines(count, **options):
+    orders = np.mgrid[:count, :count].reshape(2, -1)
+
+    def basis(points):
+        return np.cos(np.pi * (points[:, :, None] / 0.2 + 0.5) * orders).prod(axis=1)
+
+    def image(amplitudes, points):
+        return WATER * np.exp(basis(points) @ amplitudes)
+
+    return cem.Parametrised(image, np.zeros(count**2), 0.5, lambda a, p: image(a, p)[:, None] * basis(p), **options)
+
+
+def test_the_objective_is_that_of_the_parameters_that_are_returned():
+    data, settings = (frame(LEFT, RIGHT), frame(seed=1)), {"calibration": cem.Calibration(contacts="fixed")}
+    regions = [cem.Regions(label, refit=refit) for refit in (False, True)]
+    once, twice = (cem.reconstruct(model(), *data, parametrisation=given, **settings) for given in regions)
+    problem = cem.pose(model(), *data, parametrisation=regions[0], **settings)
+    assert once.parameters != pytest.approx(twice.parameters, rel=1e-4)
+    for result in (once, twice):
+        residual = problem.residual(np.log(result.parameters))
+        assert result.converged and result.objective[-1] == pytest.approx(residual @ residual / 2, rel=1e-6)
+
+
+def test_a_second_fit_that_is_far_worse_is_dropped(caplog):
+    data = frame(PLASTIC, METAL), frame(seed=1)
+    with caplog.at_level("INFO", "cem_fenicsx.imaging.parametrised"):
+        once, twice = (cem.reconstruct(model(), *data, parametrisation=cosines(6, refit=r)) for r in (False, True))
+    assert caplog.text.count("second fit is dropped") == 1
+    assert twice.parameters == pytest.approx(once.parameters) and twice.objective == pytest.approx(once.objective)
 
 
 def test_regions_that_miss_the_object_are_doubted():

@@ -136,6 +136,9 @@ def test_samples_of_outlines_spread_as_the_ranges_say():
     samples = result.samples(100, seed=1)
     middle = samples[:, np.abs(points @ [1, 1j] - (0.03 - 0.02j)).argmin()]
     assert np.ptp(np.quantile(middle, [0.025, 0.975])) == pytest.approx(high - low, rel=0.4)
+    errors = np.abs(result.conductivity.x.array - np.where(AGAR.contains(points @ [1, 1j]), 0.3, 1.0))
+    far = np.abs(np.abs(points @ [1, 1j] - (0.03 - 0.02j)) - 0.03) > 0.012
+    assert (errors < 3 * result.standard_deviation.x.array)[far].all()
     assert np.array_equal(samples, result.samples(100, seed=1)) and (samples != result.samples(100)).any()
     with pytest.raises(cem.InputError, match="count"):
         result.samples(0)

@@ -151,3 +151,16 @@ def test_settings_without_a_meaning_are_refused():
     assert "default upper bound" in cem.invert(model, 92 * data, noise=1.0).warnings[0]
     with pytest.raises(cem.InputError, match="no observations"):
         cem.invert(identity(3), data, noise=1.0)
+
+
+@pytest.mark.mpi
+def test_generalised_variation_leaves_a_ramp_the_uncertainty_of_a_fitted_plane():
+    """A strong prior allows only planes, for which least squares give the variance."""
+    points, model = lattice(5), identity(4, observations=lattice(5))
+    prior = cem.TotalGeneralisedVariation(lower=-np.inf, weight=1e5)
+    model.parameter.interpolate(lambda x: 1 + x[0])
+    solver = cem.RIPGN(inner=cem.PDPS(iterations=40), stopping=cem.Stopping(iterations=1))
+    result = cem.invert(model, 1 + points[:, 0], noise=0.1, prior=prior, solver=solver, uncertainty=True)
+    rows, nodes = (np.insert(places, 0, 1.0, axis=1) for places in (points, points_of(model.parameter).T))
+    variances = np.vecdot(nodes @ np.linalg.inv(rows.T @ rows / 0.1**2), nodes)
+    assert result.standard_deviation.x.array == pytest.approx(np.sqrt(variances), rel=0.02)

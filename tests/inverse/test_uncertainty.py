@@ -27,12 +27,16 @@ def uncertain(prior, alone):
     return cem.reconstruct(model, frame(PLASTIC), frame(seed=1), prior=prior, uncertainty=True)
 
 
+def own_spreads(result):
+    return result.standard_deviation.x.array[: result.conductivity.function_space.dofmap.index_map.size_local]
+
+
 def in_order(function, values):
-    """Values at the own dofs of a function's space, from all ranks, ordered by their places."""
+    """Rows of values at the own dofs of a function's space, from all ranks, ordered by their places."""
     space = function.function_space
     size, comm = space.dofmap.index_map.size_local, space.mesh.comm
     points = np.concatenate(comm.allgather(space.tabulate_dof_coordinates()[:size]))
-    return np.concatenate(comm.allgather(values[..., :size]), axis=-1)[..., np.lexsort(points.round(9).T)]
+    return np.hstack(comm.allgather(values))[:, np.lexsort(points.round(9).T)]
 
 
 def test_intervals_cover_draws_from_the_prior():
@@ -43,5 +47,15 @@ def test_intervals_cover_draws_from_the_prior():
 @pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="it compares several ranks with one")
 @pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: type(prior).__name__)
 def test_spreads_do_not_depend_on_the_ranks(prior):
-    shared, alone = (uncertain(prior, alone).standard_deviation for alone in (False, True))
-    assert in_order(shared, shared.x.array) == pytest.approx(in_order(alone, alone.x.array), rel=1e-5)
+    shared, alone = (
+        in_order(result.conductivity, np.vstack([own_spreads(result), result.samples(2)]))
+        for result in (uncertain(prior, False), uncertain(prior, True))
+    )
+    assert shared == pytest.approx(alone, rel=1e-5)
+
+
+@pytest.mark.parametrize("prior", [cem.Auto(), cem.Matern()], ids=["outlines", "pixels"])
+def test_samples_scatter_by_the_standard_deviation(prior):
+    result = uncertain(prior, True)
+    ratios = result.samples(400, seed=1).std(axis=0) / own_spreads(result)
+    assert np.percentile(ratios, [5, 50, 95]) == pytest.approx(1, abs=0.2)

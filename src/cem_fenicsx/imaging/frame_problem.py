@@ -88,12 +88,6 @@ class FrameProblem:
     def with_uncertainty(self, pixels: Estimate) -> Estimate:
         """A result of `solve` with its standard deviation, and with the means to sample its posterior."""
         assert pixels.solution is not None
-        # Only the solver's state holds a prior's own fields.
-        x = (
-            pixels.history.x
-            if isinstance(pixels.history, State)
-            else self._posed.vector(pixels.solution.posterior.start)
-        )
-        around = FieldPosterior(self.stages[-1], x, self.frame.inverse.field, self.parametrisation)
+        around = FieldPosterior(self._posed, self._posed.reached(pixels.solution))
         spread = around.standard_deviation() * pixels.surroundings / self.parametrisation.background
         return replace(pixels, spread=spread, sampler=lambda count, seed: around.samples(count, seed) / around.image)

@@ -1,7 +1,7 @@
 """Draws images from the posterior of an estimate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -12,6 +12,9 @@ from cem_fenicsx.errors import require
 from cem_fenicsx.imaging.estimate import Estimate
 from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.runtime.parallel import single_threaded_blas
+
+# The standard deviation of n Gaussian draws errs by 1 / √(2n), which for so many is 5 %.
+_DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +28,11 @@ class Sampler:
     @classmethod
     def of(cls, estimate: Estimate, prior: Prior) -> Self | None:
         """That of an estimate whose uncertainty was asked for."""
-        if estimate.sampler is None or estimate.spread is None:
-            return None
+        return None if estimate.sampler is None or estimate.spread is None else cls._within(estimate, prior)
+
+    @classmethod
+    def _within(cls, estimate: Estimate, prior: Prior) -> Self:
+        assert estimate.sampler is not None
         image, (low, high) = estimate.conductivity, prior.limits(estimate.background.real)
         return cls(image, estimate.sampler, (np.minimum(low, image.real), np.maximum(high, image.real)))
 
@@ -38,3 +44,8 @@ class Sampler:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
+
+
+def with_sampled_spread(estimate: Estimate, prior: Prior) -> Estimate:
+    """An image of outlines with the standard deviation of its samples, for which no formula holds. Collective."""
+    return replace(estimate, spread=Sampler._within(estimate, prior)(_DRAWS, 0).std(axis=0, ddof=1))

@@ -159,9 +159,16 @@ class Noise:
 
     def errors(self, data: Array) -> Errors:
         """The errors of any model's data, which have no reference and do not show their noise. NaN is missing."""
-        require(self.given or self.model_error, "These data do not show their noise. Give its level, or a model_error.")
-        used = np.isfinite(data)
-        variance = self._stated_variance(data) + self.model_error**2 * _model_variance(data, data, used, False)
+        require(self.phase_floor is None, "phase_floor is for complex EIT data. Leave it out of the noise.")
+        known = self.given or self.model_error or self.floor is not None
+        require(known, "These data do not show their noise. Give its level, or a model_error.")
+        used, variance = np.isfinite(data), self._stated_variance(data)
+        if self.floor is not None:
+            fits = self.covariance is not None and np.shape(self.covariance) == (data.size,) * 2
+            stated = np.diagonal(self.covariance).reshape(data.shape) if fits else 0.0  # type: ignore[arg-type]
+            least = np.nan_to_num(np.ravel(self.floor) * data.ravel()).reshape(data.shape) ** 2
+            variance = np.maximum(least - stated, variance)
+        variance = variance + self.model_error**2 * _model_variance(data, data, used, False)
         if self.covariance is not None:
             return Errors(used.ravel(), self._dense_root(variance, used), self.loss)
         require(variance[used].min() > 0, "Some noise levels are 0 or NaN. Give an absolute one.")

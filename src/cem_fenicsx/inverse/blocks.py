@@ -12,6 +12,7 @@ from cem_fenicsx.errors import InputError
 from cem_fenicsx.inverse.field import Field, Transform
 from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.optim.functionals import Coefficient
+from cem_fenicsx.runtime.parallel import collective_errors
 
 
 class RangeError(InputError):
@@ -146,6 +147,9 @@ def field_block(name: str, target: str, field: Field, prior: Prior, background: 
     """A positive coefficient at the nodes, which adds to the input `target` in this unit. It starts uniform."""
     prior.require_nodes(field)
     unknown = Transform(prior.unknown, background)
-    nodal, box = Pointwise(unknown.coefficient, unknown.slope, unit), prior.bounds(unknown)
+    # Nodal bounds may cross on one rank alone.
+    with collective_errors(field.comm):
+        box = prior.bounds(unknown)
+    nodal = Pointwise(unknown.coefficient, unknown.slope, unit)
     block = Block(name, target, nodal, FieldPrior(field, unknown, prior), np.zeros(field.size), box.lower, box.upper)
     return block.at(unknown.centre)

@@ -1,7 +1,7 @@
 """Coefficients that a few parameters describe: the values of known regions, or any function of the user's."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
@@ -14,7 +14,6 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.inverse.blocks import Block, Normal, RangeError
 from cem_fenicsx.inverse.field import Field
-from cem_fenicsx.inverse.laplace import Laplace
 from cem_fenicsx.inverse.priors.base import DEFAULT_RANGE
 from cem_fenicsx.runtime.parallel import collective_errors, global_sum
 
@@ -29,16 +28,36 @@ _SMOOTH = 0.05
 
 
 class FittedParameters(NamedTuple):
-    """Fitted (k,) `values` and their (k, k) `covariance`, with the `image` and its `spread` at this rank's dofs."""
+    """The (k,) `values` of the parameters of some blocks as a user knows them, and their (k, k) `covariance`.
+
+    Attributes:
+        images: For each block, its coefficient at this rank's dofs.
+        spreads: The standard deviations of those.
+    """
 
     values: Array
     covariance: Array
-    image: Array
-    spread: Array
+    images: dict[str, Array]
+    spreads: dict[str, Array]
 
 
+def fitted_parameters(blocks: Sequence[Block], covariance: Array) -> FittedParameters:
+    """What the starts of blocks of `FewParameters` stand for, given the covariance of those starts. Collective."""
+    values, slopes, images, spreads = np.empty(0), np.empty(0), {}, {}
+    for block in blocks:
+        own: Any = block.map
+        part = slice(len(values), len(values) + len(block.start))
+        value, slope, images[block.name], rows = own.reported(block.start)
+        spreads[block.name] = np.sqrt(np.maximum(np.sum(rows * (covariance[part, part] @ rows), axis=0), 0.0))
+        values, slopes = np.append(values, value), np.append(slopes, slope)
+    return FittedParameters(values, slopes[:, None] * covariance * slopes, images, spreads)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class FewParameters(ABC):
     """A coefficient as a function of k parameters."""
+
+    refit: bool = True
 
     @abstractmethod
     def block(
@@ -61,14 +80,6 @@ class FewParameters(ABC):
                 Without it a node has the value of its own region.
         """
 
-    @staticmethod
-    def found(laplace: Laplace, name: str) -> FittedParameters:
-        """What a fit tells of the block with this name. Collective."""
-        block, root = laplace.posterior[name], laplace.root[:, laplace.parts[name]]
-        own: Any = block.map
-        values, slopes, image, rows = own.reported(block.start)
-        return FittedParameters(values, (root * slopes).T @ (root * slopes), image, np.linalg.norm(root @ rows, axis=0))
-
 
 @dataclass(frozen=True, eq=False)
 class Regions(FewParameters):
@@ -76,6 +87,8 @@ class Regions(FewParameters):
 
     Attributes:
         label: A function that gives each of any (n, d) points the number of its region, from 0.
+        refit: Whether `reconstruct` fits a second time, and counts what the parameters cannot describe as an error of
+            the data. That fit is dropped if it raises the objective by half.
 
     Example:
         >>> core_and_shell = cem.Regions(lambda points: np.linalg.norm(points, axis=1) > 0.05)
@@ -174,7 +187,7 @@ class _RegionMap:
 class Parametrised(FewParameters):
     """A conductivity that is any function of k parameters, such as a shape or a learned decoder.
 
-    The fit finds the minimum that is nearest to `start`.
+    The fit finds the minimum that is nearest to `start`. `reconstruct` then goes on from there, unless `refit` is off.
 
     Attributes:
         function: `function(parameters, points)` gives the conductivity in S/m at (n, d) points.
@@ -182,6 +195,7 @@ class Parametrised(FewParameters):
         spread: That prior's standard deviation: one number, or one for each parameter. By default it is the size of
             each entry of `start`, or 1 where that is 0.
         jacobian: `jacobian(parameters, points)` gives the (n, k) derivatives. Without it they are differenced.
+        refit: As for `Regions`.
 
     Example:
         >>> def slope(parameters, points):

@@ -48,6 +48,10 @@ class Posed:
         """The values of all blocks in such a vector."""
         return self.posterior.values(Embedded(self.posterior, self.seen).shortened(x))
 
+    def reached(self, fit: "Fit") -> PETSc.Vec:
+        """The vector at which a fit has ended. Only a solver's state holds the priors' own fields."""
+        return fit.history.x if isinstance(fit.history, State) else self.vector(fit.posterior.start)
+
 
 def pose(posterior: Posterior) -> Posed:
     """Linearise once at the start, and let each field's prior weigh itself by the sensitivity there. Collective."""

@@ -90,6 +90,11 @@ class Laplace:
         factor = np.linalg.cholesky(self.quadratic.hessian * scales * scales[:, None])
         return scipy.linalg.solve_triangular(factor, np.diag(scales), lower=True, check_finite=False)
 
+    @property
+    def covariance(self) -> Array:
+        """(p, p) that of the parameters."""
+        return self.root.T @ self.root
+
     @cached_property
     def cost(self) -> float:
         """Minus the logarithm of the evidence, which is the probability of the whitened data."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.optim.composite import ROUND_OFF, Composite, Descent
-from cem_fenicsx.optim.hessian import regulariser_model
+from cem_fenicsx.optim.hessian import conjugate_gradients, regulariser_model
 from cem_fenicsx.optim.outer import Status
 from cem_fenicsx.optim.problem import Problem
 from cem_fenicsx.optim.subproblem import PenaltyBlock
@@ -203,19 +203,20 @@ def _newton_step(
     ksp = PETSc.KSP().create(problem.comm)
     ksp.setOperators(matrix)
     factorise_with_best(ksp, symmetric=True)
-    residual, (step, direction), last, squares = -gradient * free, np.zeros((2, len(x))), np.inf, []
-    for _ in range(_MOST_PRODUCTS):
-        preconditioned = solve_columns(ksp, residual[:, None])[:, 0]
-        squares.append(problem.dot(residual, preconditioned))
-        if not squares[-1] > _FORCING * squares[0]:
-            break
-        direction, last = preconditioned + squares[-1] / last * direction, squares[-1]
+
+    def precondition(residual: Array) -> Array:
+        return solve_columns(ksp, residual[:, None])[:, 0]
+
+    def times(direction: Array) -> Array:
         length = _DIFFERENCE * max(problem.norm(x) / problem.norm(direction), 1.0)
-        image = free * (problem.with_penalties(problem.penalties, x + length * direction)[1] - smooth) / length
-        if not (curvature := problem.dot(direction, image)) > 0:
-            step = step if len(squares) > 1 else direction
+        return free * (problem.with_penalties(problem.penalties, x + length * direction)[1] - smooth) / length
+
+    # This step stands if the curvature along it is not positive.
+    step = precondition(-gradient * free)
+    for iterate in conjugate_gradients(problem.comm, times, precondition, -gradient * free, _MOST_PRODUCTS):
+        step = iterate.solution
+        if not iterate.left > _FORCING:
             break
-        step, residual = step + last / curvature * direction, residual - last / curvature * image
     ksp.destroy()
     matrix.destroy()
     return np.where(free, step, jacobi - x)

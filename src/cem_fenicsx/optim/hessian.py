@@ -1,7 +1,8 @@
 """Second-order models: the Hessian KᵀK + H of a few data rows and a sparse regulariser, and its inverse."""
 
+from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -14,6 +15,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import SolverError
 from cem_fenicsx.optim.jacobians import DenseJacobian
+from cem_fenicsx.optim.maps import MatrixMap
 from cem_fenicsx.optim.problem import Problem
 from cem_fenicsx.runtime.machine import available_bytes, require_memory
 from cem_fenicsx.runtime.parallel import global_sum, on_root
@@ -51,6 +53,45 @@ def regulariser_model(problem: Problem, x: Array, rounding: Array | None = None)
     return gradient, total
 
 
+class ConjugateStep(NamedTuple):
+    """An iterate of conjugate gradients for A x = b.
+
+    Attributes:
+        solution: This rank's entries of x.
+        fall: By how much this step has lowered xᵀ A x − 2 b·x.
+        left: The squared residual in the preconditioner's norm, as a share of the first.
+    """
+
+    solution: Array
+    fall: float
+    left: float
+
+
+def conjugate_gradients(
+    comm: MPI.Comm, times: Callable[[Array], Array], precondition: Callable[[Array], Array], load: Array, most: int
+) -> Iterator[ConjugateStep]:
+    """At `most` so many iterates from 0. They end early at the solution, or where the curvature is not positive.
+
+    The residuals are kept orthogonal, which round-off would undo where a few directions far outweigh the others.
+    """
+    residual, free, (solution, direction) = load, precondition(load), np.zeros((2, len(load)))
+    earlier, earlier_free = np.empty((2, most, len(load)))
+    first = square = last = float(global_sum(comm, residual @ free))
+    for k in range(most):
+        if not square > 0:
+            return
+        earlier[k], earlier_free[k] = residual / np.sqrt(square), free / np.sqrt(square)
+        direction, last = free + square / last * direction, square
+        image = times(direction)
+        if not (curvature := float(global_sum(comm, direction @ image))) > 0:
+            return
+        solution, residual = solution + last / curvature * direction, residual - last / curvature * image
+        residual -= global_sum(comm, earlier_free[: k + 1] @ residual) @ earlier[: k + 1]
+        free = precondition(residual)
+        square = float(global_sum(comm, residual @ free))
+        yield ConjugateStep(solution, last**2 / curvature, square / first)
+
+
 class Hessian:
     """KᵀK + H + diag(weights), inverted by Woodbury's identity with a Cholesky factor of the sparse part.
 
@@ -73,6 +114,7 @@ class Hessian:
         self._factorised, self._ksp = self._matrix.copy(), PETSc.KSP().create(self._comm)
         self._ksp.setOperators(self._factorised)
         factorise_with_best(self._ksp, symmetric=True)
+        self._product = MatrixMap(self._matrix)
         self._couple()
 
     def _couple(self) -> None:
@@ -114,22 +156,23 @@ class Hessian:
             owned.destroy()
 
     def _sparse_solve(self, loads: Array) -> Array:
-        solution = solve_columns(self._ksp, loads)
+        solution = solve_columns(self._ksp, loads if loads.ndim == 2 else loads[:, None]).reshape(loads.shape)
         if self._ksp.getConvergedReason() < 0:
             raise SolverError("The Hessian of the prior is not positive definite. Check its parameters.")
         return solution
 
     def _inverse(self, load: Array) -> Array:
-        free = self._sparse_solve(load[:, None])[:, 0]
+        free = self._sparse_solve(load)
         return free - self._gains @ scipy.linalg.lu_solve(self._small, global_sum(self._comm, free @ self._columns))
+
+    def _times(self, x: Array) -> Array:
+        return self._product.apply(x) + self._jacobian.adjoint(self._jacobian.apply(x))
 
     def solve(self, load: Array) -> Array:
         """This rank's entries of the inverse times a vector. Refinement restores the digits that cancel."""
-        solution, (vector, product) = self._inverse(load), self._matrix.createVecs()
+        solution = self._inverse(load)
         for _ in range(2):
-            vector.array[:] = solution
-            self._matrix.mult(vector, product)
-            solution += self._inverse(load - product.array_r - self._jacobian.adjoint(self._jacobian.apply(solution)))
+            solution += self._inverse(load - self._times(solution))
         return solution
 
     def gain(self) -> Array:
@@ -214,22 +257,10 @@ class FreeHessian(Hessian):
         pass
 
     def solve(self, load: Array) -> Array:
-        """The residuals are kept orthogonal, which round-off undoes where the data far outweigh the sparse part."""
-        (vector, product), residual = self._matrix.createVecs(), load.copy()
-        solution, direction, last, falls = np.zeros_like(load), np.zeros_like(load), np.inf, []
-        earlier, earlier_free = np.empty((2, _MOST_ITERATIONS, len(load)))
-        for k in range(_MOST_ITERATIONS):
-            residual -= global_sum(self._comm, earlier_free[:k] @ residual) @ earlier[:k]
-            free = self._sparse_solve(residual[:, None])[:, 0]
-            if not (square := float(global_sum(self._comm, residual @ free))) > 0:
-                break
-            earlier[k], earlier_free[k] = residual / np.sqrt(square), free / np.sqrt(square)
-            vector.array[:] = direction = free + square / last * direction
-            self._matrix.mult(vector, product)
-            image, last = product.array_r + self._jacobian.adjoint(self._jacobian.apply(direction)), square
-            length = square / float(global_sum(self._comm, direction @ image))
-            solution, residual = solution + length * direction, residual - length * image
-            falls.append(length * square)
+        solution = np.zeros_like(load)
+        falls: list[float] = []
+        for step in conjugate_gradients(self._comm, self._times, self._sparse_solve, load, _MOST_ITERATIONS):
+            solution, falls = step.solution, [*falls, step.fall]
             if sum(falls[-5:]) <= _LEAST_FALL * sum(falls):
                 break
         return solution

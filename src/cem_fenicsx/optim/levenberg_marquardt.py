@@ -98,6 +98,10 @@ class LevenbergMarquardt:
 
     stopping: Stopping = field(default_factory=Stopping)
 
+    def unused_settings(self) -> list[str]:
+        """A sentence for each setting of the stopping rule that was changed in vain."""
+        return self.stopping.unused("the fit of a parametrisation", "after", "look_ahead")
+
     def solve[M: LocalModel](
         self,
         model: M,

@@ -55,6 +55,11 @@ class Stopping:
         """The least decrease that counts, at this value of J."""
         return max(self.absolute, self.relative * abs(objective))
 
+    def unused(self, method: str, *names: str) -> list[str]:
+        """A sentence for each of these settings that was changed, although a method does not read it."""
+        changed = [name for name in names if getattr(self, name) != getattr(Stopping, name)]
+        return [f"The stopping rule's setting {name} has no effect on {method}." for name in changed]
+
     def stagnant(self, objective: Sequence[float]) -> int:
         """How many of the last iterates in a row made too little progress."""
         latest_first = range(len(objective) - 1, max(self.after, 1) - 1, -1)

@@ -165,9 +165,7 @@ def outlined(objects: ObjectFit, before: Estimate, *, rivals: bool = True) -> Es
         found = replace(found, objects=model.earlier.in_order(_described(free, held, found.surroundings)))
         found = found if found.objects else replace(found, least_seen=least_seen(free))
     found = _with_rivals(found, free, shown)
-    found = found if smooth else _within_bounds(found, frame.inverse.settings.prior)
-    sizes = np.abs(found.surroundings)
-    return replace(found, spread=sizes * _spread(free, np.abs(found.conductivity) / sizes))
+    return found if smooth else _within_bounds(found, frame.inverse.settings.prior)
 
 
 def _commonest(field: Field, values: Array, *, skewed: bool) -> float:
@@ -266,16 +264,3 @@ def _seeds(field: Field, image: Array, *, whatever_height: bool = False) -> tupl
         )
 
     return on_root(field.comm, ellipsoids)
-
-
-def _spread(fit: ObjectFit, ratios: Array) -> Array:
-    """Half the range of σ/σ₀ at this rank's dofs over one standard deviation of the parameters and of the clutter."""
-    laplace = fit.laplace
-    blocks = [block for block in laplace.posterior.blocks if block.input == "log_ratio"]
-    levels: Any = laplace.posterior.levels
-    changes = sum(laplace.root[:, laplace.parts[b.name]] @ b.map.derivative(b.start).real for b in blocks)
-    image = sum(block.map(block.start).real for block in blocks)
-    # The contrast is the more linear in the parameters. The clutter is taken over a hundredth of the body.
-    spread = np.sqrt(np.sum(changes**2, axis=0) + 100 * levels.strength**2) / 2 / np.cosh(image / 2) ** 2
-    low, high = (np.clip(1 - 2 / (1 + ratios) + side * spread, -0.99, 0.99) for side in (-1, 1))
-    return 1 / (1 - high) - 1 / (1 - low)

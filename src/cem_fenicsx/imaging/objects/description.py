@@ -19,6 +19,7 @@ from cem_fenicsx.imaging.objects.regions import ImageRegion, objects_in
 from cem_fenicsx.imaging.objects.strength import WIDTH, RelaxedPosterior, Ridge, Strength
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.posterior import Posterior
+from cem_fenicsx.inverse.uncertainty import random_waves
 from cem_fenicsx.runtime.parallel import on_root
 
 # Interpolation between nodes moves an edge by so many cells: a resistive one inwards, and a conductive one
@@ -153,6 +154,9 @@ def _region(mesh: MeshArrays, region: ImageRegion, extremes: np.ndarray) -> Incl
     return Inclusion(region.contrast > 0, region.centre, region.size, *surface, extremes)
 
 
+# White clutter has no value at a point. It is taken as its mean over a square whose side is this share of the body's,
+# which varies so many times more than its mean over the whole body.
+_PATCH = 0.1
 _HOLLOW = {"ring": "a ring", "C": "a C"}
 
 
@@ -228,8 +232,14 @@ def log_ratio(posterior: Posterior) -> np.ndarray:
 
 
 def sampled(fits: Sequence[ObjectFit], shown: Posterior, count: int, seed: int) -> np.ndarray:
-    """(count, dofs) draws over the image of `shown`, from each of some fits as often as it is probable. Collective."""
+    """(count, dofs) draws over the image of `shown`, from each of some fits as often as it is probable. Collective.
+
+    Each has the clutter too, as a smooth random field.
+    """
     random, ridges, comm = np.random.default_rng(seed), [RelaxedPosterior(fit) for fit in fits], shown.comm
     weights = np.exp([fits[0].score - fit.score for fit in fits])
     chosen = comm.bcast(random.choice(len(fits), count, p=weights / weights.sum()))
-    return np.exp(np.array([log_ratio(ridges[index].sample(random)) for index in chosen]) - log_ratio(shown))
+    draws = np.array([log_ratio(ridges[index].sample(random)) for index in chosen])
+    levels: Any = fits[0].laplace.posterior.levels
+    waves = levels.strength / _PATCH * random_waves(fits[0].model.field, _PATCH, _PATCH)
+    return np.exp(draws + random.standard_normal((count, len(waves))) @ waves - log_ratio(shown))

@@ -12,20 +12,22 @@ from numpy.typing import ArrayLike
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.inverse.any_pde.simulation import Component, PDESimulation, linear, priors_and_parametrisations
-from cem_fenicsx.inverse.any_pde.spreads import Spreads, parameter_spreads, spreads
 from cem_fenicsx.inverse.blocks import Block, FieldPrior, field_block
-from cem_fenicsx.inverse.few_parameters import FewParameters
+from cem_fenicsx.inverse.few_parameters import FewParameters, fitted_parameters
 from cem_fenicsx.inverse.field import Transform
 from cem_fenicsx.inverse.fit import Fit, fit_fields, fit_parameters, pose
 from cem_fenicsx.inverse.likelihood import Errors
 from cem_fenicsx.inverse.posterior import Posterior
-from cem_fenicsx.inverse.priors import Prior, TotalVariation
+from cem_fenicsx.inverse.priors import Denoiser, Prior, TotalVariation
 from cem_fenicsx.inverse.priors.smoothness import RandomField
+from cem_fenicsx.inverse.uncertainty import Spreads, field_spreads
 from cem_fenicsx.inverse.verdict import verdict
+from cem_fenicsx.optim.hessian import conjugate_gradients
 from cem_fenicsx.optim.jacobians import MANY_ROWS
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
 from cem_fenicsx.optim.other_solvers import Newton
 from cem_fenicsx.optim.outer import Solver, State, Status
+from cem_fenicsx.optim.problem import Linearisation
 from cem_fenicsx.optim.ripgn import RIPGN
 from cem_fenicsx.pde.model import PDEModel, dense_bytes, restoring
 from cem_fenicsx.runtime.machine import available_bytes, require_memory
@@ -116,7 +118,9 @@ def invert(
     errors, doubts = _errors(noise, values), []
     require(solver is None or isinstance(solver, Solver), f"solver must be a Solver object, not {solver!r}.")
     if isinstance(noise, NoiseModel) and not noise.given:
-        doubts.append("The noise is not stated, so only the allowance for the model's error weighs the data.")
+        doubts.append(
+            "The noise is not stated, so only its floor and the allowance for the model's error weigh the data."
+        )
     blocks = tuple(_block(c, *given[c.number]) for c in simulation.components.values())
     posterior = Posterior(simulation.likelihood(errors, values.ravel()), blocks)
     simulation.dense = _stores_jacobian(model, dense_jacobian, bool(posterior.fields))
@@ -129,10 +133,12 @@ def invert(
             fit, found = _fit_few(posterior, solver or RIPGN(), progress)
         parameter = simulation.functions(fit.inputs)
         fitted = model.solve(parameter)
-    doubts += _default_bounds_met(fit.posterior)
+    doubts += [*_default_bounds_met(fit.posterior), *_unused_settings(posterior, solver or RIPGN())]
     status, warnings = verdict(fit.history.status, errors, fitted.ravel(), values.ravel(), doubts)
-    spread = None if found is None else simulation.functions(found.nodal)
-    covariance = found.covariance if found is not None and posterior.parameters else None
+    if found is None:
+        return PDEResult(parameter, fitted, fit.history.objective, status, warnings, parameters=reported(fit))
+    few = fitted_parameters([block for block, _ in fit.posterior.parameters], found.covariance)
+    spread, covariance = simulation.functions(found.fields | few.spreads), few.covariance if few.spreads else None
     return PDEResult(parameter, fitted, fit.history.objective, status, warnings, spread, reported(fit), covariance)
 
 
@@ -153,16 +159,22 @@ def _checked_data(model: PDEModel, data: ArrayLike) -> Array:
 
 
 def _errors(noise: Any, data: Array) -> Errors:
-    stated: Any = getattr(noise, "absolute", None) if isinstance(noise, NoiseModel) else noise
-    fits = np.size(stated) in (1, data.size) and (
-        np.squeeze(stated).shape in (np.squeeze(data).shape, (data.size,), ())
-    )
-    require(fits, f"The noise must be one number, or have the shape {data.shape}.")
     if isinstance(noise, NoiseModel):
+        for name in ("absolute", "floor"):
+            if (given := getattr(noise, name, None)) is not None:
+                _one_a_value(f"The noise's {name}", given, data.shape)
         return noise.errors(data)
-    levels = np.where(np.isnan(data), 1.0, np.resize(np.asarray(noise, dtype=float), data.shape))
+    levels = np.where(np.isnan(data), 1.0, _one_a_value("The noise", noise, data.shape))
     require((levels > 0).all(), "The noise must be positive.")
     return Errors.independent((levels + 0 * data).ravel())
+
+
+def _one_a_value(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """One number, or one for each datum, in the shape of the data. An array that would be scrambled is refused."""
+    values, axes = np.squeeze(given), tuple(length for length in shape if length > 1)
+    fits = values.dtype.kind in "fiu" and values.shape in ((), axes, (math.prod(shape),))
+    require(fits, f"{name} must be one number, or real numbers of the shape {shape}.")
+    return values.reshape(shape) if values.ndim else np.full(shape, values)
 
 
 def _block(component: Component, prior: Prior | None, few: FewParameters | None) -> Block:
@@ -198,25 +210,26 @@ def _sized(posterior: Posterior) -> Posterior:
         require(seen, f"At the start, the data do not depend on {block.name}. Check the sources, or start elsewhere.")
         if prior is None or not prior.signed:
             continue
-        metric, residual = np.zeros_like(norms), model.residual.copy()
+        metric = np.zeros_like(norms)
         metric[part] = 1 / field.volumes
-        step, direction, last = np.zeros_like(norms), np.zeros_like(norms), np.inf
-        for _ in range(_SIZING_STEPS):
-            gradient = model.jacobian.adjoint(residual)
-            if not (square := float(global_sum(comm, gradient @ (metric * gradient)))):
-                break
-            direction, last = square / last * direction - metric * gradient, square
-            change = model.jacobian.apply(direction)
-            length = square / (change @ change)
-            step, residual = step + length * direction, residual + length * change
-            if np.mean(residual**2) < 2:
-                break
+        step = _rough_step(model, metric)
         step = np.clip(block.start + step[part], block.lower, block.upper) - block.start
         # The least change is the one that moves the data by their noise.
         size = max(*comm.allgather(np.abs(step).max(initial=0.0)), 1 / global_sum(comm, norms[part].sum()))
         unknown = replace(unknown, change=float(max(size, abs(unknown.background))))
         sized.append(replace(block, prior=FieldPrior(field, unknown, prior)))
     return posterior.having(*sized) if sized else posterior
+
+
+def _rough_step(model: Linearisation, metric: Array) -> Array:
+    """The first steps towards a least-squares fit in a metric, which end once the misfit is near the noise."""
+    jacobian, squares, step = model.jacobian, model.residual @ model.residual, np.zeros_like(metric)
+    products = lambda x: jacobian.adjoint(jacobian.apply(x)), lambda residual: metric * residual
+    for iterate in conjugate_gradients(jacobian.comm, *products, -jacobian.adjoint(model.residual), _SIZING_STEPS):
+        step, squares = iterate.solution, squares - iterate.fall
+        if squares < 2 * len(model.residual):
+            break
+    return step
 
 
 def _fit_fields(
@@ -228,12 +241,8 @@ def _fit_fields(
         isinstance(own.prior, RandomField) for _, own in posterior.fields
     )
     require(posed.stages[-1].penalties or not uncertainty, "The uncertainty needs a prior that couples nodes.")
-    require(
-        not (uncertainty and any(posed.posterior.comm.allgather(not posed.seen.all()))),
-        "invert gives no uncertainty under a prior with fields of its own, such as total generalised variation.",
-    )
     fit = fit_fields(posed, solver or (Newton() if smooth and not simulation.dense else RIPGN()), progress=progress)
-    return fit, spreads(posed.stages[-1], fit.posterior) if uncertainty else None
+    return fit, field_spreads(posed, posed.reached(fit)) if uncertainty else None
 
 
 def _fit_few(posterior: Posterior, solver: Solver, progress: Any) -> tuple[Fit, Spreads]:
@@ -245,7 +254,15 @@ def _fit_few(posterior: Posterior, solver: Solver, progress: Any) -> tuple[Fit, 
     # The objective of many data is large, and a share of it would end the fit many standard deviations short.
     rule = solver.stopping if solver != RIPGN() else replace(solver.stopping, relative=0.0)
     fit = fit_parameters(posterior, LevenbergMarquardt(stopping=rule), progress=progress)
-    return fit, parameter_spreads(fit.posterior, fit.laplace.root.T @ fit.laplace.root)
+    return fit, Spreads({}, fit.laplace.covariance)
+
+
+def _unused_settings(posterior: Posterior, solver: Solver) -> list[str]:
+    if not posterior.fields:
+        return LevenbergMarquardt(stopping=solver.stopping).unused_settings()
+    if any(isinstance(own.prior, Denoiser) for _, own in posterior.fields):
+        return solver.stopping.unused("the fit under a denoiser", "absolute", "after", "look_ahead")
+    return []
 
 
 def _default_bounds_met(posterior: Posterior) -> Iterator[str]:

@@ -179,7 +179,7 @@ class Prior(ABC):
             upper = np.inf if self.signed else np.maximum(background, lower) * DEFAULT_RANGE
         if np.ndim(lower) or np.ndim(upper):
             # Where both are equal, the coefficient is known.
-            require(np.all(lower <= upper), f"The bounds cross: lower exceeds upper at {np.sum(lower > upper)} nodes.")
+            require(np.all(lower <= upper), "The bounds cross: lower exceeds upper at some nodes.")
         else:
             require(lower < upper, f"The bounds cross: lower is {lower:g} and the background {upper:g}.")
         return lower, upper

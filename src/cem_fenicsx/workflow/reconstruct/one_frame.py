@@ -18,7 +18,7 @@ from cem_fenicsx.imaging.objects.description import with_regions
 from cem_fenicsx.imaging.objects.following import as_previous_frame, followed, with_steady_regions
 from cem_fenicsx.imaging.objects.previous_frame import PreviousFrame
 from cem_fenicsx.imaging.parametrised import fit_parametrised
-from cem_fenicsx.imaging.sampler import Sampler
+from cem_fenicsx.imaging.sampler import Sampler, with_sampled_spread
 from cem_fenicsx.imaging.segmentation import Surfaces
 from cem_fenicsx.imaging.uneven import as_uneven
 from cem_fenicsx.instrument.dry import dry_words
@@ -137,12 +137,15 @@ def _wrapped(
             described = with_steady_regions(inverse.field, estimate, earlier) if estimate.objects is None else estimate
             handed["carried"] = as_previous_frame(described, pixels, earlier).as_json()
             estimate = estimate if is_complex else described
-        if uncertainty and estimate.spread is None:
+        if uncertainty and estimate.sampler is None:
             with clock.stage("uncertainty"):
                 estimate = problem.with_uncertainty(estimate)
         if data.phasors is not None:
             with clock.stage("admittivity"):
                 estimate = AdmittivityProblem(problem.frame, estimate, data.phasors, data.at_rest).estimate()
+        if uncertainty and estimate.spread is None:
+            with clock.stage("uncertainty"):
+                estimate = with_sampled_spread(estimate, settings.prior)
     idle = settings.without_effect(referenced=inverse.reference is not None, is_complex=is_complex)
     estimate = replace(
         estimate, spread=estimate.spread if uncertainty else None, notes=(*estimate.notes, *idle, *inverse.model._notes)
