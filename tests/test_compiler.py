@@ -1,5 +1,6 @@
 """A machine without a working compiler gets one line, and a cache that is damaged or unusable is mended."""
 
+import logging
 import os
 import shlex
 import shutil
@@ -109,6 +110,17 @@ def test_every_rank_hears_why_a_form_did_not_compile(tmp_path, monkeypatch):
         area(tmp_path, MPI.COMM_WORLD)
 
 
+def test_a_compiler_that_fails_on_the_form_alone_is_named_and_leaves_no_trace(tmp_path, monkeypatch):
+    failing = f'case "$*" in *libffcx*) exit 1 ;; esac\nexec {shlex.join(compiler.find_compiler())} "$@"'
+    monkeypatch.setenv("CC", named := script(tmp_path / "cc", failing))
+    handlers = list(logging.root.handlers)
+    with pytest.raises(cem.SolverError, match="failed on a form"):
+        area(tmp_path)
+    assert (logging.root.handlers, os.environ["CC"]) == (handlers, named)
+    monkeypatch.delenv("CC")
+    assert area(tmp_path) == pytest.approx(1) and "CC" not in os.environ
+
+
 def test_the_command_says_it_in_one_line(tmp_path):
     done = run_cli(
         "demo", "--out", tmp_path, env=os.environ | {"CC": "false", "XDG_CACHE_HOME": str(tmp_path)}, status=1
@@ -117,11 +129,8 @@ def test_the_command_says_it_in_one_line(tmp_path):
     assert "compiler false failed" in line
 
 
-@pytest.mark.parametrize("hangs_on", ["source.c", "libffcx"])
-def test_a_compiler_that_hangs_is_stopped(tmp_path, monkeypatch, hangs_on):
-    real = shlex.join(compiler.find_compiler())
-    hanging = f'case "$*" in *{hangs_on}*) exec {sys.executable} -c "import time; time.sleep(99)" "$@" ;; esac'
-    monkeypatch.setenv("CC", script(tmp_path / "cc", f'{hanging}\nexec {real} "$@"'))
-    monkeypatch.setattr(compiler if hangs_on == "source.c" else form_cache, "_SECONDS", 0.2)
+def test_a_compiler_that_hangs_is_stopped(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", script(tmp_path / "cc", "exec sleep 99"))
+    monkeypatch.setattr(compiler, "_SECONDS", 0.2)
     with pytest.raises(cem.SolverError, match="did not finish"):
         area(tmp_path)

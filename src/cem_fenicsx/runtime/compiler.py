@@ -66,8 +66,10 @@ def _advice(compiler: str, cause: str) -> str:
     return f"The C compiler {compiler} failed ({cause}). Mend that, or name one that works in CC."
 
 
+@cache
 def require_extension_compiler(folder: Path) -> None:
-    """Refuse a machine that cannot compile a Python extension, by trying it in `folder`."""
+    """Refuse a machine that cannot compile a Python extension, by trying it once in `folder`."""
+    folder.mkdir(parents=True, exist_ok=True)
     flags = [f"-I{sysconfig.get_path(name)}" for name in ("include", "platinclude")]
     flags += [flag for name in ("CFLAGS", "CPPFLAGS") for flag in shlex.split(os.environ.get(name, ""))]
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
