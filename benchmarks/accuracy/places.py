@@ -105,7 +105,8 @@ def act5_residual(data):
     model, water = MovingModel(tank.model), tank.reference.mean(axis=0)
     fit, patterns, points = fit_background(tank.model, water), model.protocol.patterns, model.body.mesh.geometry.x
     solution = model.solution(model.nodal_values(fit.conductivity), fit.contact_impedance)
-    motions, grows = 1e-3 * model.motion_derivative(solution), model.motions.grows
+    motions = 1e-3 * np.array([model.protocol.measure(change) for change in model.transfer_by_motion(solution)])
+    grows = model.motions.grows
     gains = np.array([fit.data * one + (patterns * one) @ solution.transfer for one in np.eye(len(solution.transfer))])
     kinds = {
         "contacts alone": motions[:0],

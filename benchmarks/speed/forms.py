@@ -44,7 +44,7 @@ def _step(model, random):
 
 def _move(model):
     model.move(0.1 * model.motions.upper)
-    model.motion_derivative(model.solution(model.nodal_values(1.0)))
+    model.transfer_by_motion(model.solution(model.nodal_values(1.0)))
 
 
 def _seconds(body, protocol, form):

@@ -64,3 +64,8 @@ def owned(model, formula):
 
 def relative_error(values, expected):
     return np.linalg.norm(values - expected) / np.linalg.norm(expected)
+
+
+def motion_derivative(model, solution):
+    """The (K, P, M) derivatives of a moving model's data by the amounts of its motions."""
+    return np.array([model.protocol.measure(change) for change in model.transfer_by_motion(solution)])

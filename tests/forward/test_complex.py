@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from dolfinx import fem, mesh
 from forward.bricks import ENDS, IMPEDANCES, SIDES, brick, bumpy, field, owned, protocol, relative_error, wavy
 from forward.test_derivatives import UPPER, taylor_orders
 from pyeit.eit.fem import EITForward
@@ -122,3 +123,15 @@ def test_the_data_approach_pyeit_s_as_the_electrodes_shrink():
         errors.append([relative_error(part(ours), part(theirs)) for part in (np.real, np.imag)])
     assert (-np.diff(np.log2(errors), axis=0) > 1.5).all(), errors
     assert np.max(errors[-1]) < 0.01
+
+
+@pytest.mark.mpi
+def test_an_admittivity_on_another_mesh_is_interpolated():
+    def admittivity(x):
+        return 1 + x[0] + 1j * (0.5 - 2 * x[1])
+
+    model = cem.ForwardModel(cem.disc(0.1, electrodes=4, electrode_width=0.03), cem.named_protocol("adjacent", 4))
+    square = mesh.create_rectangle(model.comm, [(-0.11, -0.11), (0.11, 0.11)], (3, 3))
+    function = fem.Function(fem.functionspace(square, ("Lagrange", 1)), dtype=complex)
+    function.interpolate(admittivity)
+    assert model.solve(function) == pytest.approx(model.solve(admittivity(model.points.T)), rel=1e-9)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from forward.bricks import relative_error
+from forward.bricks import motion_derivative, relative_error
 
 import cem_fenicsx as cem
 from cem_fenicsx.forward.moving import MovingModel, ShapeDerivative
@@ -57,7 +57,7 @@ def test_the_remainder_of_the_motion_derivative_is_of_second_order(bodies, shape
         model.move(start + step * direction)
         return model.solution(uneven(model))
 
-    slope = np.tensordot(direction, model.motion_derivative(first := solution(0.0)), 1)
+    slope = np.tensordot(direction, motion_derivative(model, first := solution(0.0)), 1)
     changes = {h: model.protocol.measure(solution(h).transfer - first.transfer) for h in 0.02 / 2 ** np.arange(3)}
     remainders = [np.linalg.norm(change - h * slope) for h, change in changes.items()]
     assert -np.diff(np.log2(remainders)) == pytest.approx(2, abs=0.05)
@@ -140,6 +140,6 @@ def test_the_ranks_do_not_change_the_derivative(bodies):
     def derivative(body):
         model = MovingModel(model_of(body))
         model.move(0.3 * model.motions.upper)
-        return model.motion_derivative(model.solution(uneven(model)))
+        return motion_derivative(model, model.solution(uneven(model)))
 
     assert relative_error(derivative(bodies["disc"]), derivative(disc(comm=MPI.COMM_SELF))) < 1e-8

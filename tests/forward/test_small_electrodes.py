@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from forward import closed_forms
+from forward.bricks import motion_derivative
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -108,7 +109,7 @@ def test_derivatives(height, width, phase):
         assert np.linalg.norm(found - wanted) < 1e-5 * np.linalg.norm(wanted)
     assert len(model.amounts) == 8
     amounts, moved = 1e-6 * np.cos(np.arange(8)), []
-    found = np.tensordot(amounts, model.motion_derivative(solution), 1)
+    found = np.tensordot(amounts, motion_derivative(model, solution), 1)
     for sign in (1, -1):
         model.move(sign * amounts)
         moved.append(model.protocol.measure(model.solution(values).transfer))

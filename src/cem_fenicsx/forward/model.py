@@ -1,14 +1,12 @@
-"""The forward model: from conductivity to data, and its derivatives."""
+"""The forward model as users call it: it checks their arguments, and gives data and their derivatives."""
 
 import logging
 import pickle
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from numbers import Complex, Real
 from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -16,24 +14,18 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.errors import InputError, SolverError, require
-from cem_fenicsx.forward.conductivity_map import ConductivityMap
-from cem_fenicsx.forward.linear_solvers import given_options
-from cem_fenicsx.forward.matrix import Discretisation
-from cem_fenicsx.forward.memory import choose_direct
-from cem_fenicsx.forward.multigrid import TOLERANCE, ConjugateGradients
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.named_protocols import without_driven
 from cem_fenicsx.forward.pairs import measure_pairs, pair_adjoint
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.forward.sensitivity import Contraction, StiffnessMap, TransferOperator
-from cem_fenicsx.forward.system import ElectrodeSystem, TallSystem
+from cem_fenicsx.forward.solution import DiscreteModel, Solution
 from cem_fenicsx.forward.weak_form import WeakForm
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.pickling import PackedBody, UnpicklableError, require_one_rank, same_nodes
 from cem_fenicsx.geometry.transfer import checked_nodal, evaluate, is_piecewise_linear
 from cem_fenicsx.runtime.parallel import single_threaded_blas
 from cem_fenicsx.runtime.petsc import collect_garbage, dense_matrix
-from cem_forms.electrode_model import Conduction, kirchhoff_basis
+from cem_forms.electrode_model import Conduction
 
 logger = logging.getLogger(__name__)
 
@@ -42,31 +34,7 @@ _DEFAULT_IMPEDANCE = 1e-5
 type Conductivity = fem.Function | ArrayLike
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The state of the body at one conductivity, from which all data and derivatives follow.
-
-    The arrays are complex if the conductivity or the contact impedance is.
-
-    Attributes:
-        conductivity: This rank's conductivity dofs.
-        contact_impedance: The (L,) impedances in Ω·m².
-        transfer: The symmetric (L, L) matrix T that maps a pattern to its response: an admittance or a resistance.
-        voltages: The (L, L) electrode voltages, of which column l belongs to the unit pattern e_l.
-        fields: The (local dofs, L) potentials with one electrode at 1 V and the others at 0 V. In a tall body
-            they belong to unit currents, have the rows of `Waves`, and `voltages` only balances those currents.
-        tolerance: The relative error that the admittance may have.
-    """
-
-    conductivity: Array
-    contact_impedance: Array
-    transfer: Array
-    voltages: Array
-    fields: Array
-    tolerance: float = TOLERANCE
-
-
-class ForwardModel:
+class ForwardModel(DiscreteModel):
     """The complete electrode model of a body under a protocol, which turns a conductivity into data.
 
     One solve for each of the L electrodes gives the data of every pattern and the whole Jacobian. The
@@ -132,25 +100,10 @@ class ForwardModel:
             protocol, self._notes = without_driven(protocol, points=body.has_points)
         for note in self._notes:
             logger.warning("%s", note)
-        self.body, self.protocol, self.degree = body, protocol, degree
         if contact_impedance is None:
             contact_impedance = _DEFAULT_IMPEDANCE if body.contact_impedance is None else body.contact_impedance
-        self.contact_impedance = _checked_impedance(contact_impedance, body.electrode_count)
-        self._direct, self._options_prefix = choose_direct(body, degree), options_prefix
-        self._options = given_options(options_prefix)
-        space, vertex_space = (fem.functionspace(body.mesh, ("Lagrange", k)) for k in (degree, 1))
-        # A second model on the same cells is given the first one's terms, since `form` might not return the same again.
-        self.weak_form = form if isinstance(form, WeakForm) else WeakForm(body, (space, vertex_space), form)
-        self._discretisation = Discretisation(self.weak_form, body, space, vertex_space)
-        self._stiffness: StiffnessMap | None = None
-        self._systems: dict[np.dtype, ElectrodeSystem] = {}
-        self.conductivity_space = (
-            vertex_space
-            if body.conductivity_mesh is None
-            else fem.functionspace(body.conductivity_mesh, ("Lagrange", 1))
-        )
-        self._map = ConductivityMap(self.conductivity_space, vertex_space)
-        self._last: Solution | None = None
+        impedance = _checked_impedance(contact_impedance, body.electrode_count)
+        super().__init__(body, protocol, impedance, degree, options_prefix, form)
 
     def __repr__(self) -> str:
         (patterns, measurements), nodes = self.protocol.shape, self.conductivity_space.dofmap.index_map.size_global
@@ -201,16 +154,6 @@ class ForwardModel:
         points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, : space.mesh.topology.dim].copy()
         points.flags.writeable = False
         return points
-
-    @property
-    def comm(self) -> MPI.Intracomm:
-        """The communicator over which the body is distributed."""
-        return self.body.comm
-
-    @property
-    def homogeneous(self) -> bool:
-        """Whether the form is shown to be of degree one in σ, so that cσ and ζ/c give c times the admittance."""
-        return self.weak_form.conduction.linear
 
     @property
     def potential_space(self) -> fem.FunctionSpace:
@@ -324,126 +267,12 @@ class ForwardModel:
         elif conductivity.function_space.mesh is self.conductivity_space.mesh:
             values = conductivity.x.array[:owned].copy()
         else:
-            values = _evaluated(conductivity, self.conductivity_space.tabulate_dof_coordinates()[:owned])
+            values = evaluate(conductivity, self.conductivity_space.tabulate_dof_coordinates()[:owned])
         bad = self.comm.allreduce(int(np.count_nonzero(~(np.isfinite(values) & (values.real > 0)))))
         if bad:
             what = "The real part of the admittivity" if np.iscomplexobj(values) else name
             raise InputError(f"{what} must be positive and finite, but at {bad} nodes it is not.")
         return values
-
-    def solution(
-        self, conductivity: Array, contact_impedance: Array | None = None, tolerance: float = TOLERANCE
-    ) -> Solution:
-        """Solve for this rank's conductivity dofs. The last solution is kept, so asking again is free.
-
-        An iterative solver may leave the admittance with the relative error `tolerance`.
-        """
-        if self._discretisation.follow_form():
-            self._systems, self._last, self._stiffness = {}, None, None
-        impedance = self.contact_impedance if contact_impedance is None else contact_impedance
-        last, dtype = self._last, np.result_type(conductivity, impedance, float)
-        unchanged = (
-            last is not None
-            and last.fields.dtype == dtype
-            and last.tolerance <= tolerance
-            and np.array_equal(last.conductivity, conductivity)
-            and np.allclose(last.contact_impedance, impedance, rtol=1e-15, atol=0.0)
-        )
-        if self.comm.allreduce(unchanged, op=MPI.LAND) and last is not None:
-            return last
-        self._last = last = None
-        collect_garbage(self.comm)
-        system = self._system(dtype)
-        fields, admittance = system.solve(self._map.apply(conductivity), impedance, tolerance)
-        tolerance = tolerance if isinstance(system.solver, ConjugateGradients) else TOLERANCE
-        if not np.isfinite(admittance).all():
-            raise SolverError("The forward solve gave values that are not finite. Check the conductivity.")
-        transfer = admittance * self.body.depth
-        voltages = np.eye(len(transfer))
-        if self.body.tall:
-            voltages -= 1 / len(voltages)
-            transfer = voltages @ transfer @ voltages
-        elif self.protocol.drive == "current":
-            basis = np.array(kirchhoff_basis(len(transfer)), dtype=float)
-            transfer = voltages = basis @ np.linalg.solve(basis.T @ transfer @ basis, basis.T)
-        self._last = Solution(conductivity.copy(), np.array(impedance), transfer, voltages, fields, tolerance)
-        return self._last
-
-    def data_derivative(self, solution: Solution) -> Array:
-        """Compute this rank's columns of the Jacobian of the data, as (owned dofs, P·M).
-
-        Complex data are holomorphic in γ, so this and the other derivatives are complex ones, with no conjugate.
-        """
-        protocol, (patterns, measurements) = self.protocol, self.protocol.shape
-        driven = solution.fields @ (solution.voltages @ protocol.patterns.T)
-        shared = protocol.measurements.ndim == 2
-        probes = solution.voltages @ protocol.measurements.T if shared else solution.voltages
-
-        def mix(batch: Array) -> Array:
-            return (batch.swapaxes(0, 1) @ protocol.measurements.mT).swapaxes(0, 1)
-
-        kept = np.arange(patterns * measurements)
-        return self._sensitivity.contract(
-            solution.conductivity, driven, solution.fields @ probes, self._sign, kept, None if shared else mix
-        )
-
-    def transfer_derivative(self, solution: Solution, order: np.ndarray | None = None) -> Array:
-        """Compute ∂T_kl/∂σ_i for k < l, as (owned dofs, L(L−1)/2). By reciprocity and Kirchhoff that is all of ∂T.
-
-        The pairs come row by row, unless `order` lists their numbers otherwise.
-        """
-        count = self.body.electrode_count
-        upper = np.ravel_multi_index(np.triu_indices(count, 1), (count, count))
-        fields = solution.fields @ solution.voltages
-        # Round-off in single precision is far below the error of a loose solution.
-        kept, single = upper if order is None else upper[order], solution.tolerance > TOLERANCE
-        return self._sensitivity.contract(solution.conductivity, fields, fields, self._sign, kept, single=single)
-
-    def transfer_operator(self, solution: Solution) -> TransferOperator:
-        """Give `transfer_derivative` as products, in memory that does not grow with L²."""
-        stiffness = self._stiffness or StiffnessMap(self._discretisation, self._map.apply(solution.conductivity))
-        self._stiffness = stiffness if self.homogeneous else None
-        return TransferOperator(stiffness, self._map, solution.fields @ solution.voltages, self._sign)
-
-    def contact_derivative(self, solution: Solution) -> Array:
-        """Compute ∂T_kl/∂ log ζ_j for k < l, as (L, L(L−1)/2). It is the same on every rank."""
-        first, second = np.triu_indices(self.body.electrode_count, 1)
-        if self.body.tall:
-            return np.zeros((self.body.electrode_count, len(first)), solution.transfer.dtype)
-        shares = solution.voltages.T @ self._discretisation.contacts.contract(solution.fields) @ solution.voltages
-        by_admittance = self._sign * self.comm.allreduce(shares[:, first, second])
-        return -by_admittance / solution.contact_impedance[:, None]
-
-    def _system(self, dtype: np.dtype) -> ElectrodeSystem:
-        """The real or the complex system, which is built at its first use."""
-        if dtype not in self._systems:
-            self._systems[dtype] = (TallSystem if self.body.tall else ElectrodeSystem)(
-                self._discretisation, dtype, direct=self._direct, given=self._options, prefix=self._options_prefix
-            )
-        return self._systems[dtype]
-
-    def _mesh_moved(self) -> None:
-        """Take up new coordinates of the mesh. The conductivity moves with the nodes. Collective."""
-        self._discretisation.measure()
-        self._last = self._stiffness = None
-
-    @property
-    def _sign(self) -> float:
-        """The factor in ∂T = factor · Φᵀ ∂A Φ. Under current drive T inverts the admittance."""
-        return self.body.depth * (-1.0 if self.protocol.drive == "current" else 1.0)
-
-    @cached_property
-    def _sensitivity(self) -> Contraction:
-        return Contraction(self._discretisation.waves or self._discretisation.cells, self._map)
-
-
-def _evaluated(function: fem.Function, points: Array) -> Array:
-    """The values of a real or complex function at each rank's points."""
-    if not np.iscomplexobj(function.x.array):
-        return evaluate(function, points)
-    parts = [fem.Function(function.function_space) for _ in range(2)]
-    parts[0].x.array[:], parts[1].x.array[:] = function.x.array.real, function.x.array.imag
-    return np.column_stack([evaluate(part, points) for part in parts]).view(complex)[:, 0]
 
 
 def _checked_impedance(contact_impedance: ArrayLike, count: int) -> Array:

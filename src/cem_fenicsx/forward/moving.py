@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.forward.electrode_motions import Motions, electrode_motions
-from cem_fenicsx.forward.model import ForwardModel, Solution
+from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.solution import Solution
 from cem_fenicsx.geometry.arrays import gather_mesh
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.kernels import bind
@@ -68,7 +69,7 @@ class ShapeDerivative:
         """The (K, L, L) derivatives of a solution's transfer matrix, the same on every rank."""
         model, contacts, count = self._model, self._contacts, len(solution.transfer)
         velocity, conductivity = np.zeros_like(model.body.mesh.geometry.x), model._map.apply(solution.conductivity)
-        path = self._tall if model.body.tall else self._general if self._cells.metrics is None else self._fast
+        path = self._general if model.body.tall or self._cells.metrics is None else self._fast
         of_cells, contact_rates = path(solution.fields, conductivity, velocity), contacts.rates()
         shares = np.empty((len(self._motions), count, count), solution.fields.dtype)
         for share, (nodes, values, support) in zip(shares, self._motions, strict=True):
@@ -103,33 +104,22 @@ class ShapeDerivative:
     def _general(
         self, fields: np.ndarray, conductivity: np.ndarray, velocity: Array
     ) -> Callable[[_Support], np.ndarray]:
-        """The same as `_fast`, for any form."""
-        cells, tabulate = self._cells, self._cells.term.shape_derivatives(conductivity.dtype)
-
-        def rate(support: _Support) -> np.ndarray:
-            total = np.zeros((fields.shape[1],) * 2, fields.dtype)
-            for start in range(0, len(support.cells), _BATCH):
-                batch = support.cells[start : start + _BATCH]
-                inputs = conductivity[cells.vertices[batch]], velocity.take(cells.nodes[batch], axis=0)
-                total += _contracted(tabulate(cells.corners(batch), batch, *inputs), fields.take(cells.dofs[batch], 0))
-            return total
-
-        return rate
-
-    def _tall(self, fields: np.ndarray, conductivity: np.ndarray, velocity: Array) -> Callable[[_Support], np.ndarray]:
-        """The same for the plane problems of a tall body."""
+        """The same as `_fast`, for any form and for the plane problems of a tall body."""
         cells, waves = self._cells, self._model._discretisation.waves
-        assert waves is not None
-        terms = [each.term.shape_derivatives(conductivity.dtype) for each in (cells, waves.axial)]
-        dofs = waves.dofs.reshape(len(cells.dofs), len(waves.squares), cells.dofs.shape[1])
+        plane = cells.term.shape_derivatives(conductivity.dtype)
+        axial = waves and waves.axial.term.shape_derivatives(conductivity.dtype)
+        dofs = (waves or cells).dofs.reshape(len(cells.dofs), len(waves.squares) if waves else 1, cells.dofs.shape[1])
 
         def rate(support: _Support) -> np.ndarray:
             total = np.zeros((fields.shape[1],) * 2, fields.dtype)
             for start in range(0, len(support.cells), _BATCH):
                 batch = support.cells[start : start + _BATCH]
-                inputs = conductivity[cells.vertices[batch]], velocity.take(cells.nodes[batch], axis=0)
-                plane, axial = (tabulate(cells.corners(batch), batch, *inputs)[:, None] for tabulate in terms)
-                total += _contracted(plane + waves.squares[:, None, None] * axial, fields.take(dofs[batch], 0))
+                moves = velocity.take(cells.nodes[batch], axis=0)
+                inputs = cells.corners(batch), batch, conductivity[cells.vertices[batch]], moves
+                tensors = plane(*inputs)[:, None]
+                if waves and axial:
+                    tensors = tensors + waves.squares[:, None, None] * axial(*inputs)[:, None]
+                total += _contracted(tensors, fields.take(dofs[batch], 0))
             return total
 
         return rate
@@ -217,10 +207,6 @@ class MovingModel(ForwardModel):
         if self._differentiated is None or self._differentiated[0]() is not solution:
             self._differentiated = ref(solution), self._derivative.transfer(solution)
         return self._slopes[:, None, None] * self._differentiated[1]
-
-    def motion_derivative(self, solution: Solution) -> Array:
-        """The (K, P, M) derivatives of the data by those amounts."""
-        return np.array([self.protocol.measure(change) for change in self.transfer_by_motion(solution)])
 
     def _signed_volumes(self, points: Array) -> Array:
         corners = points[self.body.mesh.geometry.dofmaps[0]]

@@ -82,7 +82,7 @@ def interpolation_matrix(source: fem.FunctionSpace, points: ArrayLike, *, strict
 
 
 def evaluate(function: fem.Function, points: ArrayLike) -> Array:
-    """The values of a P1 function at this rank's (n, 3) points. Collective."""
+    """The values of a real or complex P1 function at this rank's (n, 3) points. Collective."""
     space = function.function_space
     comm, dofs = space.mesh.comm, space.dofmap.index_map
     matrix = interpolation_matrix(space, points)
