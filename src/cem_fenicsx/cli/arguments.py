@@ -1,10 +1,11 @@
 """The commands and their options."""
 
 import argparse
-import os
 import re
 from pathlib import Path
 from typing import Any, NoReturn
+
+from mpi4py import MPI
 
 from cem_fenicsx import __version__
 from cem_fenicsx.errors import InputError
@@ -18,12 +19,6 @@ _EPILOG = (
 )
 
 
-def launcher_rank() -> int:
-    """This process's rank as the MPI launcher tells it, which is known without starting MPI."""
-    names = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
-    return next((int(os.environ[name]) for name in names if name in os.environ), 0)
-
-
 class _Parser(argparse.ArgumentParser):
     """Speaks once, however many ranks run it."""
 
@@ -31,7 +26,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
     def _print_message(self, message: str, file: Any = None) -> None:
-        if launcher_rank() == 0:
+        if MPI.COMM_WORLD.rank == 0:
             super()._print_message(message, file)
 
 

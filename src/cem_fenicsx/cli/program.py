@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from mpi4py import MPI
 
-from cem_fenicsx.cli.arguments import launcher_rank, parser
+from cem_fenicsx.cli.arguments import parser
 from cem_fenicsx.errors import InputError, SolverError
 from cem_fenicsx.runtime.failure import abort, failed_everywhere
 from cem_fenicsx.viz.renderer import renderer
@@ -71,7 +71,7 @@ def _report(message: str, status: int) -> int:
     if MPI.COMM_WORLD.size > 1 and not failed_everywhere():
         print(f"cem-fenicsx: on rank {MPI.COMM_WORLD.rank}: {message}", file=sys.stderr)
         abort(status)
-    elif launcher_rank() == 0:
+    elif MPI.COMM_WORLD.rank == 0:
         print(f"cem-fenicsx: {message}", file=sys.stderr, flush=True)
     return status
 

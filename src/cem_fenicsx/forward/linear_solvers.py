@@ -15,7 +15,7 @@ from scipy.sparse.linalg import spilu
 from cem_fenicsx.errors import SolverError
 from cem_fenicsx.forward.matrix import Matrix, petsc_matrix
 from cem_fenicsx.kernels import bind, load
-from cem_fenicsx.runtime.petsc import factorise_with_best, solve_columns
+from cem_fenicsx.runtime.petsc import factorise_with_best, solve_columns, temporary_options
 
 # The data's error is about the square of this tolerance.
 _ITERATIVE = {"ksp_type": "cg", "ksp_rtol": "1e-6", "ksp_max_it": "1000"}
@@ -63,10 +63,8 @@ class LinearSolver:
         """Take the matrix's present values."""
         rows = self._source.global_rows()
         if self._complex:
-            blocks = rows.data.real[:, None, None] * [[1, 0], [0, -1]] - rows.data.imag[:, None, None] * [
-                [0, 1],
-                [1, 0],
-            ]
+            real, imaginary = rows.data.real, rows.data.imag
+            blocks = np.column_stack([real, -imaginary, -imaginary, -real]).reshape(-1, 2, 2)
             rows = sparse.bsr_array((blocks, rows.indices, rows.indptr), shape=2 * np.array(rows.shape)).tocsr()
         self._matrix = petsc_matrix(self._source.comm, rows, self._matrix)
         self._matrix.setOption(PETSc.Mat.Option.SPD, not self._complex)
@@ -85,20 +83,15 @@ class LinearSolver:
         return parts.T.view(complex).T
 
     def _solve(self, loads: np.ndarray) -> np.ndarray:
-        # Preconditioners read their options as late as the first solve.
-        database = PETSc.Options(self._own_prefix)
-        for name, value in self._options.items():
-            database[name] = value
         try:
-            if not self._configured:
-                self._ksp.setFromOptions()
-                self._configured = True
-            solution = solve_columns(self._ksp, loads)
+            # Preconditioners read their options as late as the first solve.
+            with temporary_options(self._own_prefix, self._options):
+                if not self._configured:
+                    self._ksp.setFromOptions()
+                    self._configured = True
+                solution = solve_columns(self._ksp, loads)
         except PETSc.Error as error:
             raise self._failure(f"PETSc error {error.ierr}") from error
-        finally:
-            for name in self._options:
-                del database[name]
         reason = self._ksp.getConvergedReason()
         if reason < 0:
             raise self._failure(_REASONS.get(reason, str(reason)))

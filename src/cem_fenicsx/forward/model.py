@@ -233,10 +233,8 @@ class ForwardModel(DiscreteModel):
         """Compute the potential in V inside the body under `protocol.patterns[pattern]`."""
         solution = self.solution(self.nodal_values(conductivity))
         potential = fem.Function(self.potential_space, name="potential", dtype=solution.fields.dtype)
-        values, waves = (
-            solution.fields @ (solution.voltages @ self.protocol.patterns[pattern]),
-            self._discretisation.waves,
-        )
+        values = solution.fields @ (solution.voltages @ self.protocol.patterns[pattern])
+        waves = self._discretisation.waves
         potential.x.array[:] = values.reshape(-1, len(waves.roots)) @ waves.roots if waves else values
         return potential
 

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from cem_fenicsx.forward.blocks import BlockAlgebra, Halo, SparseRows, localised
 from cem_fenicsx.forward.matrix import Discretisation, Matrix, petsc_matrix
+from cem_fenicsx.runtime.petsc import temporary_options
 
 logger = logging.getLogger(__name__)
 
@@ -184,10 +185,8 @@ class Multigrid:
     def _aggregates_suit(self, coefficients: np.ndarray) -> bool:
         if self._aggregated_for is None:
             return False
-        ratios, dimension = (
-            np.abs(coefficients / self._aggregated_for),
-            self._linear.discretisation.body.mesh.topology.dim,
-        )
+        ratios = np.abs(coefficients / self._aggregated_for)
+        dimension = self._linear.discretisation.body.mesh.topology.dim
         ends = self._algebra.comm.allgather((ratios.min(), ratios.max()))
         return bool(np.max(ends) < _STALE_AGGREGATES[dimension] * np.min(ends))
 
@@ -211,28 +210,23 @@ def _rows(matrix: PETSc.Mat) -> sparse.csr_array:
 
 def _aggregated(matrix: PETSc.Mat) -> list[PETSc.Mat]:
     """The prolongations of algebraic multigrid, from the finest on."""
-    pc, options = PETSc.PC().create(matrix.comm), PETSc.Options("aggregation_for_cem_")
+    pc, prefix = PETSc.PC().create(matrix.comm), "aggregation_for_cem_"
     try:
-        for name, value in _AGGREGATION.items():
-            options[name] = value
-        pc.setOptionsPrefix(options.prefix)
-        pc.setOperators(matrix)
-        pc.setFromOptions()
-        pc.setUp()
+        with temporary_options(prefix, _AGGREGATION):
+            pc.setOptionsPrefix(prefix)
+            pc.setOperators(matrix)
+            pc.setFromOptions()
+            pc.setUp()
         return [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
     finally:
         pc.destroy()
-        for name in _AGGREGATION:
-            del options[name]
 
 
 def _embedding(fine: Discretisation) -> sparse.csr_array:
     """The (owned dofs, local vertices) matrix that writes a linear function in the quadratic space."""
-    dofs, index_map, vertex_map = (
-        fine.space.dofmap.list,
-        fine.space.dofmap.index_map,
-        fine.vertex_space.dofmap.index_map,
-    )
+    dofs = fine.space.dofmap.list
+    index_map = fine.space.dofmap.index_map
+    vertex_map = fine.vertex_space.dofmap.index_map
     shares = fine.cells.reference.embedding
     found = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
     found[dofs.ravel()] = np.arange(dofs.size)

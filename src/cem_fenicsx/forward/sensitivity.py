@@ -81,10 +81,8 @@ class Contraction:
             name, tensors = "stored_fluxes", [cells.derivatives(self._conductivity.apply(conductivity))]
         else:
             kind = np.dtype("complex64" if kind.kind == "c" else "float32") if single else kind
-            name, tensors = (
-                "fluxes",
-                [cells.metrics, cells.reference.conduction.astype(np.float32 if single else float)],
-            )
+            name = "fluxes"
+            tensors = [cells.metrics, cells.reference.conduction.astype(np.float32 if single else float)]
         loops, place = cells.kernels(right.dtype, q, tensors[0].dtype, kind), np.empty(len(right), dtype=np.int32)
         mesh = self._starts, self._members, cells.dofs, *tensors
         shares = weights.indptr.astype(np.int32), weights.indices.astype(np.int32), factor * weights.data

@@ -154,26 +154,29 @@ def _grade(
             edges |= set(rims)
     if not edges:
         return
-    fields = model.mesh.field
-    distance = fields.add("Distance")
-    fields.setNumbers(distance, "PointsList" if points else "CurvesList", sorted(edges))
-    if not points:
-        longest = max(model.occ.getMass(1, tag) for tag in edges)
-        fields.setNumber(distance, "Sampling", int(4 * longest / edge_size) + 4)
-    grade_from(model, distance, dimension, size, edge_size, growth=growth)
+    sampling = None if points else int(4 * max(model.occ.getMass(1, tag) for tag in edges) / edge_size) + 4
+    grade_from(model, sorted(edges), dimension, size, edge_size, growth=growth, sampling=sampling)
 
 
 def grade_from(
     model: Any,
-    distance: int,
+    tags: list[int],
     dimension: int,
     size: float,
     edge_size: float,
     start: float = 0.0,
     growth: float | None = None,
+    sampling: int | None = None,
 ) -> None:
-    """Let the cells grow from `edge_size` to `size` as Gmsh's field `distance` rises beyond `start`."""
+    """Let the cells grow from `edge_size` to `size` as the distance from some points rises beyond `start`.
+
+    With a `sampling`, the `tags` are those of curves, each of which counts as so many points.
+    """
     fields = model.mesh.field
+    distance = fields.add("Distance")
+    fields.setNumbers(distance, "PointsList" if sampling is None else "CurvesList", tags)
+    if sampling is not None:
+        fields.setNumber(distance, "Sampling", sampling)
     threshold = fields.add("Threshold")
     reach = (size - edge_size) / (growth or GROWTH[dimension])
     settings = {"InField": distance, "SizeMin": edge_size, "SizeMax": size, "DistMin": start, "DistMax": start + reach}
@@ -302,9 +305,7 @@ def coarsened(mesh: MeshArrays, size: float) -> MeshArrays:
         geo.addPlaneSurface(curves)
         geo.synchronize()
         if (near := max(float(np.median(lengths)), size / 2)) < 0.9 * size:
-            distance = gmsh.model.mesh.field.add("Distance")
-            gmsh.model.mesh.field.setNumbers(distance, "PointsList", graded)
-            grade_from(gmsh.model, distance, 2, size, near)
+            grade_from(gmsh.model, graded, 2, size, near)
         gmsh.model.mesh.generate(2)
         coarse = extract(gmsh, 2, electrodes)
     return MeshArrays(origin + unit * coarse.points, coarse.cells, coarse.electrode_facets, coarse.electrode_tags)

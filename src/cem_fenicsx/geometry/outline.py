@@ -1,4 +1,4 @@
-"""Closed polygons: their checks, and places along them by arc length."""
+"""Closed polygons and the unit circle: their checks, and places along them by arc length."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -110,6 +110,31 @@ class Polyline:
         stops = [first, *arcs[(first < arcs) & (arcs < last)], last]
         points = np.column_stack([np.interp(stops, arcs, column) for column in corners.T])
         return _polyline(occ, points, z, closed=False)
+
+
+@dataclass(frozen=True)
+class UnitCircle:
+    """The unit circle, with the methods of a `Polyline`. Its curve in Gmsh starts at the angle `seam`."""
+
+    seam: float
+    perimeter: float = 2 * np.pi
+    area: float = np.pi
+
+    def nearest(self, points: Array) -> tuple[Array, Array]:
+        return np.abs(np.linalg.norm(points, axis=1) - 1), np.arctan2(points[:, 1], points[:, 0])
+
+    def at(self, arcs: Array) -> Array:
+        return np.column_stack([np.cos(arcs), np.sin(arcs)])
+
+    def surrounds(self, points: Array) -> np.ndarray:
+        return np.linalg.norm(points, axis=1) < 1
+
+    def draw(self, occ: Any) -> list[int]:
+        return [occ.addCircle(0, 0, 0, 1, zAxis=[0, 0, 1], xAxis=[np.cos(self.seam), np.sin(self.seam), 0])]
+
+    def draw_span(self, occ: Any, start: float, width: float, z: float) -> list[int]:
+        axes = {"zAxis": [0, 0, 1], "xAxis": [np.cos(start), np.sin(start), 0]}
+        return [occ.addCircle(0, 0, z, 1, angle1=0, angle2=width, **axes)]
 
 
 def _polyline(occ: Any, points: Array, z: float, *, closed: bool) -> list[int]:

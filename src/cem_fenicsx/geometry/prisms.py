@@ -1,8 +1,7 @@
 """Discs and polygons, and the cylinders and prisms over them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 from mpi4py import MPI
 
@@ -26,38 +25,12 @@ from cem_fenicsx.geometry.arguments import (
 )
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.mesher import Normalisation
-from cem_fenicsx.geometry.outline import Polyline, check_region
+from cem_fenicsx.geometry.outline import Polyline, UnitCircle, check_region
 from cem_fenicsx.geometry.section import Section, Span, ring_levels
 from cem_fenicsx.geometry.sizes import Sizes
 
 _CENTRES = "a list of points in m"
-
 _POINTS = "a list of points [x, y] in m"
-
-
-@dataclass(frozen=True)
-class _UnitCircle:
-    """Its seam lies on an electrode's edge, where the mesh has nodes anyway."""
-
-    seam: float
-    perimeter: float = 2 * np.pi
-    area: float = np.pi
-
-    def nearest(self, points: Array) -> tuple[Array, Array]:
-        return np.abs(np.linalg.norm(points, axis=1) - 1), np.arctan2(points[:, 1], points[:, 0])
-
-    def at(self, arcs: Array) -> Array:
-        return np.column_stack([np.cos(arcs), np.sin(arcs)])
-
-    def surrounds(self, points: Array) -> np.ndarray:
-        return np.linalg.norm(points, axis=1) < 1
-
-    def draw(self, occ: Any) -> list[int]:
-        return [occ.addCircle(0, 0, 0, 1, zAxis=[0, 0, 1], xAxis=[np.cos(self.seam), np.sin(self.seam), 0])]
-
-    def draw_span(self, occ: Any, start: float, width: float, z: float) -> list[int]:
-        axes = {"zAxis": [0, 0, 1], "xAxis": [np.cos(start), np.sin(start), 0]}
-        return [occ.addCircle(0, 0, z, 1, angle1=0, angle2=width, **axes)]
 
 
 def disc(
@@ -153,24 +126,16 @@ def cylinder(
     radius, height, points = length("radius", radius), length("height", height), are_points(electrode_width)
     shapes = [(-1, 2), (-1, 3)][: 1 + (ring_heights is None)]
     centres = None if electrode_centres is None else numbers("electrode_centres", electrode_centres, _CENTRES, *shapes)
-    if centres is not None and centres.shape[1] == 3:
-        rings, levels = 1, ring_levels(height, electrode_height, centres[:, 2], radius, of="electrode", points=points)
-    else:
-        rings = len(levels := ring_levels(height, electrode_height, ring_heights, radius, points=points))
+    rings, levels = ring_levels(height, electrode_height, ring_heights, centres, radius, points=points)
     spans = _spans(radius, rings, electrodes, electrode_width, first_angle, clockwise, angles, centres)
-    levels = np.repeat(levels, len(spans) // len(levels), axis=0)
-    return _section(radius, spans).extruded_body(
-        [replace(span, bottom=bottom, top=top) for span, (bottom, top) in zip(spans, levels, strict=True)],
-        height=float(normalised(height, radius)),
-        planar=planar_conductivity,
-        sizes=Sizes(mesh_size, edge_size, conductivity_size),
-        comm=comm,
-    )
+    section, sizes = _section(radius, spans), Sizes(mesh_size, edge_size, conductivity_size)
+    return section.extruded_body(spans, levels, height=height, planar=planar_conductivity, sizes=sizes, comm=comm)
 
 
 def _section(radius: float, spans: Sequence[Span]) -> Section:
+    # The seam lies on an electrode's edge, where the mesh has nodes anyway.
     seam = next((span.start for span in spans if span.inside is None), 0.0)
-    return Section([_UnitCircle(seam)], Normalisation(radius), circular=True)
+    return Section([UnitCircle(seam)], Normalisation(radius))
 
 
 def _spans(
@@ -285,19 +250,9 @@ def polygon(
     if is_stated(depth):
         raise InputError("Give depth for a 2D body or height for a 3D one, not both.")
     height = length("height", height)
-    if centres is not None and centres.shape[1] == 3:
-        levels = ring_levels(height, electrode_height, centres[:, 2], frame.unit, of="electrode", points=points)
-    else:
-        levels = np.repeat(
-            ring_levels(height, electrode_height, ring_heights, frame.unit, points=points), count, axis=0
-        )
-    placed = zip(spans(len(levels) // count), levels, strict=True)
+    rings, levels = ring_levels(height, electrode_height, ring_heights, centres, frame.unit, points=points)
     return section.extruded_body(
-        [replace(span, bottom=bottom, top=top) for span, (bottom, top) in placed],
-        height=float(normalised(height, frame.unit)),
-        planar=planar_conductivity,
-        sizes=sizes,
-        comm=comm,
+        spans(rings), levels, height=height, planar=planar_conductivity, sizes=sizes, comm=comm
     )
 
 

@@ -189,10 +189,8 @@ def _fill(surface: Surface, size: float, pads: Sequence[Pad], edge_size: float |
         if edge_size is not None and edge_size < size:
             rims = [model.geo.addPoint(*point) for pad in pads for point in pad.rim(edge_size / 2)]
             model.geo.synchronize()
-            distance = model.mesh.field.add("Distance")
-            model.mesh.field.setNumbers(distance, "PointsList", rims)
             # No nodes lie on an outline yet, so the cells that cross it are kept small by a band round it.
-            grade_from(model, distance, 3, size, edge_size, start=edge_size / 2)
+            grade_from(model, rims, 3, size, edge_size, start=edge_size / 2)
 
     with meshing(size, ReparamMaxTriangles=patch) as gmsh:
         model = gmsh.model

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from mpi4py import MPI
 
@@ -33,6 +33,7 @@ from cem_fenicsx.geometry.mesher import (
     with_points,
     with_true_volume,
 )
+from cem_fenicsx.geometry.outline import Polyline, UnitCircle
 from cem_fenicsx.geometry.sizes import SMALLEST, Extent, Sizes
 
 logger = logging.getLogger(__name__)
@@ -45,33 +46,6 @@ OFF_BOUNDARY = 0.1
 # An even current over a larger share of the way to the next electrode is more than about 1 % from the complete model.
 _SMALL = 0.25
 _NO_HEIGHT = "A point electrode has no height. Leave out electrode_height, or give a width."
-
-
-class Loop(Protocol):
-    """A closed curve in normalised lengths, parametrised by arc length."""
-
-    @property
-    def perimeter(self) -> float:
-        """Its length."""
-
-    @property
-    def area(self) -> float:
-        """The area inside it."""
-
-    def nearest(self, points: Array) -> tuple[Array, Array]:
-        """For (m, 2) points, the distance to the loop and the arc length of the nearest place on it."""
-
-    def at(self, arcs: Array) -> Array:
-        """The (m, 2) points at these arc lengths."""
-
-    def surrounds(self, points: Array) -> np.ndarray:
-        """Whether each of (m, 2) points lies inside."""
-
-    def draw(self, occ: Any) -> list[int]:
-        """Add the whole loop at z = 0 to a Gmsh model, and return its curves."""
-
-    def draw_span(self, occ: Any, start: float, width: float, z: float) -> list[int]:
-        """Add a part of the loop at height z, and return its curves."""
 
 
 @dataclass(frozen=True)
@@ -91,11 +65,10 @@ class Span:
 
 @dataclass(frozen=True)
 class Section:
-    """The region inside the first loop and outside the others. A `circular` one is the unit disc."""
+    """The region inside the first loop and outside the others."""
 
-    loops: Sequence[Loop]
+    loops: Sequence[Polyline | UnitCircle]
     frame: Normalisation
-    circular: bool = False
 
     @property
     def extent(self) -> Extent:
@@ -198,9 +171,11 @@ class Section:
         return replace(body, tall=True, electrode_heights=given)
 
     def extruded_body(
-        self, spans: Sequence[Span], *, height: float, planar: bool, sizes: Sizes, comm: MPI.Comm
+        self, spans: Sequence[Span], levels: Array, *, height: float, planar: bool, sizes: Sizes, comm: MPI.Comm
     ) -> Body:
-        """Mesh the prism of normalised `height` over the section as a 3D body."""
+        """Mesh the prism of `height` in m over the section. The spans fill the `ring_levels` one after another."""
+        levels, height = levels.repeat(len(spans) // len(levels), axis=0), float(normalised(height, self.frame.unit))
+        spans = [replace(span, bottom=bottom, top=top) for span, (bottom, top) in zip(spans, levels, strict=True)]
         sizes, solid = sizes.normalised(self.frame.unit, comm), self.extent.extruded(height)
         self._check(spans)
         coarse = sizes.for_conductivity(self.extent if planar else solid, under_3d=planar)
@@ -221,7 +196,7 @@ class Section:
 
     def _mesh_with_points(self, drawing: Drawing, *sizes: float) -> MeshArrays:
         mesh = generate(drawing, *sizes)
-        return with_true_volume(mesh) if self.circular else mesh
+        return with_true_volume(mesh) if isinstance(self.loops[0], UnitCircle) else mesh
 
     def _layered_mesh(self, spans: Sequence[Span], height: float, sizes: Sizes, aspect: float) -> MeshArrays:
         """Full-height electrodes are singular only along z, so grading the plane alone saves most dofs."""
@@ -268,12 +243,18 @@ def ring_levels(
     height: float,
     electrode_height: ArrayLike | None,
     ring_heights: ArrayLike | None,
+    places: Array | None,
     unit: float,
     *,
-    of: str = "ring",
-    points: bool = False,
-) -> Array:
-    """The normalised (bottom, top) of each ring of electrodes, from the user's lengths in m."""
+    points: bool,
+) -> tuple[int, Array]:
+    """The number of rings, and the normalised (bottom, top) of each, from the user's lengths in m.
+
+    Electrodes with (L, 3) `places` make one ring, in which each has a level of its own.
+    """
+    of = "ring"
+    if places is not None and places.shape[1] == 3:
+        of, ring_heights = "electrode", places[:, 2]
     centres = np.array([height / 2])
     if ring_heights is not None:
         centres = np.atleast_1d(numbers("ring_heights", ring_heights, "a list of heights in m", (), (-1,)))
@@ -294,4 +275,4 @@ def ring_levels(
                 f"{of.capitalize()} {ring} spans z = {bottom * unit:g} m to {top * unit:g} m, but the body spans "
                 f"0 to {height:g} m. Change the height of its centre, or electrode_height."
             )
-    return levels
+    return len(levels) if of == "ring" else 1, levels

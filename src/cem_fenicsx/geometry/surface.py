@@ -112,7 +112,8 @@ class Surface:
         cut, segments = np.unique(np.sort(edges[above[:, 0] != above[:, 1]], axis=1), axis=0, return_inverse=True)
         start, end = self.points[cut.T]
         crossings = (start + (z - start[:, 2:]) / (end - start)[:, 2:] * (end - start))[:, :2]
-        largest = max((Polyline(crossings[loop]) for loop in loops(segments.reshape(-1, 2))), key=_area, default=None)
+        outlines = [Polyline(crossings[loop]) for loop in loops(segments.reshape(-1, 2))]
+        largest = max(outlines, key=lambda outline: outline.area, default=None)
         return Polyline.through(largest.corners, "section") if largest and largest.area > 1e-6 else None
 
     def nearest(self, point: Array, radius: float) -> tuple[Array, Array]:
@@ -131,10 +132,6 @@ class Surface:
         around[best] = True
         normal = self.vector_areas[around].sum(axis=0)
         return place, normal / np.linalg.norm(normal)
-
-
-def _area(loop: Polyline) -> float:
-    return loop.area
 
 
 def _needles(corners: Array) -> np.ndarray:

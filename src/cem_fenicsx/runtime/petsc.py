@@ -3,6 +3,8 @@
 import logging
 import os
 from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 
 from mpi4py import MPI
@@ -76,6 +78,19 @@ def collect_garbage(comm: MPI.Comm) -> None:
         if other == own or len(recent) > _MOST_COMMUNICATORS:
             recent[:] = [kept for kept in recent if kept is not other]
             other.destroy()
+
+
+@contextmanager
+def temporary_options(prefix: str, values: Mapping[str, object]) -> Iterator[None]:
+    """Hold these options in PETSc's database while the block runs."""
+    database = PETSc.Options(prefix)
+    try:
+        for name, value in values.items():
+            database[name] = value
+        yield
+    finally:
+        for name in values:
+            del database[name]
 
 
 def dense_matrix(comm: MPI.Comm, columns: Array) -> PETSc.Mat:

@@ -43,10 +43,8 @@ class ColourScale:
             low, high = background / factor, background * factor
         elif limits is None:
             span = max(high - background, background - low, _LEAST_SPAN * abs(background)) or 1.0
-            low, high = (
-                background - span if low < 0 or background <= 0 else max(background - span, 0),
-                background + span,
-            )
+            low = background - span if low < 0 or background <= 0 else max(background - span, 0)
+            high = background + span
         return cls(low, high, background, factor > _WIDE)
 
     def position(self, values: ArrayLike) -> Array:

@@ -71,11 +71,9 @@ def spectra_figure(summary: dict[str, Any], title: str) -> Any:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    frequencies, background, unit = (
-        np.array(summary["frequencies"]),
-        summary["background"],
-        summary["conductivity_unit"],
-    )
+    frequencies = np.array(summary["frequencies"])
+    background = summary["background"]
+    unit = summary["conductivity_unit"]
     names = {key: name for key, name in _NAMES[unit].items() if background[key][0] is not None}
     figure, used = Figure(figsize=(9, 2 + 2.5 * len(names)), dpi=110, layout="constrained"), set()
     panels = figure.subplots(len(names), 1, sharex=True, squeeze=False)[:, 0]
@@ -124,10 +122,8 @@ class _Curves:
     """Three panels: the conductivities, the void fraction and the mixing index."""
 
     def __init__(self, figure: Any, names: list[str], unit: str, *, timed: bool) -> None:
-        self._axes, self._along = (
-            figure.subplots(3, 1, sharex=True, height_ratios=[2, 1, 1]),
-            "time" if timed else "frame",
-        )
+        self._axes = figure.subplots(3, 1, sharex=True, height_ratios=[2, 1, 1])
+        self._along = "time" if timed else "frame"
         top, self._lines = self._axes[0], {}
         conductivities = [name for name in names if name not in ("frame", "time", *_OWN_PANELS)]
         for name in conductivities:

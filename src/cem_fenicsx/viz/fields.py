@@ -85,10 +85,8 @@ class FieldView:
         from cem_fenicsx.viz.scenes import PlaneScene, SolidScene
 
         require(not (np.isinf(frames).any() or np.isnan(frames).all()), "The values to draw are infinite, or missing.")
-        layout, scale = (
-            PlaneScene if self.mesh.dimension == 2 else SolidScene,
-            ColourScale.of(frames, self.background, self.limits),
-        )
+        layout = PlaneScene if self.mesh.dimension == 2 else SolidScene
+        scale = ColourScale.of(frames, self.background, self.limits)
         scene = layout(self.mesh, self.electrodes or self.mesh, scale, self.label, interactive=interactive)
         try:
             yield scene

@@ -94,18 +94,13 @@ def _in_notebook() -> bool:
     return hasattr(getattr(sys.modules.get("IPython"), "get_ipython", bool)(), "kernel")
 
 
-def fallback_picture() -> Path | None:
-    """A new temporary PNG file, whose name is logged, if there is nowhere to show a picture."""
-    if _in_notebook() or not sys.platform.startswith("linux") or os.environ.get("DISPLAY"):
-        return None
+def destination(path: str | Path | None, ax: Any) -> str | Path | None:
+    """The file for a picture: the given one or, if there is nowhere to show it, a new one whose name is logged."""
+    if path or ax is not None or _in_notebook() or not sys.platform.startswith("linux") or os.environ.get("DISPLAY"):
+        return path or None
     path = Path(tempfile.mkdtemp(prefix="cem-fenicsx-")) / "conductivity.png"
     logging.getLogger(__name__).warning("There is no display, so the picture is in %s.", path)
     return path
-
-
-def destination(path: str | Path | None, ax: Any) -> str | Path | None:
-    """The file for a picture that is asked for with this path and these axes, if it needs one."""
-    return path or (fallback_picture() if ax is None else None)
 
 
 def new_plotter(*, interactive: bool, **options: Any) -> Any:

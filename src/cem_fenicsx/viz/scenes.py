@@ -35,7 +35,7 @@ def _rim(surface: Any, *, creases: bool = False) -> Any:
 
 
 class _Scene:
-    """Works in coordinates that give the body the size 1, since VTK's tolerances are absolute."""
+    """What both layouts share. They give the body the size 1, since VTK's tolerances are absolute."""
 
     canvas: Canvas
 
@@ -46,14 +46,6 @@ class _Scene:
         self.mesh = replace(mesh, points=(mesh.points - self.centre) / self.unit)
         shift = _in_space(self.centre)[: electrodes.dimension]
         self.markers = markers(self.mesh, replace(electrodes, points=(electrodes.points - shift) / self.unit))
-
-    def show(self, values: Array) -> None:
-        """Colour the scene by nodal values."""
-        raise NotImplementedError
-
-    def show_shapes(self, shapes: ObjectOverlay) -> None:
-        """Draw objects with sharp outlines."""
-        raise NotImplementedError
 
     def _colour(self, shape: Shape, strength: float = 1.0) -> tuple[float, ...]:
         """The colour of a shape's value or, with a `strength` below 1, a paler one."""

@@ -110,7 +110,7 @@ def build_body(setup: Tables, comm: MPI.Intracomm) -> Body:
 
             body = read_mesh(setup.file(setup.body.mesh), scale=metres, comm=comm, **arguments)
         else:
-            body = getattr(import_module("cem_fenicsx.geometry"), str(setup.body.shape))(comm=comm, **arguments)
+            body = getattr(import_module("cem_fenicsx"), str(setup.body.shape))(comm=comm, **arguments)
     if setup.electrodes.total not in (None, body.electrode_count):
         raise InputError(
             f"{setup.source}: [electrodes] count is {setup.electrodes.total}, but the mesh has "
