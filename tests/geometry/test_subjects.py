@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cem_fenicsx as cem
+from cem_fenicsx.geometry.arguments import NO_DEPTH
 from cem_fenicsx.geometry.arrays import gather_mesh
 from cem_fenicsx.geometry.facets import measures
 from cem_fenicsx.geometry.imported import imported_shape
@@ -130,7 +131,7 @@ def test_what_cannot_be_placed_is_refused(shape, options, message):
     skin = shape.triangulate().clean(tolerance=1e-7)
     placing = {"electrodes": 4, "electrode_width": 0.03, **COARSE} | options
     with pytest.raises(cem.InputError, match=message):
-        imported_shape(skin.points.astype(float), skin.regular_faces).body(1.0, MPI.COMM_SELF, **placing)
+        imported_shape(skin.points.astype(float), skin.regular_faces).body(NO_DEPTH, MPI.COMM_SELF, **placing)
 
 
 def test_a_surface_without_electrodes_or_cut_short_is_refused(tmp_path):
@@ -149,4 +150,6 @@ def test_triangles_without_area_are_mended():
     subject = imported_shape(points, triangles)
     assert np.linalg.norm(subject.surface.vector_areas, axis=1).min() > 1e-6
     placing = {"electrode_centres": [(0.3, 0.3, 0), (0, 0.3, 0.3)], "electrode_width": 0.2, "conductivity_size": 0}
-    assert electrodes(subject.body(1.0, MPI.COMM_SELF, mesh_size=0.3, **placing))[2] == pytest.approx(1 / 6, rel=1e-3)
+    assert electrodes(subject.body(NO_DEPTH, MPI.COMM_SELF, mesh_size=0.3, **placing))[2] == pytest.approx(
+        1 / 6, rel=1e-3
+    )
