@@ -85,6 +85,7 @@ def test_what_cannot_be_drawn_is_refused(imaged, tmp_path):
         (result, {"background": 1.0}, "takes no label"),
         (result, {"limits": (0, 1)}, "takes no label"),
         (model.points[:, 0], {"model": model, "limits": (1, 0), "path": tmp_path / "x.pdf"}, "low < high"),
+        (model.points[:, 0], {"model": model, "limits": (0, None), "path": tmp_path / "x.pdf"}, "low < high"),
         (result, {"ax": "left"}, "ax must be"),
         (model, {"path": tmp_path / "body.jpg"}, ".pdf or .svg"),
     ]:

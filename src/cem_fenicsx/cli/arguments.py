@@ -13,6 +13,7 @@ from cem_fenicsx.errors import InputError
 _BUILT_IN = "kit4, ktc2023, act5, rpi-chest, chest-16, chest-32, tank, cylinder, skin"
 _SETUP = f"a TOML file that describes the body and the electrodes, or a built-in setup: {_BUILT_IN}"
 _FOLDER = "DIR/NAME, where NAME is the file's name without its ending"
+_OUT = {"type": Path, "required": True, "metavar": "DIR"}
 _EPILOG = (
     "The exit status is 0 on success, 2 for bad input, and 3 if an image was written but has not converged or is "
     "not to be trusted. To use several cores, start any command with mpirun."
@@ -43,20 +44,20 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"cem-fenicsx {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str) -> Any:
-        return commands.add_parser(
-            name, help=purpose, description=purpose.capitalize() + ".", epilog=_EPILOG
-        ).add_argument
+    def command(name: str, purpose: str, *, takes_setup: bool = True) -> Any:
+        options = commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".", epilog=_EPILOG)
+        if takes_setup:
+            options.add_argument("--setup", required=True, help=_SETUP)
+        return options.add_argument
 
-    add = command("demo", "reconstruct two simulated objects in a water tank")
-    add("--out", type=Path, required=True, metavar="DIR", help="write the result to DIR/demo")
+    add = command("demo", "reconstruct two simulated objects in a water tank", takes_setup=False)
+    add("--out", **_OUT, help="write the result to DIR/demo")
     add("--overwrite", action="store_true", help="replace an earlier result")
 
     add = command("reconstruct", "make an image of the conductivity from each data file")
     add("data", type=Path, nargs="+", metavar="DATA", help="data files, or folders of Sciospec frames")
-    add("--setup", required=True, help=_SETUP)
     add("--reference", type=Path, metavar="FILE", help="data of the same body without objects, to calibrate on")
-    add("--out", type=Path, required=True, metavar="DIR", help=f"write each file's result to {_FOLDER}")
+    add("--out", **_OUT, help=f"write each file's result to {_FOLDER}")
     add("--segment", action="store_true", help="also label each place as background, resistive or conductive")
     add(
         "--linear",
@@ -75,7 +76,6 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("sweep", "make an image at each frequency, and plot each object's spectrum")
     add("data", type=Path, nargs="+", metavar="DATA", help="one file of several frequencies, or one file for each")
-    add("--setup", required=True, help=_SETUP)
     add(
         "--frequencies",
         type=float,
@@ -97,20 +97,13 @@ def parser() -> argparse.ArgumentParser:
         metavar="HZ",
         help="in place of --reference, image the change from the data at this frequency",
     )
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="DIR",
-        help=f"write the results to DIR/sweep, or for a single file to {_FOLDER}",
-    )
+    add("--out", **_OUT, help=f"write the results to DIR/sweep, or for a single file to {_FOLDER}")
     add("--no-pictures", dest="pictures", action="store_false", help="write no PNG files")
     add("--resume", action="store_true", help="go on with an interrupted run, and keep its finished images")
     add("--overwrite", action="store_true", help="replace an earlier result")
 
     add = command("monitor", "image the changes in recordings over time, and report their breaths")
     add("data", type=Path, nargs="+", metavar="DATA", help="files of chest instruments, or other files of many frames")
-    add("--setup", required=True, help=_SETUP)
     add(
         "--reference",
         type=Path,
@@ -130,15 +123,14 @@ def parser() -> argparse.ArgumentParser:
         action="store_true",
         help="take the recordings as the periods of one report in DIR/comparison; --periods then has a row for each",
     )
-    add("--out", type=Path, required=True, metavar="DIR", help=f"write each recording's result to {_FOLDER}")
+    add("--out", **_OUT, help=f"write each recording's result to {_FOLDER}")
     add("--resume", action="store_true", help="go on with an interrupted run, and keep its finished recordings")
     add("--overwrite", action="store_true", help="replace earlier results")
 
     add = command("live", "image frames as they arrive, and print each one's figures as a line of JSON")
     add("source", type=Path, metavar="SOURCE", help="- for standard input, a pipe, a growing file, or a folder")
-    add("--setup", required=True, help=_SETUP)
     add("--reference", type=Path, metavar="FILE", help="data of the body without objects (default: the first frames)")
-    add("--out", type=Path, required=True, metavar="DIR", help=f"write the result to {_FOLDER}, or to DIR/live for -")
+    add("--out", **_OUT, help=f"write the result to {_FOLDER}, or to DIR/live for -")
     add("--show", action="store_true", help="open a window with the image and the curves")
     add(
         "--wait",
@@ -150,7 +142,6 @@ def parser() -> argparse.ArgumentParser:
     add("--overwrite", action="store_true", help="replace an earlier result")
 
     add = command("simulate", "write the data that a body of known conductivity would give")
-    add("--setup", required=True, help=_SETUP)
     add(
         "--conductivity",
         type=_number_or_file,
@@ -177,7 +168,6 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("check", "test whether a data file fits a setup, and say how to mend it")
     add("data", type=Path, metavar="DATA", help="a data file, preferably of the body without objects")
-    add("--setup", required=True, help=_SETUP)
     add(
         "--out",
         type=Path,
@@ -186,6 +176,6 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--strict", action="store_true", help="exit with status 2 if a fault is found, and not with 0")
 
-    add = command("setup", "print a commented setup file to start from")
+    add = command("setup", "print a commented setup file to start from", takes_setup=False)
     add("name", metavar="NAME", help=f"a built-in setup: {_BUILT_IN}")
     return top

@@ -27,7 +27,6 @@ from cem_fenicsx.runtime.machine import available_bytes, require_memory
 
 logger = logging.getLogger(__name__)
 
-
 # A sum of some thousand products errs by less than this share of their sizes, and the data would not show as much.
 ROUND_OFF = 1e-11
 _MESSAGES = (
@@ -39,7 +38,6 @@ _MESSAGES = (
     "The form leaks current{at}: it does not vanish for a constant potential, so the electrodes' currents would not "
     "sum to zero. Let each term hold ∇u and ∇v, or use a PDEModel.",
 )
-
 
 # So many cells' tensors stay in the cache between their making and their use. Their metrics are smaller.
 _BATCH, _METRICS_BATCH = 512, 2**13

@@ -19,7 +19,6 @@ from cem_fenicsx.runtime.petsc import temporary_options
 
 logger = logging.getLogger(__name__)
 
-
 # PETSc's smoothed aggregation only supplies the prolongations, so its own solvers are made trivial.
 _AGGREGATION = {
     "pc_type": "gamg",
@@ -35,7 +34,6 @@ _STALE = 2.0
 # The aggregates last until the coefficients' contrast has changed by this factor, by dimension. In 3D a hundredfold
 # contrast costs about one iteration, but in 2D it cuts the aggregates through.
 _STALE_AGGREGATES = {2: 1.0, 3: 150.0}
-
 
 # The energy of each potential's error, as a share of its own. That is also the relative error of the admittance.
 # A caller may allow more, up to where the Jacobian, whose error is about the root of it, keeps three digits.

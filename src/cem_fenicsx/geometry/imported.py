@@ -1,4 +1,4 @@
-"""Meshes and surfaces that the user brings: their checks, and the bodies made by layout electrodes on them."""
+"""Meshes and surfaces that the user brings: their checks, and the bodies made by placing electrodes on them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,6 +1,7 @@
 """The colour scale of a field."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 from matplotlib import colormaps
@@ -28,8 +29,11 @@ class ColourScale:
     @classmethod
     def of(cls, values: Array, background: float | None, limits: tuple[float, float] | None) -> "ColourScale":
         """The scale for some values, which covers them unless `limits` are given."""
-        if limits is not None and not (np.shape(limits) == (2,) and -np.inf < limits[0] < limits[1] < np.inf):
-            raise InputError(f"The limits of the colour bar must be (low, high) with low < high, not {limits}.")
+        if limits is not None:
+            ends = np.array(limits, dtype=object)
+            numeric = ends.shape == (2,) and all(isinstance(end, Real) for end in ends)
+            if not (numeric and -np.inf < ends[0] < ends[1] < np.inf):
+                raise InputError(f"The limits of the colour bar must be (low, high) with low < high, not {limits}.")
         if background is not None and not np.isfinite(background):
             raise InputError(f"The background must be a finite number, not {background}.")
         low, high = limits if limits is not None else (float(np.nanmin(values)), float(np.nanmax(values)))
