@@ -58,11 +58,14 @@ def in_water(result):
 def test_neither_part_leaks_into_the_other(model, tmp_path):
     result = cem.reconstruct(model, simulated(WATER, DISCS), simulated(WATER))
     assert result.converged
+    # The mesh blurs an edge, so the nodes hold a smaller and stronger disc than the table, which is corrected for that.
+    # They are 0.104 off under the relative noise that these data have, and 0.085 off under one level a channel.
     assert in_discs(result) == pytest.approx(DISCS, abs=0.12)
     assert in_water(result) == pytest.approx(WATER, abs=0.01)
     table = sorted(result.objects, key=lambda entry: entry["centre"])
     for entry, centre, value in zip(table, CENTRES, DISCS, strict=True):
         assert complex(*entry["centre"]) == pytest.approx(centre, abs=0.002)
+        assert entry["conductivity"] + 1j * entry["susceptivity"] == pytest.approx(value, abs=0.05)
         assert entry["conductivity_range"][0] < value.real < entry["conductivity_range"][1]
         assert entry["susceptivity_range"][0] < value.imag < entry["susceptivity_range"][1]
     assert "cannot be separated" in " ".join(result.warnings)
@@ -87,6 +90,8 @@ def test_each_part_keeps_its_own_bounds_and_a_stated_phase_is_removed(model):
     assert (values.real.min(), values.imag.max()) == pytest.approx((0.7, 0.45))
     assert values.real.max() <= 1.1
     assert values.imag.min() >= 0.15
+    # The bounds keep the image from its data, so the second disc's real part depends on how those are weighed.
+    # It is 0.072 off under the relative noise that they have, and 0.051 under one level a channel.
     assert in_discs(result) == pytest.approx([0.7 + 0.2j, 1 + 0.45j], abs=0.08)
     assert np.median(result.summary["contact_reactance"]) == pytest.approx(contact.imag, rel=0.25)
     assert "separated" not in " ".join(result.warnings)

@@ -91,19 +91,20 @@ def test_newtons_method_and_tao_agree_on_a_sparse_bounded_control():
     m = model.parameter
     objective = tracking(model, 1e-4, corner(model)) + 1e-3 * abs(m) * ufl.dx
     tao, newton = (cem.minimise(objective + more, model, upper=4.0) for more in (0, 1e-13 * ufl.grad(m) ** 2 * ufl.dx))
-    assert newton.converged and tao.converged and newton.objective[1] != pytest.approx(tao.objective[1])
+    # L-BFGS learns the Hessian of the free entries alone, and so needs few more steps than Newton's method: 17 to 14.
+    assert newton.converged and tao.converged and len(newton.objective) < len(tao.objective)
     assert newton.parameter.x.array == pytest.approx(tao.parameter.x.array, abs=1e-3)
 
 
 def test_priors_of_the_package_act_on_the_control():
-    model = poisson(6)
-    objective, values = tracking(model, 1e-4, corner(model)), {}
+    model = poisson(12)
+    objective, values = tracking(model, 1e-5, corner(model)), {}
     for name, prior in {
         "exact": cem.TotalVariation(weight=1e-4),
-        "smoothed": cem.SmoothedTotalVariation(weight=1e-4, smoothing=1e-6),
+        "smoothed": cem.SmoothedTotalVariation(weight=1e-4, smoothing=1e-8),
         "sparse": cem.FewObjects(weight=1e-4, lower=-3.0, upper=3.0),
     }.items():
-        result = cem.minimise(objective, model, prior=prior, tolerance=1e-5)
+        result = cem.minimise(objective, model, prior=prior)
         values[name] = result.objective[-1]
         assert result.converged
     assert values["exact"] == pytest.approx(values["smoothed"], rel=1e-3) and values["exact"] < values["smoothed"]

@@ -124,9 +124,11 @@ def test_a_run_stopped_at_a_random_moment_resumes(here, expected, stop, first, s
     run_cli(*QUICK, "--out", "out", "--resume", ranks=second)
     result = cem.load_result("out/objects")
     assert nodes(result)[1] == pytest.approx(nodes(expected)[1], rel=1e-3)
-    # Other ranks round the stored Jacobian otherwise, which moves the objectives on the way by about 1e-6.
-    close = 1e-6 if first == second == 1 else 1e-5
-    assert result.summary["pixels"]["objective"] == pytest.approx(expected.summary["pixels"]["objective"], rel=close)
+    objectives, usual = (each.summary["pixels"]["objective"] for each in (result, expected))
+    assert objectives[-1] == pytest.approx(usual[-1], rel=1e-6)
+    # The compiled inner solver holds its curvature in single precision, which other ranks round otherwise. That moves
+    # the iterates on the way by up to 1.1e-6, against 3e-13 in double precision, but it does not move their limit.
+    assert objectives == pytest.approx(usual, rel=1e-6 if first == second == 1 else 1e-5)
     assert result.objective == pytest.approx(expected.objective, rel=1e-4)
 
 
