@@ -17,6 +17,19 @@ settings.load_profile("seeded")
 _BETWEEN_TESTS = MPI.COMM_WORLD.Dup()
 
 
+def pytest_collection_modifyitems(config, items):
+    """Under `-m mpi`, the mark `mpi("a", "b")` chooses only those cases of a test whose ids hold "a" or "b"."""
+    if config.option.markexpr != "mpi":
+        return
+    cases = (item for item in items if hasattr(item, "callspec"))
+    words = {item: mark.args for item in cases if (mark := item.get_closest_marker("mpi")) and mark.args}
+    spared = {item for item, own in words.items() if not any(word in item.callspec.id for word in own)}
+    if lost := {item.function for item in spared} - {item.function for item in words.keys() - spared}:
+        raise pytest.UsageError(f"The mpi mark matches no case of {', '.join(test.__name__ for test in lost)}.")
+    config.hook.pytest_deselected(items=list(spared))
+    items[:] = [item for item in items if item not in spared]
+
+
 def pytest_exception_interact(report):
     """End the run if a test has failed on some ranks only, since the others would wait for those for ever."""
     comm = MPI.COMM_WORLD

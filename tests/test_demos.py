@@ -42,7 +42,7 @@ def check_demo(name, output, folder):
     assert any(folder.rglob("*.png"))
 
 
-@pytest.mark.mpi
+@pytest.mark.mpi("cylinder_3d", "own_mesh", "own_prior", "sparse_control", "heat_equation", "breathing")
 @pytest.mark.parametrize("name", DEMOS)
 def test_demo_prints_its_number(request, common_path, name):
     arguments = [request.getfixturevalue("shared") / "data/kit4"] if name == "real_data" else []

@@ -26,6 +26,7 @@ def direction(x):
     return wavy(x) - 0.5j * bumpy(x)
 
 
+@pytest.mark.mpi("current-2D-2", "voltage-3D-1")
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("across", [(2,), (1, 1)], ids=["2D", "3D"])
 @pytest.mark.parametrize("drive", ["current", "voltage"])

@@ -6,7 +6,7 @@ from forward.bricks import IMPEDANCES, brick, bumpy, field, owned, protocol, rel
 
 import cem_fenicsx as cem
 
-pytestmark = pytest.mark.mpi
+pytestmark = pytest.mark.mpi("P2, current", "3D, P1, voltage")
 
 UPPER = np.triu_indices(5, 1)
 STEPS = 0.005 / 2 ** np.arange(4)
@@ -80,6 +80,7 @@ def test_the_transfer_operator_is_the_dense_derivative(model):
     assert np.abs(operator.adjoint(weights) - dense @ weights).max() < 1e-11 * np.abs(dense).max()
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("shape", [(3, 5), (4, 3, 5)], ids=["shared", "by pattern"])
 def test_the_jacobian_follows_any_measurements(shape):
     measurements = np.random.default_rng(0).normal(size=shape)

@@ -23,6 +23,7 @@ from cem_fenicsx.geometry.arrays import replicate_body
 from cem_forms.electrode_model import ElectrodeModel
 
 pytestmark = pytest.mark.mpi
+EACH_PATH = pytest.mark.mpi("anisotropic, 3D", "nonlinear, 2D", "cellwise", "with_functions", "with_regions")
 
 CELLS = {"2D": (8, 8), "3D": (4, 4, 1)}
 TENSOR = np.array([[2.0, 0.4, -0.3], [0.4, 1.0, 0.2], [-0.3, 0.2, 0.7]])
@@ -144,11 +145,13 @@ def check_derivatives(model, expected, conductivity=bumpy, direction=wavy):
     assert relative_error(found, differenced) < 1e-7
 
 
+@EACH_PATH
 def test_the_data_are_those_of_the_form(case):
     model, expected, _ = case
     assert relative_error(model.solve(field(model, bumpy)), expected.data(bumpy)) < 1e-10
 
 
+@EACH_PATH
 def test_the_derivatives_are_those_of_the_form(case):
     model, expected, _ = case
     # Nothing that was kept from another conductivity may be used.
@@ -156,6 +159,7 @@ def test_the_derivatives_are_those_of_the_form(case):
     check_derivatives(model, expected)
 
 
+@EACH_PATH
 def test_the_log_names_the_path_and_the_model_knows_its_scaling(case, caplog):
     model, _, (form, _, degree, path, homogeneous) = case
     with caplog.at_level(logging.INFO, "cem_fenicsx"):
@@ -166,6 +170,7 @@ def test_the_log_names_the_path_and_the_model_knows_its_scaling(case, caplog):
     assert model.homogeneous == homogeneous == (error < 1e-10)
 
 
+@EACH_PATH
 def test_a_copy_with_moved_electrodes_keeps_the_form(case):
     model, expected, _ = case
     moving, whole = MovingModel(model), MovingModel(cem.ForwardModel(expected.body, model.protocol))
@@ -192,6 +197,7 @@ def test_complex_values_follow_the_form(form, degree):
     check_derivatives(model, expected, admittivity, lambda x: (1 - 2j) * wavy(x))
 
 
+@pytest.mark.mpi("weighted")
 @pytest.mark.parametrize("form", [weighted, anisotropic, nonlinear])
 @pytest.mark.parametrize(("solver", "dtype"), [("multigrid", float), ("multigrid", complex), ("gamg", float)])
 def test_the_iterative_solvers_follow_the_form(form, solver, dtype, monkeypatch):

@@ -40,6 +40,7 @@ def block(value):
     return lambda x: np.where((abs(x[0] - 0.14) < 0.06) & (abs(x[1] - 0.1) < 0.04), value, 1.0)
 
 
+@pytest.mark.mpi("mixed-10000")
 @pytest.mark.parametrize("contrast", [1e-4, 1.0, 1e4])
 @pytest.mark.parametrize("impedance", [1e-7, IMPEDANCES, 10.0], ids=["ideal", "mixed", "poor"])
 def test_the_iteration_gives_the_factorisation_s_data_and_derivatives(models, contrast, impedance):
@@ -57,6 +58,7 @@ def test_the_iteration_gives_the_factorisation_s_data_and_derivatives(models, co
     assert relative_error(iterative.contact_derivative(found), direct.contact_derivative(expected)) < 1e-4
 
 
+@pytest.mark.mpi("mixed-10000")
 @pytest.mark.parametrize("contrast", [1e-4, 1.0, 1e4])
 @pytest.mark.parametrize("impedance", [1e-7, IMPEDANCES, 10.0], ids=["ideal", "mixed", "poor"])
 def test_the_default_factorisation_of_a_plane_mesh_bears_the_same_contrasts(contrast, impedance):
@@ -66,6 +68,7 @@ def test_the_default_factorisation_of_a_plane_mesh_bears_the_same_contrasts(cont
     assert relative_error(found.transfer, expected.transfer) < 1e-7
 
 
+@pytest.mark.mpi("capacitive-(1+0.8j)")
 @pytest.mark.parametrize("inside", [1 + 0.8j, 1e-4 + 0.01j, 1 + 1e4j])
 @pytest.mark.parametrize("impedance", [1e-7, IMPEDANCES * (0.05 - 1j)], ids=["ideal", "capacitive"])
 def test_the_iteration_solves_the_complex_system_too(models, inside, impedance):
@@ -109,6 +112,7 @@ def test_ranks_may_be_left_without_rows_on_coarse_levels(monkeypatch):
     assert iterations(iterative) < 15
 
 
+@pytest.mark.mpi("1e-45")
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("scale", [1e-45, 1e-12, 1e12, 1e45])
 def test_the_data_scale_with_the_conductivity_also_beyond_single_precision(scale):
@@ -129,6 +133,7 @@ def test_a_moved_mesh_gives_the_data_of_a_new_model_on_it(models):
         assert relative_error(found, expected) < 1e-9 < 0.01 < relative_error(found, before)
 
 
+@pytest.mark.mpi("3D-0.001", "2D-(1000+")
 @pytest.mark.parametrize("contrast", [1e-3, 1e4, 1e3 + 1e3j])
 def test_a_loose_solution_keeps_its_tolerance_and_is_not_given_out_for_an_exact_one(models, contrast):
     iterative, direct = models
@@ -145,6 +150,7 @@ def test_a_loose_solution_keeps_its_tolerance_and_is_not_given_out_for_an_exact_
     assert relative_error(iterative.solution(conductivity).transfer, exact.transfer) < 1e-8
 
 
+@pytest.mark.mpi("2D-0.01", "3D-1e-05")
 @pytest.mark.parametrize("noise", [1e-2, 1e-5])
 def test_a_simulation_is_solved_to_within_a_small_share_of_the_noise(models, noise):
     iterative, direct = (ElectrodeSimulation(model) for model in models)

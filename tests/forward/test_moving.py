@@ -47,6 +47,7 @@ def uneven(model):
     return np.exp(np.sin(points @ (30, 20, 10)))
 
 
+@pytest.mark.mpi("disc-current", "cylinder-voltage")
 @pytest.mark.parametrize("drive", ["current", "voltage"])
 @pytest.mark.parametrize("shape", ["disc", "cylinder", "box"])
 def test_the_remainder_of_the_motion_derivative_is_of_second_order(bodies, shape, drive):

@@ -24,6 +24,7 @@ def resistance(model, conductivity):
     return first - second if model.protocol.drive == "current" else 2 / first
 
 
+@pytest.mark.mpi("2-2D", "1-3D")
 @MESHES
 @DEGREES
 def test_kirchhoff_and_reciprocity_hold_to_round_off_at_ideal_contact(cells, degree):
@@ -36,6 +37,7 @@ def test_kirchhoff_and_reciprocity_hold_to_round_off_at_ideal_contact(cells, deg
     assert (np.diag(currents) > 0).all()
 
 
+@pytest.mark.mpi("impedances0-current-2-2D", "impedances1-voltage-1-3D")
 @MESHES
 @DEGREES
 @pytest.mark.parametrize("drive", ["current", "voltage"])
@@ -52,6 +54,7 @@ def test_the_potential_in_a_bar_falls_linearly():
     assert model.potential(0.7, 0).x.array == pytest.approx((LENGTH / 2 - x) / (0.7 * SECTION), abs=1e-10)
 
 
+@pytest.mark.mpi("3D-2")
 @DEGREES
 @pytest.mark.parametrize("across", [(2,), (1, 1)], ids=["2D", "3D"])
 def test_the_resistance_of_a_graded_bar_converges_at_twice_the_degree(degree, across):

@@ -28,7 +28,7 @@ def error(result, discs):
     return misplaced.log_error(*nodes(result), discs)
 
 
-@pytest.mark.mpi
+@pytest.mark.mpi("default")
 @pytest.mark.parametrize("prior", [None, cem.TotalVariation()], ids=["default", "total variation"])
 def test_water_is_flat_and_the_shifts_are_found(model, tank, prior):
     points = model.body.mesh.geometry.x.copy()

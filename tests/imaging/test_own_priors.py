@@ -139,7 +139,7 @@ def test_an_image_as_mean_is_kept_where_the_data_agree():
     assert informed.summary["settings"]["prior"]["mean"] == "nodal values"
 
 
-@pytest.mark.mpi
+@pytest.mark.mpi("FewObjects")
 @pytest.mark.parametrize(
     "prior", [cem.FewObjects, cem.TotalGeneralisedVariation, lambda **b: cem.Denoiser(MEDIAN.function, pixels=32, **b)]
 )

@@ -28,7 +28,7 @@ def slope(parameters, points):
     return parameters[0] + points @ parameters[1:]
 
 
-@pytest.mark.mpi
+@pytest.mark.mpi("True")
 @pytest.mark.parametrize("dense", [True, False])
 def test_regions_come_within_five_per_cent(dense):
     data, seen = frame(LEFT, RIGHT), []

@@ -47,7 +47,7 @@ def test_ranks_do_not_change_the_image(result):
     assert nodes(result)[1] == pytest.approx(nodes(alone)[1], rel=1e-3)
 
 
-@pytest.mark.mpi
+@pytest.mark.mpi("absolute", "ratio")
 @pytest.mark.parametrize(
     "settings",
     [
@@ -158,7 +158,7 @@ def test_contact_impedances_are_recovered(model):
     assert np.mean(found) == pytest.approx(truth.mean(), rel=0.1)
 
 
-@pytest.mark.mpi
+@pytest.mark.mpi("scheme-3")
 @pytest.mark.parametrize(
     "prior",
     [

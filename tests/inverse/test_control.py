@@ -28,8 +28,8 @@ def corner(model):
     return x[0] ** 2 * (x[1] - 0.3)
 
 
+@pytest.mark.mpi("element1")
 @pytest.mark.parametrize("element", [("P", 1), ("P", 2), ("DG", 0)])
-@pytest.mark.mpi
 def test_control_converges_to_the_closed_form(element):
     errors = []
     for cells in (8, 16):
@@ -72,8 +72,8 @@ def test_sparse_bounded_control_is_the_shrunk_adjoint():
     assert result.objective[-1] == min(result.objective)
 
 
+@pytest.mark.mpi("0.5")
 @pytest.mark.parametrize("upper", [None, 0.5])
-@pytest.mark.mpi
 def test_total_variation_shrinks_a_step_by_its_weight(upper):
     """Each half of ½ ∫ (m − step)² + α TV(m) moves inwards by α over its area."""
     model = identity(8, ("DG", 0))

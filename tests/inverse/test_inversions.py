@@ -88,8 +88,8 @@ def test_points_read_a_vector_component_by_component():
     assert model.solve(model.parameter).reshape(-1, 2) == pytest.approx(lattice(3, 0.0) * [1, -2])
 
 
+@pytest.mark.mpi("huber")
 @pytest.mark.parametrize("loss", ["huber", "absolute"])
-@pytest.mark.mpi
 def test_a_robust_loss_withstands_gross_errors(loss):
     model, data = poisson(16, observations=lattice(8)), measured(lattice(8))
     data[0, ::13] += 100 * NOISE

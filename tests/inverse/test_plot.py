@@ -48,6 +48,7 @@ def imaged():
     return model, cem.reconstruct(model, frame(METAL), frame(seed=1))
 
 
+@pytest.mark.mpi("pdf")
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("ending", "start"), [("pdf", b"%PDF"), ("svg", b"<?xml")])
 def test_bodies_results_and_values_are_saved_for_a_paper(imaged, tmp_path, ending, start):

@@ -50,7 +50,7 @@ def test_the_reduced_jacobian_has_the_normal_equations_of_the_data():
     assert found[1] == pytest.approx(found[0], abs=1e-8 * np.abs(found[0]).max())
 
 
-@pytest.mark.mpi
+@pytest.mark.mpi("6-")
 @pytest.mark.parametrize("factored", [False, True])
 @pytest.mark.parametrize("decades", [0.5, 6])
 def test_sketch_keeps_all_curvature_that_matters(factored, decades):
