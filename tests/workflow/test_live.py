@@ -20,7 +20,7 @@ from scenes import METAL, PLASTIC, WATER
 
 import cem_fenicsx as cem
 from cem_fenicsx.cli import main
-from cem_fenicsx.io.series import as_text
+from cem_fenicsx.io.text import as_text
 from cem_fenicsx.workflow.live import sources
 
 PROBES = '[probes]\n"=Rod" = {centre = [0.04, -0.03], radius = 0.01}\nFar = [-0.05, -0.05]\n'

@@ -6,9 +6,6 @@ parts of it that come from the lungs in each half, without the heartbeat, whose 
 `tidal.vtu` are written only if there are breaths.
 """
 
-import csv
-import io
-import math
 import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -18,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.results import FORMAT_VERSION, SUMMARY
+from cem_fenicsx.io.text import csv_line, with_mark
 
 CHANGES, TIDAL, PICTURE, PAGE = "changes.npz", "tidal.vtu", "report.png", "report.html"
 BREATHS, PERIODS, WAVEFORMS = "breaths.csv", "periods.csv", "waveforms.csv"
@@ -25,18 +23,8 @@ FILES = (SUMMARY, CHANGES, TIDAL, PICTURE, PAGE, BREATHS, PERIODS, WAVEFORMS)
 
 
 def csv_of(columns: Mapping[str, Sequence[object] | np.ndarray]) -> str:
-    """The text of a table with these columns. None and NaN become empty cells."""
-
-    def cell(value: object) -> object:
-        if isinstance(value, float | np.floating):
-            return f"{value + 0.0:.8g}" if math.isfinite(value) else ""
-        return value
-
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows(zip(*(map(cell, column) for column in columns.values()), strict=True))
-    return text.getvalue()
+    """The text of a table with these columns."""
+    return with_mark("".join(csv_line(row, digits=8) for row in (columns, *zip(*columns.values(), strict=True))))
 
 
 def write_changes(

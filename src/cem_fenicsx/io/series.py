@@ -10,11 +10,7 @@ from typing import Any
 import numpy as np
 
 from cem_fenicsx.io.setup.probes import COLUMNS
-
-
-def as_text(label: str) -> str:
-    """A label that a spreadsheet shows as it is, and takes for no formula, number or date."""
-    return label if label[:1].isalpha() else f"'{label}"
+from cem_fenicsx.io.text import csv_line, with_mark
 
 
 class SeriesTable:
@@ -22,18 +18,13 @@ class SeriesTable:
 
     def __init__(self, path: Path, probes: Sequence[str]) -> None:
         self._columns = [*COLUMNS, *probes]
-        # Without the mark, Excel garbles all but ASCII.
-        plain = all(name.isascii() for name in probes)
-        self._file = path.open("w", encoding="utf-8" if plain else "utf-8-sig", errors="replace", newline="")
-        self._writer = csv.writer(self._file, lineterminator="\n")
-        self.add(dict(zip(self._columns, self._columns, strict=True)))
+        self._file = path.open("w", encoding="utf-8", errors="replace", newline="")
+        self._file.write(with_mark(csv_line(self._columns)))
+        self._file.flush()
 
     def add(self, row: Mapping[str, Any]) -> None:
         """Append a row, whose missing figures stay empty."""
-        cells = (row.get(name) for name in self._columns)
-        self._writer.writerow(
-            as_text(cell) if isinstance(cell, str) else "" if cell is None else f"{cell:.10g}" for cell in cells
-        )
+        self._file.write(csv_line(map(row.get, self._columns)))
         self._file.flush()
 
     def close(self) -> None:

@@ -1,10 +1,10 @@
-"""Reading a file's bytes, and the one place that decodes them as text."""
+"""Reads a file's bytes, decodes them as text, and writes the lines of every CSV file."""
 
 import codecs
 import re
 import stat
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
@@ -27,6 +27,7 @@ _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="ignore") or ch
 _BYTES = {letter: bytes([code - 0xDC00]) for code, letter in _WINDOWS.items()}
 _CODE_PAGES = ("utf-8", "cp1251", "cp1253", "cp850", "cp866", "koi8-r", "gbk", "big5", "cp932", "cp949")
 _BLOCK = 2**19
+_DATE_OR_TRUTH = re.compile(r"(?i)\s*(true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W\d]*\d)\s*")
 
 
 @contextmanager
@@ -105,6 +106,36 @@ def read_log(path: Path, start: bytes) -> Iterator[str] | None:
 def decode_line(line: bytes) -> str:
     """One line of such a log, without its end."""
     return _without_strays(_tidy(line.strip(b"\r").decode("utf-8", _errors("utf-8")))).replace("\n", " ")
+
+
+def csv_line(cells: Iterable[object], digits: int = 10) -> str:
+    """A line of a CSV file, whose texts a spreadsheet shows as text. None and NaN become empty cells."""
+
+    def written(cell: object) -> str:
+        if isinstance(cell, str):
+            # Spreadsheets of many countries split a line at semicolons.
+            text = as_text(cell)
+            return '"{}"'.format(text.replace('"', '""')) if re.search(r'[",;\t\r\n]', text) else text
+        if isinstance(cell, float | np.floating):
+            return f"{cell + 0.0:.{digits}g}" if np.isfinite(cell) else ""
+        return "" if cell is None else str(cell)
+
+    return ",".join(map(written, cells)) + "\n"
+
+
+def with_mark(text: str) -> str:
+    """The start of a CSV file, with the byte-order mark without which Excel garbles all but ASCII."""
+    return text if text.isascii() else f"\ufeff{text}"
+
+
+def as_text(label: str) -> str:
+    """A label with an apostrophe before it, if a spreadsheet may take it for a formula, a number or a date."""
+    return label if not label or (label[0].isalpha() and not _DATE_OR_TRUTH.fullmatch(label)) else f"'{label}"
+
+
+def from_text(cell: str) -> str:
+    """A label without the apostrophe of `as_text`."""
+    return cell[1:] if as_text(cell[1:]) == cell else cell
 
 
 def as_unicode(name: str) -> str:
