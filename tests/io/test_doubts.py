@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
+import scipy.io
 from lab_files import ELECTRODES, SETUP
 
 import cem_fenicsx as cem
@@ -370,3 +371,56 @@ def test_a_stream_is_what_read_data_loads(read, tmp_path):
     stream = open_stream(tmp_path / "run.txt", cem.read_setup(tmp_path / "tank.toml"))
     assert (stream.maker, stream.frame_rate, stream.warnings) == (recording.reading, 50, recording.warnings)
     assert "ticks" in stream.warnings[0] and np.array_equal(stream.values(np.array([3, 1])), recording.frames[[3, 1]])
+
+
+@pytest.mark.parametrize("form", ["{}\n", "{},"])
+def test_half_a_frame_is_read_once_the_setup_says_so(read, form):
+    first = np.array([(m, n, a, b) not in ELECTRODES[:k] for k, (a, b, m, n) in enumerate(ELECTRODES)])
+    content = "".join(map(form.format, FRAME[first])).rstrip(",") + "\n"
+    assert "[data] half_frames = true" in message_of(read, content)
+    half = read(content, "half_frames = true").frames.ravel()
+    assert first.sum() == 20 and half == pytest.approx(np.where(first, FRAME, np.nan), nan_ok=True)
+    assert_read(read(table("", MATRIX), "half_frames = true"), FRAME)
+
+
+def test_rings_that_are_measured_one_after_another(read):
+    setup = SETUP.replace('"disc"', '"cylinder"\nheight = 0.2').replace("count = 8", "count = 16\nheight = 0.01")
+    setup = setup.replace("[protocol]", "ring_heights = [0.05, 0.15]\n[protocol]")
+    content = table("", FRAMES[:2].reshape(16, 5))
+    assert "[protocol] separate_rings = true" in message_of(read, content, "", setup)
+    recording = read(content, "", setup.replace("[protocol]", "[protocol]\nseparate_rings = true"))
+    assert_read(recording, FRAMES[:2].ravel())
+    drives, senses = recording.protocol.patterns.repeat(5, axis=0), recording.protocol.measurements.reshape(80, 16)
+    found = np.column_stack([pick(rows, axis=1) for rows in (drives, senses) for pick in (np.argmax, np.argmin)]) + 1
+    assert np.array_equal(found, np.vstack([ELECTRODES, np.add(ELECTRODES, 8)]))
+    assert "several rings" in message_of(
+        read, content, "", SETUP.replace("[protocol]", "[protocol]\nseparate_rings = true")
+    )
+
+
+@pytest.mark.parametrize("width", [1, 5])
+@pytest.mark.parametrize("marker", ["END", "frame 7", "-----", "fertig"])
+@pytest.mark.parametrize(("stamp", "separator"), [("{t:.2f}", ","), ("{t:.2f}", " "), ("10:00:{t:05.2f},{k}", ",")])
+def test_a_log_with_a_stamp_before_each_line_and_marker(read, stamp, separator, marker, width):
+    sent = [line for frame in FRAMES for line in (*table("", frame.reshape(-1, width), separator).splitlines(), marker)]
+    recording = read("".join(f"{stamp.format(t=k / 4, k=k)}{separator}{line}\n" for k, line in enumerate(sent[3:])))
+    assert list(recording.problems) == [0] and not recording.warnings
+    assert recording.frames[1:].reshape(3, -1) == pytest.approx(FRAMES[1:])
+
+
+def test_a_stamped_error_is_no_marker(read):
+    rows = [[k / 4, *frame] for k, frame in enumerate(FRAMES)]
+    rows[2][1:] = ["OVERFLOW"]
+    assert list(read(table("", rows), 'columns = ["time", "value"]').problems) == [2]
+
+
+@pytest.mark.parametrize("settings", [{"Gain_V0": 10, "Gain_V1": 0}, {"gain_mV": 20, "Vref": 2.5, "V_bias": -1.5}])
+def test_the_settings_in_a_mat_file_are_no_units(read, settings):
+    scipy.io.savemat(buffer := io.BytesIO(), {"U": FRAME, "Settings": settings})
+    assert_read(read(buffer.getvalue()), FRAME)
+
+
+def test_positions_in_feet_are_not_taken_for_metres(tmp_path):
+    old, new = "count = 8\nwidth = 0.02", 'width = 0\ncentres = "named.csv"'
+    with pytest.raises(cem.InputError, match='length = "ft"'):
+        setup_with(tmp_path, "x/feet y/feet\n" + RING, old, new)

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pytest
 import pyvista
+import scipy.io
 import tank_files
 from launch import python_command, run_cli, run_python
 from PIL import Image
@@ -213,3 +214,16 @@ def test_a_linear_image_names_the_settings_that_it_does_not_use(here):
     assert cem.load_result("out/objects").warnings == [
         "objects.csv: --linear does not use [noise] loss, [solver] method of tank.toml."
     ]
+
+
+def test_the_data_and_the_reference_may_be_variables_of_one_file(here, capsys):
+    frames = {name: np.loadtxt(f"{name}.csv", delimiter=",") for name in ("objects", "water")}
+    scipy.io.savemat("both.mat", frames)
+    flags = ["--linear", "--no-pictures", "--out"]
+    assert main([*RECONSTRUCT, *flags, "apart"]) == 0
+    (here / "one.toml").write_text(tank_files.SETUP + 'variable = "objects"\n')
+    main(["reconstruct", "both.mat", "--reference", "both.mat", "--setup", "one.toml", *flags, "same"])
+    assert "[data] reference_variable" in capsys.readouterr().err
+    (here / "one.toml").write_text((here / "one.toml").read_text() + 'reference_variable = "water"\n')
+    assert main(["reconstruct", "both.mat", "--setup", "one.toml", *flags, "joined"]) == 0
+    assert nodes(cem.load_result("joined/both"))[1] == pytest.approx(nodes(cem.load_result("apart/objects"))[1])

@@ -266,6 +266,10 @@ def test_periods_from_python(tmp_path):
         "\ufeffPig 3\r\n\r\nName;Start [s];End [s];;\r\na b;1,5;90;;\r\n;;;;\r\n",
         '# start end name\n1.5   90  "a b"\n',
         "START\tEND (min)\tNAME\n0:01.5\t1.5\ta b",
+        "Label,Start time (ms),Stop (h:mm:ss)\na b,1500,0:01:30\n",
+        "PEEP from 20 to 5\nThe start and end of each\nstart,end,label\n1.5,90,a b\n",
+        "from_s;to [mm:ss];name\n1,5;1:30;a b\n# checked\n",
+        "name,start,end (h:mm)\na b,1.5 s,0:01:30\n",
     ],
 )
 def test_tables_of_periods_as_people_write_them(text, tmp_path):
@@ -279,7 +283,10 @@ def test_tables_of_periods_as_people_write_them(text, tmp_path):
     [
         ("1,2\n3,4\n", "no table of periods"),
         ("start,end\n", "no period"),
-        ("start,stop\n1,2\n", "line 2 lacks its start or its end"),
+        ("start,length\n1,2\n", 'none of its headings .* means "end"'),
+        ("start,end\n1,\n", "line 2 lacks its start or its end"),
+        ("start (ms)\tend (ms)\n1,500\t90,000\n", "decimals or thousands"),
+        ("start (mm:ss),end (mm:ss)\n00:00:00,01:30:00\n", "does not have the form"),
         ("start,end\n5,2\n", "not after its start"),
         ("start,end\n1,5,2,5\n", "more cells"),
         ("start,end\n1,soon\n", 'end is "soon"'),
@@ -292,6 +299,14 @@ def test_a_bad_table_of_periods_is_refused(text, cause, tmp_path):
     (tmp_path / "periods.csv").write_text(text)
     with pytest.raises(cem.InputError, match=cause):
         read_periods(tmp_path / "periods.csv")
+
+
+def test_no_row_of_periods_is_lost_or_invented_in_silence(tmp_path):
+    rows = "#1,0:01,0:02", "#2,0:02,1:00", "#old,0:03,0:04", "Total,0:03,1:02"
+    (tmp_path / "periods.csv").write_text("\n".join(["name,start (h:mm),end (h)", *rows]))
+    table = read_periods(tmp_path / "periods.csv")
+    assert table.spans == (TimeSpan(60, 120, "#1"), TimeSpan(120, 3600, "#2"))
+    assert [row in warning for row, warning in zip(rows[2:], table.warnings, strict=True)] == [True, True]
 
 
 def test_the_steps_of_a_real_trial(shared):

@@ -1,5 +1,6 @@
 """What each command does. Heavy modules load only for the command that needs them."""
 
+import logging
 import tempfile
 from argparse import Namespace
 from collections.abc import Collection
@@ -27,9 +28,28 @@ def run(options: Namespace, began: float) -> int:
     data = getattr(options, "data", None)
     first = data[0] if isinstance(data, list) else data
     setup = on_root(MPI.COMM_WORLD, lambda: read_setup(getattr(options, "setup", "kit4"), data=first))
+    if options.command in ("reconstruct", "monitor", "sweep", "live"):
+        _find_reference(options, setup)
     commands = {"demo": _demo, "reconstruct": _reconstruct, "monitor": _monitor, "simulate": _simulate, "check": _check}
     commands |= {"sweep": _sweep, "live": _live}
     return commands[options.command](options, setup, began)
+
+
+def _find_reference(options: Namespace, setup: Setup) -> None:
+    """Let a data file be its own reference if the setup names the variable that holds that."""
+    data, name = getattr(options, "data", []), setup.data.reference_variable
+    if name and not options.reference:
+        require(
+            len(data) == 1 and options.command != "sweep",
+            f'{setup.source}: [data] reference_variable is "{name}". Pass the file that holds it as --reference.',
+        )
+        options.reference = data[0]
+    elif setup.data.variable and not name and options.reference in data:
+        logging.getLogger(__name__).warning(
+            '%s: the data and the reference are both the variable "%s". If the reference is another, name it with '
+            "[data] reference_variable.",
+            *(options.reference, setup.data.variable),
+        )
 
 
 def _say(text: str) -> None:

@@ -60,8 +60,8 @@ _ELECTRODE_NAMES = (
     r"n|p2|[uvp](-|_?(minus|neg))",
 )
 _POLES = {
-    1: r"\+|\b(source|src|plus|pos\w*|hi(gh)?|in|from|a|m|quelle|anode|[iv]p)\b",
-    -1: r"-\W*$|\b(sink|snk|drain|return|gnd|ground|minus|neg\w*|low?|out|to|b|n|senke|cathode|[iv][nm])\b",
+    1: r"\+|\b(source|src|plus|pos\w*|hi(gh)?|in|from|a|m|quelle|anode|fwd|forward|[iv]p)\b",
+    -1: r"-\W*$|\b(sink|snk|drain|return|gnd|ground|minus|neg\w*|low?|out|to|b|n|senke|cathode|rev\w*|[iv][nm])\b",
 }
 # Where a heading puts its unit: in brackets, or after a slash, a comma or "in".
 _UNIT_PLACE = re.compile(r"[(\[{<]([^()\[\]{}<>]*)|(?:[/,]|\b[ie]n\b)([^(\[{<]*)")
@@ -153,6 +153,9 @@ def electrode_columns(headings: Sequence[str]) -> list[int] | None:
     found = [[k for k, name in enumerate(names) if re.fullmatch(pattern, name)] for pattern in _ELECTRODE_NAMES]
     if not all(found):
         return None
+    if set(ELECTRODES) <= set(names):
+        # Beside these, I+ and I- are the two polarities of the current.
+        found = [[k for k in columns if names[k] in ELECTRODES] for columns in found]
     # A counter may be called n as well.
     return [min(columns, key=lambda k: abs(k - found[2][0] - 1)) for columns in found]
 
@@ -258,6 +261,7 @@ def _words(name: str) -> list[str]:
 
 _MOST_NOTES = 400
 _SETTING = re.compile(r"(?i)range|noise|offset|suppl|excit|resolution|full.?scale|batter|contact|shunt|resistor|lsb")
+_GAIN = re.compile(r"(?i)gain|amplifi|verstärk|(?<![a-z])pga")
 # Shapes, counts, dates, clocks and frequencies are numbers that cannot be in volts, amperes or ohms.
 _OTHER_NUMBERS = re.compile(
     r"(?i)(?<![\w.])(?:\d+(?: ?(?:[x×*]|by) ?\d+)+|\d+([-/.])\d+\1\d+|\d\d?(?::\d\d){1,2}|[\d.]+ ?k?hz\b"
@@ -324,7 +328,7 @@ def _units(text: str) -> Iterator[tuple[Unit, bool]]:
         clause = _AFTERTHOUGHT.split(phrase)[0]
         for words in (re.split(r"(?<=[)\]])|[:=]", clause)[0], clause, phrase):
             if (unit := split_unit(words.strip(" .…:=,;"))[1]) and unit.quantity in ELECTRICAL:
-                if not _SETTING.search(words):
+                if not _SETTING.search(words) and not _GAIN.search(words):
                     yield unit, not (_WITH_NUMBER.search(phrase) or _SETTING.search(clause))
                 break
 
@@ -342,7 +346,13 @@ def _hides_unit(text: str) -> bool:
     if key := _UNIT_KEY.match(text):
         return bool(meaning_of(f"U ({key[1]})").unknown or factor_in(f"U ({key[1]})"))
     meaning = meaning_of(text)
-    if not meaning.unknown or meaning.unit or _SETTING.search(text):
+    # A name with a number, as in "Gain_V1: 10", is a setting.
+    if (
+        not meaning.unknown
+        or meaning.unit
+        or _SETTING.search(text)
+        or re.fullmatch(r"[\w .]+[:=] ?[-+]?[\d.e+-]+", text)
+    ):
         return False
     of_values = meaning.role == "value"
     bracketed = re.search(r"[(\[]", text) and (of_values or re.search(r"[^\0-ɏ…]", meaning.unknown))

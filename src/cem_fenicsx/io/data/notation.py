@@ -29,17 +29,22 @@ class Tagged(NamedTuple):
 # None is an empty cell, and NaN one that says that its value is missing.
 type Cell = float | complex | Tagged | str | None
 
+# The patterns of all readers of text are built from these. A `NUMBER` has either decimal mark, and a `DECIMAL` a point.
+EXPONENT = r"(?:[eEdD][-+]?\d+)?"
+NUMBER = rf"[-+−–]?(?:\d[\d.,]*|[.,]\d+){EXPONENT}"
+DECIMAL = rf"-?\d*\.\d+{EXPONENT}"
+
 _MISSING = {"na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "null", "none", "missing", "-", "--", "—", "?"}
 _PLAIN = str.maketrans("−–－．\u00a0\u202f\u2009’", "---.   '")
 _OTHER = {".": ",", ",": "."}
-_UNGROUPED = {mark: re.compile(rf"[+-]?\d*[{mark}]\d*([eEdD][+-]?\d+)?") for mark in _OTHER}
+_UNGROUPED = {mark: re.compile(rf"[+-]?\d*[{mark}]\d*{EXPONENT}") for mark in _OTHER}
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+([{mark}]\d*)?") for mark, other in _OTHER.items()
 }
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _TAGGED = re.compile(
     r"(?:([^\W\d][^:=]{0,40}?)\s*[:=]\s*|([^\W\d][^:=]{0,40}?) +(?=[-+]\d|\d+[.,]\d{3}))?"
-    r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?(?:[-+][\d.,]+(?:[eE][-+]?\d+)?[ij])?|(?i:nan)) ?"
+    rf"({NUMBER}(?:(?=[-+]){NUMBER}[ij])?|(?i:nan)) ?"
     r"([^\W\d]+(?: [AD]C| rms)?|[°%㎀-㏟])?"
 )
 
@@ -87,7 +92,7 @@ class Notation:
         if _OTHER[self.decimal] in digits or "_" in digits:
             return None
         # Fortran writes 1D-3, MATLAB 1+2i, and LabVIEW 1 +2 i.
-        digits = re.sub(r"(?<=\d)[dD](?=[+-]\d)", "e", digits.replace(",", "."))
+        digits = re.sub(r"(?<=\d)[dD](?=[+-]\d)|(\.\d*)[dD](?=\d)", r"\1e", digits.replace(",", "."))
         try:
             if re.search(r"\d ?[ij]\)?$", digits):
                 return complex(re.sub(r"i(?=\)?$)", "j", digits.replace(" ", "")).replace("+-", "-"))
@@ -148,13 +153,13 @@ def _untagged(text: str) -> tuple[str, str, str]:
 
 _NUMERAL = re.compile(r"[-+−–(]*[\d.][-+−\d.eEdD]*[ij]?\)?")
 # A number with a decimal comma, or with commas between its thousands and a decimal point.
-_COMMA_NUMBER = re.compile(r"[-+−–]?(\d+,\d+([eE][-+]?\d+)?|[1-9]\d{0,2}(\.\d{3})+,\d+|[1-9]\d{0,2}(,\d{3})+\.\d+)")
+_COMMA_NUMBER = re.compile(rf"[-+−–]?(\d+,\d+{EXPONENT}|[1-9]\d{{0,2}}((\.\d{{3}})+,|(,\d{{3}})+\.)\d+)")
 # Names and units within cells, and the spaces within a complex number.
 _TAGS = re.compile(
     r"(?<![\w.])[^\W\d][\w\[\]()]* ?[:=] ?(?=[-+.\d])|(?<=\d) ?(?:[^\W\d]{0,5}(?:V|A|Ω|(?i:ohms?|volts?))"
     r"(?i:[ _]?(?:[ad]c|rms|pp))?\b|deg\b|°)"
 )
-_SPACED_COMPLEX = re.compile(r"(?<=\d) ?([-+]) ?([\d.,]+(?:[eE][-+]?\d+)?) ?([ij])\b")
+_SPACED_COMPLEX = re.compile(rf"(?<=\d) ?([-+]) ?((?![-+]){NUMBER}) ?([ij])\b")
 _WORD = re.compile(r'"[^"]*"|(?:[^\W\d][^ \t]*?(?: \d+)? ?[:=] +(?=[-+.\d]))?[^ \t]+(?: [(\[][^ \t()\[\]]+[)\]])?')
 
 
@@ -179,9 +184,12 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str | None:
 def split(line: str, delimiter: str | None) -> list[str]:
     """The cells of a line. Between spaces, a name, a unit or an imaginary part stays with its number."""
     if delimiter is not None:
-        if '"' not in line:
+        if '"' not in line and delimiter != " ":
             return line.split(delimiter)
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        try:
+            return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error as error:
+            raise InputError(f"the text is not a table ({error}). Save it as CSV.") from None
     if not re.search(r"[^-+\d.,eE \t]", line):
         return line.split()
     # R quotes the names of its rows, which are numbers unless they are set.
@@ -202,7 +210,7 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 def _continues(cell: str, word: str) -> bool:
     """Whether a word belongs to the cell before it, as in `12 mV`, `Voltage mV` and `Real part`."""
-    if re.search(r"(?:^|[:=] *)[-+−]?[\d.,]+(?:[eE][-+]?\d+)?$", cell):
+    if re.search(rf"(?:^|[:=] *){NUMBER}$", cell):
         return bool(unit_named(word))
     name = not unit_named(cell.strip("()[]")) or cell in "UV"
     return bool(re.match(r"(?i)part(?![a-z])|in$", word)) or (name and len(word) > 1 and bool(unit_named(word)))
@@ -260,7 +268,8 @@ _LEAST_SAMPLE = 12
 def blank_cut_number(rows: list[list[str]], line: int, *, side: int) -> tuple[str, ...]:
     """Make NaN, in place, of the file's first (`side` 0) or last (-1) number if it is unlike the others, and say so.
 
-    `rows` are the cells of the `line` with that number, and then those of the lines next to it.
+    `rows` are the cells of the `line` with that number, and then those of the lines next to it. A cut shows
+    if all other numbers have equally many decimals, or if it leaves at most three digits.
     """
     if not (cells := rows[0]):
         return ()
@@ -284,6 +293,18 @@ def blank_cut_number(rows: list[list[str]], line: int, *, side: int) -> tuple[st
     cells[side] = "nan"
     cut = f'"{cell}" in line {line} seems to be cut short, so that value is left out.'
     return (f"The file {'ends' if side else 'begins'} within a number: {cut}",)
+
+
+def may_be_cut(column: list[str], line: int) -> tuple[str, ...]:
+    """A warning if the last number of a column, with which a file ends in that line, is short enough to have a rest."""
+    *others, last = (cell.strip() for cell in column)
+    if not others or not all(map(_CUT_NUMBER.fullmatch, column)):
+        return ()
+    forms = set(map(_form, others))
+    shorter = forms != {_form(last)} and _digits(last) < np.median(list(map(_digits, others)))
+    if shorter or (last.isdecimal() and 0 < 10 * int(last) <= max(map(_value, others))):
+        return (f'The file ends with "{last}" in line {line} and no line break, so that number may be cut short.',)
+    return ()
 
 
 def _heads_no_values(heading: str) -> bool:

@@ -5,28 +5,25 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import at_current
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io import surveys
-from cem_fenicsx.io.data import sciospec, vendors
+from cem_fenicsx.io.data import sciospec, surveys, vendors
 from cem_fenicsx.io.data.clocks import rate_of
 from cem_fenicsx.io.data.formats import load, release
 from cem_fenicsx.io.data.recording import Recording
+from cem_fenicsx.io.data.surveyed import from_survey
 from cem_fenicsx.io.data.table import Table, real_values
 from cem_fenicsx.io.data.tables.frames import from_table
-from cem_fenicsx.io.data.tables.quadrupoles import listing
 from cem_fenicsx.io.data.text_tables import as_plain_table, read_text
 from cem_fenicsx.io.data.variables import from_belt_array, from_variables, stated_frame_rate, timed
 from cem_fenicsx.io.data.vendors.series import BLOCK, UNKNOWN_UNIT, Series, spread_over
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.protocols import excluded, rewire
-from cem_fenicsx.io.setup.surveyed import doubts_about
 from cem_fenicsx.io.text import naming_file
 from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
@@ -89,37 +86,9 @@ def _stored(path: Path, setup: Setup, *, only_series: bool) -> Series:
         if sciospec.recognises(first := next(content)):
             return sciospec.read(first + "".join(content), setup)
         if surveys.recognises(first):
-            return _from_survey(
-                surveys.read(first + "".join(content), *map(setup.units.factor, ("voltage", "current"))), setup
-            )
+            return from_survey(surveys.read(first + "".join(content), setup.data, setup.units), setup)
         content = read_text(as_plain_table(first, content), setup.data)
     return from_table(content, setup)
-
-
-def _from_survey(survey: surveys.Survey, setup: Setup) -> Series:
-    """The one frame of a survey, at the setup's current."""
-    options, positions = setup.data, survey.positions
-    require(
-        not (options.columns or options.skip_rows or options.skip_columns or options.layout not in (None, "abmn")),
-        f"this is {survey.account}. Remove columns, layout, skip_rows and skip_columns from [data].",
-    )
-    require(
-        survey.numbers.min() >= options.numbered_from,
-        f"a row has an electrode {survey.numbers.min():g}, which stands for one at infinity. {surveys.HALF_SPACE}",
-    )
-    warnings = () if positions is None else doubts_about(positions, setup)
-    listed = listing(survey.numbers, setup, setup.count_electrodes() if positions is None else len(positions))
-
-    def laid_out(rows: np.ndarray | None, padding: float = 0.0) -> Any:
-        if rows is None:
-            return None
-        frame = np.full(listed.protocol.shape, padding, rows.dtype)
-        frame.flat[listed.places] = np.where(np.isfinite(rows), rows, padding)
-        return frame
-
-    frames = laid_out(survey.resistances, np.nan)[None] * (listed.protocol.patterns.max() if survey.per_ampere else 1)
-    errors = {"errors": laid_out(survey.errors), "phase_errors": laid_out(survey.phase_errors)}
-    return Series(survey.account, listed.protocol, 1, frames.__getitem__, warnings=warnings, calibrated=True, **errors)
 
 
 def _from_arrays(variables: dict[str, np.ndarray], setup: Setup, *, only_series: bool) -> Series:

@@ -4,17 +4,14 @@ Arrays that programs print are first rewritten as plain lines. Then each line lo
 brackets round its values, and is split into cells.
 """
 
-import csv
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 
-from cem_fenicsx.errors import InputError
-from cem_fenicsx.io.data import notation
 from cem_fenicsx.io.data.clocks import CLOCK
-from cem_fenicsx.io.data.notation import blank_cut_number, find_delimiter, is_numeric, split
+from cem_fenicsx.io.data.notation import DECIMAL, EXPONENT, blank_cut_number, detect, find_delimiter, is_numeric, split
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.data.tables.cells import Row, first_rows, tabulate
 from cem_fenicsx.io.setup.tables import DataTable
@@ -31,7 +28,7 @@ def read_text(blocks: Iterable[str], options: DataTable) -> Table:
 
     def rows() -> Iterator[Row]:
         words = [split(rest, delimiter) for *_, rest in head]
-        style = notation.detect(chain(*words), stated=options.decimal, natural="," if delimiter == ";" else ".")
+        style = detect(chain(*words), stated=options.decimal, natural="," if delimiter == ";" else ".")
         # What the setup says of the first cell outweighs its looks.
         explained = options.leading_amplitude or options.skip_rows or options.skip_columns
         if head and head[0][0] == 1 and not head[0][2] and not explained:
@@ -44,10 +41,7 @@ def read_text(blocks: Iterable[str], options: DataTable) -> Table:
                 warnings.extend(blank_cut_number(list(recent), number, side=-1))
             yield Row(number, style.row(row), label, line)
 
-    try:
-        table = tabulate(rows(), text.comments, "line")
-    except csv.Error as error:
-        raise InputError(f"the text is not a table ({error}). Save it as CSV.") from None
+    table = tabulate(rows(), text.comments, "line")
     return replace(table, notes=(*table.notes, *text.remarks), warnings=tuple(warnings), unended=bool(text.unended))
 
 
@@ -82,7 +76,7 @@ class _Text:
 
 
 _PLAIN = re.compile(r"[-+\d.,;eE \t|]*")
-_NUMBER = re.compile(r"(?<![\w.])[-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?")
+_NUMBER = re.compile(rf"(?<![\w.])[-+]?\d+(?:\.\d+)?{EXPONENT}")
 _ARROW = r"(?:[-=]?>+|→|[-|:] )"
 _STAMP = re.compile(
     rf" *(?:(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}\.?[ T_])?(?>{CLOCK})(?:Z|[-+]\d\d:?\d\d)?(?: *{_ARROW}|:| )"
@@ -163,7 +157,6 @@ def _without_terminator(line: str) -> str:
 SKIPPED = "\0"
 
 _LABVIEW_END = "***End_of_Header***"
-_DECIMAL = r"-?\d*\.\d+(?:[eEdD][-+]?\d+)?"
 _SCALE = re.compile(r"(?m)^ *1\.?0*(e[-+]\d+) *\* *$")
 _COLUMNS = re.compile(r"(?m)^ *Columns? (\d+)(?: (?:through|and|to) \d+)?:? *$")
 _WRAPPED = re.compile(r"(\[[-+\d.,eEjnaN \t]*+\n[-+\d.,eEjnaN\s]*+\].*)")
@@ -177,7 +170,7 @@ _REWRITES = (
     (r"(?m)^ *\[1\] .*(?:\n *\[(?![12]\])\d+\] .*)+", lambda vector: _on_one_line(re.sub(r"\[\d+\]", "", vector[0]))),
     (r"\[(?:[-+\d.e]+[ ,]+[-+\d.e, ]+; ){2,}[-+\d.e, ]+\]", lambda matrix: matrix[0][1:-1].replace("; ", "\n")),
     # C++ and Fortran write a complex number as (re,im), and Fortran leaves no room before a minus.
-    (rf"\(({_DECIMAL}),({_DECIMAL})\)", r"\1+\2j"),
+    (rf"\(({DECIMAL}),({DECIMAL})\)", r"\1+\2j"),
     (r"(?m)^(?=[-+\d.eEdD ]*$).*?\.\d+(?:[eEdD][-+]\d+)?-\d*\.\d.*", lambda line: re.sub(r"(?<=\d)-", " -", line[0])),
 )
 

@@ -4,9 +4,11 @@ import html
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from cem_fenicsx.io.setup.tables import UNITS
 from cem_fenicsx.io.text import in_other_code_pages
 
 
@@ -113,6 +115,29 @@ def unit_named(word: str) -> Unit | None:
                 prefix = "M"
             return Unit(prefix + unit.symbol, unit.quantity, _PREFIXES[prefix])
     return None
+
+
+def length_named(word: str) -> float:
+    """The size in m of the unit of length that a word spells, or 0."""
+    word = re.sub(r"met(?:er|re)[ns]?$", "m", word.strip().lower())
+    word = re.sub(r"^(c)enti|^(m)illi|^(μ)|^mi[ck]ro", lambda prefix: prefix[1] or prefix[2] or "u", word)
+    return UNITS["length"].get({"inch": "in", "inches": "in", "foot": "ft", "feet": "ft"}.get(word, word), 0.0)
+
+
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """The name in a short heading such as `x/ft`, `i [mA]` or `start_s`, and what stands in the place of its unit."""
+    text = respelt(heading).strip()
+    if found := re.fullmatch(r"(.+?)[\s_]*(?:[/(\[{<,][\s(\[]*(?:in )?|[ _]in[ _])\s*(.+?)[\s)\]}>]*", text):
+        return found[1], found[2]
+    found = re.fullmatch(r"(.+?)[\s_]+([^\s_]+)", text)
+    return (found[1], found[2]) if found and (unit_named(found[2]) or length_named(found[2])) else (text, "")
+
+
+def coordinates(headings: Sequence[str]) -> dict[int, str]:
+    """The columns that are headed x, y and z, in that order, each with its unit as it is spelt."""
+    parts = list(map(name_and_unit, headings))
+    axes = [re.sub(r"^pos(ition)?[\W_]|(?<=^[xyz])([\W_\d].*|pos.*|coord.*)", "", name.lower()) for name, _ in parts]
+    return {axes.index(axis): parts[axes.index(axis)][1] for axis in "xyz" if axis in axes}
 
 
 def split_unit(text: str) -> tuple[str, Unit | None]:

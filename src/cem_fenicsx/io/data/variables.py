@@ -62,7 +62,7 @@ def from_variables(variables: Variables, setup: Setup) -> Series:
     chosen = setup.data.variable
     families = [names for names in _FAMILIES if names.patterns in folded]
     if not families:
-        name = choose(variables, chosen)
+        name = _choose(variables, chosen, setup)
         series = from_table(Table(numeric(variables[name]), notes=(name, *_notes(variables, name))), setup)
         return replace(series, maker=f'the variable "{name}", ' * bool(name) + series.maker)
     names = next((names for names in families if names.values == (chosen or "").lower()), families[0])
@@ -72,8 +72,8 @@ def from_variables(variables: Variables, setup: Setup) -> Series:
         setup = replace(setup, units=UnitsTable(), data=replace(setup.data, layout=None))
         chosen = None
     if chosen is not None or (name := names.values) not in folded:
-        name = choose(
-            {k: v for k, v in variables.items() if k.lower() not in (names.patterns, names.measurements)}, chosen
+        name = _choose(
+            {k: v for k, v in variables.items() if k.lower() not in (names.patterns, names.measurements)}, chosen, setup
         )
     return _with_patterns(folded, names, name.lower(), setup)
 
@@ -103,7 +103,7 @@ def _holds_times(name: str, array: np.ndarray) -> bool:
     return vector and meaning_of(name.rpartition(".")[2]).role == "time" and bool((np.diff(array.ravel()) > 0).all())
 
 
-def choose(variables: Variables, name: str | None) -> str:
+def _choose(variables: Variables, name: str | None, setup: Setup) -> str:
     """The variable called `name`, or else the only array of numbers."""
     arrays = [key for key, array in variables.items() if array.dtype.kind in "iufc" and array.size > 1]
     if not arrays:
@@ -112,13 +112,17 @@ def choose(variables: Variables, name: str | None) -> str:
     if name is None:
         arrays = [key for key in arrays if not _holds_times(key, variables[key])] or arrays
         if len(arrays) > 1:
-            raise InputError(f'the file holds {listed}. Name one with [data] variable = "{arrays[0]}".')
+            raise InputError(
+                f'the file holds {listed}. Name one with [data] variable = "{arrays[0]}". '
+                "If another is the reference, name that with [data] reference_variable."
+            )
         return arrays[0]
     for key in sorted(variables, key=lambda key: key != name):
         if key.lower() == name.lower():
             return key
     close = get_close_matches(name, arrays, n=1, cutoff=0)[0]
-    raise InputError(f'there is no variable "{name}", only {listed}. Set [data] variable = "{close}".')
+    key = "reference_variable" if name == setup.data.reference_variable else "variable"
+    raise InputError(f'there is no variable "{name}", only {listed}. Set [data] {key} = "{close}".')
 
 
 def _text(variables: Variables, name: str) -> str | None:

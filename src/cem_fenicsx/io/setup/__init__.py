@@ -3,6 +3,6 @@
 Importing this package loads neither DOLFINx, PETSc nor SciPy.
 """
 
-from cem_fenicsx.io.setup.setup import Setup, builtin_names, builtin_text, read_setup
+from cem_fenicsx.io.setup.setup import Setup, builtin_names, builtin_text, for_reference, read_setup
 
-__all__ = ["Setup", "builtin_names", "builtin_text", "read_setup"]
+__all__ = ["Setup", "builtin_names", "builtin_text", "for_reference", "read_setup"]

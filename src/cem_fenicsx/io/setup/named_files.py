@@ -147,30 +147,30 @@ def read_outline(name: str, setup: Tables) -> Array:
     """The (n, 2) corners in a file, in the setup's unit. Headings may put y first, and must not name another unit."""
     from cem_fenicsx.geometry.arguments import numbers
     from cem_fenicsx.geometry.outline import simplified
+    from cem_fenicsx.io.data.units import coordinates
 
     table = named_table(name, setup)
     corners = rows_of(table, 2, name)
-    words = [re.findall(r"[^\W\d_]+", heading.lower()) or [""] for heading in table.headings[-2:]]
-    if [each[0] for each in words] == ["y", "x"]:
+    if list(coordinates(table.headings[-2:])) == [1, 0]:
         corners = corners[:, ::-1]
     with naming(setup.file(name)):
         if not table.headings and len(corners) > 3 and corners[0].tolist() == [0, 1] and table.values.shape[1] == 2:
             corners = _without_numbering(corners)
-        _check_unit(words, setup)
+        _check_unit(table.headings, setup)
         return simplified(numbers("an outline", corners, "rows of two finite numbers, x and y", (-1, 2)))
 
 
 def read_centres(name: str, setup: Tables) -> Array:
     """The (L, 2 or 3) places of the electrodes in a file, in the setup's unit. A first column may number them."""
     from cem_fenicsx.io.data.table import counts_up
+    from cem_fenicsx.io.data.units import coordinates
 
     table = named_table(name, setup)
-    words = [re.findall(r"[^\W\d_]+", heading.lower()) or [""] for heading in table.headings]
-    axes = [k for axis in "xyz" for k, each in enumerate(words) if each[0] == axis]
+    axes = list(coordinates(table.headings))
     first = int(table.values.shape[1] > 2 and counts_up(table.values[:, 0]))
     centres = table.values[:, axes if len(axes) > 1 else slice(first, None)].real
     with naming(setup.file(name)):
-        _check_unit(words, setup)
+        _check_unit(table.headings, setup)
         numbered = len(axes) == 1 or (not axes and len(centres) > 3 and counts_up(centres[:, 0]))
         if centres.shape[1:] not in ((2,), (3,)) or numbered:
             raise InputError("it does not hold 2 or 3 coordinates a row. Give plain numbers, headed x, y and z.")
@@ -186,13 +186,15 @@ def read_centres(name: str, setup: Tables) -> Array:
     return centres
 
 
-def _check_unit(words: list[list[str]], setup: Tables) -> None:
-    for unit in {each[-1] for each in words if len(each) > 1} & UNITS["length"].keys():
-        if UNITS["length"][unit] != setup.units.factor("length"):
-            raise InputError(
-                f"its headings give the unit {unit}, but the setup's lengths are in {setup.units.length or 'm'}. "
-                f'Set [units] length = "{unit}", and give all lengths in it.'
-            )
+def _check_unit(headings: tuple[str, ...], setup: Tables) -> None:
+    from cem_fenicsx.io.data.units import length_named, name_and_unit
+
+    for size in {length_named(name_and_unit(heading)[1]) for heading in headings} - {0, setup.units.factor("length")}:
+        unit = next(unit for unit, metres in UNITS["length"].items() if metres == size)
+        raise InputError(
+            f"its headings give the unit {unit}, but the setup's lengths are in {setup.units.length or 'm'}. "
+            f'Set [units] length = "{unit}", and give all lengths in it.'
+        )
 
 
 def _without_numbering(corners: Array) -> Array:

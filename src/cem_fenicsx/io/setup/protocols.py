@@ -35,7 +35,14 @@ def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Prot
     if listed := listed_rows(setup, count):
         return listed.protocol
     with naming(f"{setup.source}: [protocol]"):
-        return named_protocol(
+        rings = _channel_rings(setup)
+        if table.separate_rings:
+            require(
+                rings > 1, "separate_rings needs several rings. Give [electrodes] ring_heights or [protocol] rings."
+            )
+            check_rings(count, rings)
+            count //= rings
+        protocol = named_protocol(
             _rows(table.patterns, table.pairs, count, setup),
             count,
             measurements=_rows(table.measurements, table.measurement_pairs, count, setup),
@@ -45,8 +52,12 @@ def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Prot
             include_driven=table.include_driven,
             exclude_neighbours=table.exclude_neighbours or 0,
             convention=table.convention,
-            rings=_channel_rings(setup),
+            rings=1 if table.separate_rings else rings,
         )
+    if not table.separate_rings:
+        return protocol
+    weights = np.kron(np.eye(rings)[:, None], protocol.measurements_by_pattern)
+    return Protocol(protocol.drive, np.kron(np.eye(rings), protocol.patterns), weights)
 
 
 def listed_rows(setup: Tables, count: int) -> "Listing | None":
@@ -61,8 +72,12 @@ def listed_rows(setup: Tables, count: int) -> "Listing | None":
         if numbers is None:
             return None
         require(
-            table.measurements is None and table.measurement_pairs is None and table.order == "fixed",
-            f"{table.pairs} lists A, B, M and N for each value. Remove measurements, measurement_pairs and order.",
+            table.measurements is None
+            and table.measurement_pairs is None
+            and table.order == "fixed"
+            and not table.separate_rings,
+            f"{table.pairs} lists A, B, M and N for each value. Remove measurements, measurement_pairs, order and "
+            "separate_rings.",
         )
         return listing(numbers, setup, count)
 

@@ -140,6 +140,11 @@ _SYNTAX_ADVICE = (
 )
 
 
+def for_reference(setup: Setup) -> Setup:
+    """The setup under which a reference is read: `[data] reference_variable` takes the place of `variable`."""
+    return replace(setup, data=replace(setup.data, variable=setup.data.reference_variable or setup.data.variable))
+
+
 def builtin_names() -> list[str]:
     """The names of the setups that come with the package."""
     return sorted(path.stem for path in _BUILTIN.glob("*.toml"))
@@ -203,7 +208,7 @@ def read_setup(name_or_path: str | os.PathLike[str], *, data: str | os.PathLike[
         electrodes["centres"] = read_centres(listed, found).tolist()
         found = replace(found, electrodes=build(TABLES["electrodes"], electrodes, f"{source}: [electrodes]"))
     if data is not None:
-        from cem_fenicsx.io.setup.surveyed import with_electrodes_of
+        from cem_fenicsx.io.data.surveyed import with_electrodes_of
 
         found = with_electrodes_of(Path(data), found)
     setup = Setup(**vars(found))
@@ -216,7 +221,7 @@ def read_setup(name_or_path: str | os.PathLike[str], *, data: str | os.PathLike[
 
 def _warn_of_idle_keys(table: ProtocolTable, source: str) -> None:
     """Name the keys that only shape patterns of the setup's own, if it has none. A file's patterns stay as they are."""
-    idle = [key for key in ("measurements", "measurement_pairs", "convention") if getattr(table, key)]
+    idle = [key for key in ("measurements", "measurement_pairs", "convention", "separate_rings") if getattr(table, key)]
     idle += ["order"] * (table.order != "fixed")
     if idle and table.patterns is None and table.pairs is None:
         _log.warning("%s: without patterns or pairs, [protocol] %s has no effect.", source, " or ".join(idle))

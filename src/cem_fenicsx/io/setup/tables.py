@@ -159,10 +159,12 @@ class ProtocolTable:
     rings: int | None = None
     exclude_neighbours: int | None = None
     wiring: Literal["zigzag", "square"] | None = None
+    separate_rings: bool | None = None
 
     def __post_init__(self) -> None:
         _check_numbers(self, positive=("amplitude", "rings"))
         _refuse_both(self, "patterns", "pairs")
+        require(not (self.separate_rings and self.wiring), "has both separate_rings and wiring. Keep one of them.")
         _refuse_both(self, "measurements", "measurement_pairs")
         require((self.exclude_neighbours or 0) >= 0, "exclude_neighbours must be zero or more.")
         require(
@@ -175,7 +177,7 @@ _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9}
 UNITS = {
     "current": {prefix + "A": factor for prefix, factor in _PREFIXES.items()},
     "voltage": {prefix + "V": factor for prefix, factor in _PREFIXES.items()},
-    "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "in": 0.0254},
+    "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "in": 0.0254, "ft": 0.3048},
 }
 _COLUMN_ROLES = (
     *("value", "real", "imaginary", "magnitude", "phase", "resistance", "current", "voltage", "time", "frequency"),
@@ -234,6 +236,9 @@ class DataTable:
     channels: tuple[int, ...] | None = None
     frame_rate: float | None = None
     columns: tuple[str, ...] | None = None
+    both_polarities: bool | None = None
+    half_frames: bool | None = None
+    reference_variable: str | None = None
 
     def __post_init__(self) -> None:
         _check_numbers(self, positive=("frequency", "frame_rate"))

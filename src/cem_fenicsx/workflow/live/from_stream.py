@@ -22,7 +22,7 @@ from cem_fenicsx.instrument.screening import distance
 from cem_fenicsx.io.data import Recording
 from cem_fenicsx.io.data.lines import Arrival
 from cem_fenicsx.io.data.streaming import open_stream
-from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.io.setup import Setup, for_reference
 from cem_fenicsx.runtime.parallel import single_threaded_blas
 from cem_fenicsx.viz.curves import Window
 from cem_fenicsx.workflow.figures import figures_for
@@ -81,7 +81,7 @@ def follow(
             logger.warning("%s", doubts[-1])
 
     if stream.reference is not None:
-        series = open_stream(stream.reference, setup)
+        series = open_stream(stream.reference, for_reference(setup))
         tell(series.maker.partition(" of ")[2], series.warnings, str(stream.reference))
         resting = Recording(series.protocol, sample_of(series), str(stream.reference))
     folder = stream.out / "live" if piped else next(iter(folders_of([source], stream.out)))

@@ -23,7 +23,7 @@ from cem_fenicsx.io.folders import content_digest, digest, files_suffix
 from cem_fenicsx.io.periods import PeriodTable, read_periods
 from cem_fenicsx.io.results import FILES as IMAGE_FILES
 from cem_fenicsx.io.results import check_free
-from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.io.setup import Setup, for_reference
 from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.workflow.monitor.compare import compared
 from cem_fenicsx.workflow.monitor.follow import baseline_of, check_periods, follow, sample_of
@@ -79,7 +79,7 @@ def monitor_files(
     def open_all() -> tuple[list[tuple[Output, Protocol]], dict[Path, Exception]]:
         resting, table = None, None if periods is None else _read_periods(periods, sources, compare)
         if reference is not None:
-            series = open_stream(reference, setup)
+            series = open_stream(reference, for_reference(setup))
             resting = Recording(series.protocol, sample_of(series), str(reference))
         readable, unreadable = [], dict[Path, Exception]()
         for folder, source in sources.items():

@@ -12,7 +12,7 @@ from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data import Recording, read_data
 from cem_fenicsx.io.folders import digest, files_suffix
-from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.io.setup import Setup, for_reference
 from cem_fenicsx.io.text import as_unicode
 from cem_fenicsx.workflow.output import Output, folders_of
 
@@ -86,7 +86,7 @@ def plan(
     paths: Sequence[Path], setup: Setup, reference: Path | None, out: Path, *, linear: bool
 ) -> dict[Path, DataFile | InputError]:
     """Read the files, and give for each one's folder the images to make, or why it cannot be read. Not collective."""
-    resting = None if reference is None else read_data(reference, setup)
+    resting = None if reference is None else read_data(reference, for_reference(setup))
     planned: dict[Path, DataFile | InputError] = {}
     suffix = files_suffix(setup)
     for folder, path in folders_of(paths, out).items():

@@ -11,7 +11,7 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.io.data import Recording, read_data
 from cem_fenicsx.io.data.recording import SweepError
-from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.io.setup import Setup, for_reference
 from cem_fenicsx.workflow.output import folders_of
 from cem_fenicsx.workflow.reconstruct.plan import aligned
 from cem_fenicsx.workflow.sweep.result import folder_name
@@ -82,13 +82,14 @@ def plan(request: Request, setup: Setup) -> list[PlannedFrequency]:
     data = _read(request.data, request.frequencies, setup)
     require(len(data) > 1, f"{request.data[0]}: one frequency is no sweep. Use `cem-fenicsx reconstruct`.")
     references: dict[float, Recording] = {}
+    resting = for_reference(setup)
     if request.reference_frequency is not None:
         chosen = data.pop(_nearest(data, request.reference_frequency, "--reference-frequency"))
         references = dict.fromkeys(data, chosen)
-    elif request.reference and len(request.reference) == 1 and not frequencies_in(request.reference[0], setup):
-        references = dict.fromkeys(data, read_data(request.reference[0], _at(setup, None)))
+    elif request.reference and len(request.reference) == 1 and not frequencies_in(request.reference[0], resting):
+        references = dict.fromkeys(data, read_data(request.reference[0], _at(resting, None)))
     elif request.reference:
-        stored = _read(request.reference, request.frequencies, setup)
+        stored = _read(request.reference, request.frequencies, resting)
         references = {frequency: stored[_nearest(stored, frequency, "--reference")] for frequency in data}
     steps = []
     for frequency, recording in sorted(data.items()):

@@ -19,7 +19,8 @@ _MAX_TITLE_ROWS = 200
 _MOST_MARKER_NUMBERS = 4
 # The rows that show a table's form: so many, or fewer if they hold so many cells.
 _SAMPLE_ROWS, _LEAST_SAMPLE_ROWS, _SAMPLE_CELLS = 2000, 8, 2**16
-_SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average)\W*")
+SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average)\W*")
+_MARKER = re.compile(r"(?:end|eo[flt]|start|begin|new|next|frame|scan|sweep|done|of|\W)+")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-Z/0]+[!?]")
 
 
@@ -74,7 +75,7 @@ def tabulate(rows: Iterator[Row], comments: Mapping[int, str], noun: str) -> Tab
         return Row(row.number, tags.settled(row.cells), row.prefix, row.text) if tags.concern(row.kinds) else row
 
     head = list(map(settled, head))
-    form = _Form(_fullest(head))
+    form = _Form(head)
     start = _first_data_row(head, form, comments)
     titles = [row for row in head[:start] if row.extent or row.prefix]
     body = _Body(form, titles, head[start:], comments, noun)
@@ -109,7 +110,8 @@ def _fullest(rows: list[Row]) -> list[Row]:
 class _Form:
     """What the rows of values have in common."""
 
-    def __init__(self, rows: list[Row]) -> None:
+    def __init__(self, head: list[Row]) -> None:
+        rows = _fullest(head)
         lengths = Counter(len(row.cells) for row in rows)
         self.span = max(lengths, key=lambda length: (lengths[length], length))
         usual = [row for row in rows if len(row.cells) >= self.span]
@@ -126,11 +128,20 @@ class _Form:
             for k, times in Counter(k for k, _ in texts if k < self.span).items()
             if times > 4 * sum(isinstance(row.cells[k], float | complex) for row in usual)
         }
+        places = defaultdict(list)
+        for k, row in enumerate(row for row in head if row.extent):
+            places[self._stamped_text(row)].append(k)
+        # A word such as ERROR stands for values, unless it comes as regularly as the end of a frame does.
+        self._markers = {
+            text
+            for text, found in places.items()
+            if text is not None and (_MARKER.fullmatch(text) or _regular(np.diff(found)))
+        }
         self.needed = next((k + 1 for k in reversed(range(self.width)) if k not in self.texts), 0)
 
     def is_note(self, row: Row) -> bool:
         """Whether a row is a line of text, perhaps with a few numbers, and not a row of values or a piece of one."""
-        if not row.count:
+        if not row.count or (self._markers and self._stamped_text(row) in self._markers):
             return True
         if (row.count == len(row.cells) and not row.prefix) or self.has_error(row):
             return False
@@ -141,6 +152,24 @@ class _Form:
         few = row.count <= max(min(self.count // 2, _MOST_MARKER_NUMBERS), 2)
         return bool(row.opening) and rare and few and (self.count > 2 or self.openings[""] == self.commonest)
 
+    def _stamped_text(self, row: Row) -> str | None:
+        """The words, without digits, of a row that has only a logger's time or counter before them."""
+        if not 0 < row.count <= 3 or float not in row.kinds:
+            return None
+        first = row.kinds.index(float)
+        end = next((k for k in range(first, len(row.kinds)) if row.kinds[k] is not float), len(row.kinds))
+        text, stamps = " ".join(str(cell) for cell in row.cells[end:] if cell is not None), end - first
+        # The words may number the frame, but a label in its own column is followed by values.
+        if (
+            stamps >= min(self.count, 3)
+            or row.count > stamps + (end not in self.texts)
+            or {*range(first)} - {*self.texts}
+        ):
+            return None
+        if re.match(r"[-+.]*\d|nan|#[A-Z]", text) or (not text and self.count <= 4):
+            return None
+        return re.sub(r"[\d\s]+", "", text).lower()
+
     def has_error(self, row: Row) -> bool:
         """Whether a row would be one of values, but for a cell such as #DIV/0!."""
         column = self.stray_text(row)
@@ -150,6 +179,10 @@ class _Form:
         """The first column of values in which a row has text."""
         cells = row.cells[: self.width] if str in row.kinds else []
         return next((k for k, cell in enumerate(cells) if isinstance(cell, str) and k not in self.texts), None)
+
+
+def _regular(steps: np.ndarray) -> bool:
+    return len(steps) > 1 and np.median(steps) > 2 and np.mean(steps == np.median(steps)) > 0.6
 
 
 def _first_data_row(rows: list[Row], form: _Form, comments: Mapping[int, str]) -> int:
@@ -195,7 +228,7 @@ class _Body:
         footer: list[Row] = []
         for row in rows:
             footer.append(row)
-            closing = row.opening and (self._form.is_note(row) or _SUMMARY.fullmatch(row.opening))
+            closing = row.opening and (self._form.is_note(row) or SUMMARY.fullmatch(row.opening))
             if not closing and (row.extent or len(footer) == 1):
                 for each in footer:
                     self._add(each)

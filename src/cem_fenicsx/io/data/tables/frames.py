@@ -1,6 +1,8 @@
 """The recording in a table: its roles are assigned and applied, and the values that remain are laid out as frames."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +13,7 @@ from cem_fenicsx.io.data.headings import ELECTRODES
 from cem_fenicsx.io.data.table import Table, counts_up
 from cem_fenicsx.io.data.tables import layout, quadrupoles
 from cem_fenicsx.io.data.tables.measured import Measured, measure
-from cem_fenicsx.io.data.tables.placing import place, refuse_among_frames
+from cem_fenicsx.io.data.tables.placing import place, polarity_warnings, refuse_among_frames
 from cem_fenicsx.io.data.tables.roles import assign, columns_line
 from cem_fenicsx.io.data.vendors.series import Series
 from cem_fenicsx.io.setup import Setup
@@ -72,7 +74,8 @@ def _as_frame_rows(table: Table, setup: Setup) -> tuple[np.ndarray, str] | None:
         return layout.frame_rows(values, protocols, options.layout), "an array of three axes"
     bare = not (table.headings or table.faults or any(table.labels) or options.skip_rows or options.skip_columns)
     if values.shape[1] > _LONG and bare and not options.columns and table.used[1].all():
-        sizes = {selection.sum() for protocol, _ in _protocols(setup) for selection in layout.selections(protocol)}
+        halves = bool(options.half_frames)
+        sizes = {each.sum() for protocol, _ in _protocols(setup) for each in layout.selections(protocol, halves=halves)}
         if len(values) in sizes and values.shape[1] not in sizes and not counts_up(values[:, 0]):
             return values.T, "a frame a column"
     return None
@@ -129,19 +132,38 @@ def _why_no_frames(measured: Measured, protocol: Protocol, setup: Setup) -> str:
     rows, columns = measured.rows[used_rows[measured.rows]], measured.columns[used_columns[measured.columns]]
     if not len(columns):
         return f"{table.column_name(measured.columns[0])} should hold the values, but is empty. Export the data again."
-    advice = ""
+    advice = next((advice for advice, other in _other_setups(setup) if _fits(replace(measured, setup=other))), "")
     sizes = (*protocol.shape, int(protocol.measurements_by_pattern.any(axis=2).sum()))
     excess = [extra for extra in (1, 2, 3, 4) if len(columns) - extra in sizes and len(columns) not in sizes]
-    if excess:
+    if excess and not advice:
         meanings = measured.roles.columns
         stems = Counter(meanings[k].stem for k in columns)
         odd = sorted(columns.tolist(), key=lambda k: (stems[meanings[k].stem], (table.real(rows[:_LONG], k) % 1).any()))
         line = columns_line(table, meanings, dict.fromkeys(odd[: excess[0]], "ignore"))
         advice = f"If {' and '.join(map(table.column_name, odd[: excess[0]]))} should be left out, set {line}."
-    elif len(rows) + 1 in sizes and 0 in table.markers:
+    elif len(rows) + 1 in sizes and 0 in table.markers and not advice:
         advice = f'The line "{table.markers[0][:40]}" above the values is taken as a title.'
     reason = layout.misfit((len(rows), len(columns)), protocol, setup.data.layout, advice)
     return f"{reason} The values are {measured.account()}."
+
+
+def _other_setups(setup: Setup) -> Iterator[tuple[str, Setup]]:
+    """The setups whose frames leave out some values as instruments do, each with the advice that leads to it."""
+    rings = replace(setup.protocol_table, separate_rings=True, wiring=None)
+    yield (
+        "If each ring is driven and measured by itself, set [protocol] separate_rings = true.",
+        replace(setup, protocol_table=rings),
+    )
+    yield (
+        "If only the first of each two reciprocal values is stored, set [data] half_frames = true.",
+        replace(setup, data=replace(setup.data, half_frames=True)),
+    )
+
+
+def _fits(measured: Measured) -> bool:
+    with suppress(InputError):
+        return any(place(measured, protocol) for protocol, _ in _protocols(measured.setup))
+    return False
 
 
 def _from_quadrupoles(measured: Measured, setup: Setup) -> Series:
@@ -175,7 +197,8 @@ def _from_quadrupoles(measured: Measured, setup: Setup) -> Series:
         for block in np.flatnonzero(sizes < _LEAST_SHARE * sizes.max()).tolist()
         for k in range(len(columns))
     }
-    warnings = [f"A row is left out: {fault}" for fault in table.faults.values()]
+    warnings = [*polarity_warnings(measured, rows, columns)]
+    warnings += [f"A row is left out: {fault}" for fault in table.faults.values()]
     warnings += [
         f"The frame that ends at {table.place(rows[frame_of == block][-1])} has only "
         f"{sizes[block]} of the {len(distinct)} rows."

@@ -51,12 +51,27 @@ class Arrangement:
         return frames
 
 
-def selections(protocol: Protocol) -> Iterator[np.ndarray]:
-    """What a file may hold: all (P, M) values, or not the padding, or neither the values at driven electrodes."""
+def selections(protocol: Protocol, *, halves: bool = False) -> Iterator[np.ndarray]:
+    """What a file may hold: all (P, M) values, or not the padding, or neither the values at driven electrodes.
+
+    With `halves`, it may also hold only the first of each two reciprocal values.
+    """
     used = protocol.measurements_by_pattern.any(axis=2)
-    yield np.ones_like(used)
-    yield used
-    yield used & ~touches_driven(protocol)
+    undriven = used & ~touches_driven(protocol)
+    if halves:
+        first = _without_reciprocals(protocol)
+        yield from (used & first, undriven & first)
+    yield from (np.ones_like(used), used, undriven)
+
+
+def _without_reciprocals(protocol: Protocol) -> np.ndarray:
+    """Which (P, M) values come before the one whose driving and measuring electrodes are swapped, if there is one."""
+    first, seen = np.ones(protocol.shape, dtype=bool), set()
+    for p, m in np.ndindex(protocol.shape):
+        drive, sense = ((row != 0).tobytes() for row in (protocol.patterns[p], protocol.measurements_by_pattern[p, m]))
+        first[p, m] = drive == sense or (sense, drive) not in seen
+        seen.add((drive, sense))
+    return first
 
 
 def frame_rows(values: np.ndarray, protocols: Iterable[Protocol], layout: str | None) -> np.ndarray:
@@ -105,11 +120,11 @@ def misfit(shape: tuple[int, ...], protocol: Protocol, layout: str | None, advic
             f"If these are frames one after another, set {stream}. If each value is a pair of numbers, set {pairs}."
         )
     elif columns == 2 * size or (rows, columns) in ((patterns, 2 * measurements), (measurements, 2 * patterns)):
-        advice = f"That is twice as many, so they may be pairs of numbers. If so, set {pairs}."
+        advice = f"That is twice as many, so they may be pairs of numbers. If so, set {pairs}. {advice}"
     elif layout:
         advice = f'Check [protocol], the number of electrodes, and [data] layout = "{layout}". {advice}'
     elif columns == measurements and rows > patterns and rows % patterns == 0:
-        advice = 'If these are frames one below another, set [data] layout = "pattern-rows".'
+        advice = 'If these are frames one below another, set [data] layout = "pattern-rows". ' + advice
     else:
         advice = f"Check [protocol] and the number of electrodes. {advice}"
     return (

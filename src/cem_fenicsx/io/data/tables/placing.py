@@ -11,9 +11,11 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.io.data.headings import polarity
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.data.tables import layout
 from cem_fenicsx.io.data.tables.measured import Measured
+from cem_fenicsx.io.data.tables.quantities import POLARITIES
 from cem_fenicsx.io.data.tables.roles import columns_line
 from cem_fenicsx.io.data.vendors.series import Series
 
@@ -30,7 +32,7 @@ def place(measured: Measured, protocol: Protocol) -> Series | None:
     """The frames, or None if the values do not have the shape of any."""
     row_choices, column_choices = list(_row_choices(measured)), list(_column_choices(measured))
     given, faults = measured.setup.data.layout, measured.table.faults
-    for selection in layout.selections(protocol):
+    for selection in layout.selections(protocol, halves=bool(measured.setup.data.half_frames)):
         for rows, columns in ((rows, columns) for rows in row_choices for columns in column_choices):
             groupings = measured.groupings(rows) if rows is row_choices[0] else iter(())
             if rows is row_choices[0] and given == "pattern-rows" and list(faults) == [rows[-1]]:
@@ -217,6 +219,7 @@ def refuse_among_frames(measured: Measured, rows: np.ndarray, columns: np.ndarra
     if len(columns) < 2 or len(rows) < 8 or all(meaning.stem in _FRAME_NAMES for meaning in meanings):
         return
     frames = measured.at(rows[: max(_SAMPLED_CELLS // len(columns), 64)], columns[:, None])
+    _refuse_polarities(measured, columns, frames)
     stems = Counter(meaning.stem for meaning in meanings)
     named = [k for k, meaning in enumerate(meanings) if meaning.role and meaning.stem]
     family = [k for k, meaning in enumerate(meanings) if stems[meaning.stem] > 1 and meaning.stem]
@@ -241,6 +244,37 @@ def refuse_among_frames(measured: Measured, rows: np.ndarray, columns: np.ndarra
             f"another frame. If they are the parts of complex values, set {_line(measured, roles)}; other roles are "
             f'"magnitude", "phase (deg)", "error" and "ignore". If they are frames, set {_line(measured, {})}.'
         )
+
+
+def _refuse_polarities(measured: Measured, columns: np.ndarray, frames: np.ndarray) -> None:
+    """Refuse pairs of columns whose large values have opposite signs, as no two frames have."""
+    first, second = np.nan_to_num(frames[:2].real)
+    sizes = np.median(np.abs(first)), np.median(np.abs(second))
+    opposed = np.mean((first * second < 0) & (np.abs(first - second) > sizes[0])) > 0.05
+    alike = min(sizes) > _LEAST_SIZE_RATIO * max(sizes)
+    if len(columns) % 2 == 0 and opposed and alike and measured.setup.data.both_polarities is None:
+        names = " and ".join(map(measured.table.column_name, columns[:2]))
+        parts = dict(zip(columns.tolist(), ["real", "imaginary"] * len(columns), strict=False))
+        raise InputError(
+            f"{names} often have opposite signs. {POLARITIES} If they are the parts of complex values, set "
+            f"{_line(measured, parts)}. If they are frames, set {_line(measured, {})}."
+        )
+
+
+def polarity_warnings(measured: Measured, rows: np.ndarray, columns: np.ndarray) -> tuple[str, ...]:
+    """A warning if two columns that are read as frames have headings or currents as two polarities would."""
+    table, options = measured.table, measured.setup.data
+    if len(columns) != 2 or options.columns or options.both_polarities is not None or not table.headings:
+        return ()
+    marked = polarity(table.headings[columns[0]]) * polarity(table.headings[columns[1]]) < 0
+    currents = [k for k in measured.side("value") if measured.roles.columns[k].quantity == "current"]
+    first, second = measured.at(rows, columns[:, None])
+    # Large offsets hide the signs. But two frames of one body would have names of their own, and agree better.
+    unnamed = table.headings[columns[0]] == table.headings[columns[1]]
+    if marked or (len(currents) == 2 and (unnamed or np.nanmedian(np.abs(second / first - 1)) > 0.1)):
+        names = " and ".join(map(table.column_name, columns))
+        return (f"The values in {names} are read as two frames. {POLARITIES} If not, set it to false.",)
+    return ()
 
 
 def _refuse_alternating(measured: Measured, frames: np.ndarray, second_row: int) -> None:

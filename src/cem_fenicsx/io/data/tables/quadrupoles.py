@@ -22,9 +22,12 @@ from cem_fenicsx.io.data.headings import (
 )
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.setup.tables import Tables
-from cem_fenicsx.io.surveys import NO_FACTORS
 from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES, MAX_ELECTRODES
 
+NO_FACTORS = (
+    "its values are apparent resistivities, which mean nothing without the geometric factors that made them. "
+    'Export the resistances ("r"), or add the factors as a column "k".'
+)
 _APPARENT = r"(rho|ρ)(a|app)?|ra|app(arent)?(res(istivity)?|rho)|resistivity"
 _VALUE_NAMES = ("u", "v", "value", "voltage", "r", "z", "resistance", "impedance")
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.io.data.headings import MEASURED, Meaning, meaning_of, units_in_notes
 from cem_fenicsx.io.data.table import Table
 from cem_fenicsx.io.data.tables.roles import gives_unit
@@ -18,6 +18,10 @@ from cem_fenicsx.io.setup import Setup
 # Gives the values at some rows and columns, which broadcast.
 type Values = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
+POLARITIES = (
+    "If they are the two polarities of one reading, with the current one way and then the other, "
+    "set [data] both_polarities = true."
+)
 _SAMPLED_CELLS = 2**16
 
 
@@ -52,6 +56,11 @@ class Quantities:
 def measured_quantity(drive: str) -> str:
     """What is measured under a drive."""
     return "voltage" if drive == "current" else "current"
+
+
+def of_both_polarities(first: np.ndarray, second: np.ndarray, *, drives: bool = False) -> np.ndarray:
+    """One reading from two with opposite drives, in which offsets cancel. The `drives` may be stored without signs."""
+    return np.sign(first) * (np.abs(first) + np.abs(second)) / 2 if drives else (first - second) / 2
 
 
 def combine(
@@ -91,10 +100,15 @@ def combine(
     symbols = sorted({(own[k].unit or unit or Unit("", "", 1)).symbol for k in places} - {""})
     shown = " and ".join(symbols) or ("Ω" if ohms else getattr(setup.units, quantity) or "VA"[quantity == "current"])
     assumed = not (symbols or ohms or getattr(setup.units, quantity))
+    if setup.data.both_polarities:
+        require(len(places) % 2 == 0, "its values do not come in pairs of columns. Remove [data] both_polarities.")
+        joined, places, shown = _paired(joined, places), places[::2], f"{shown}, from both polarities"
     if ohms or not groups[drive]:
         return Quantities(joined, places, ohms, np.empty(0), shown, assumed)
     # The drive's own column says in which unit it is, so the setup's unit is only that of its amplitude.
     drives, sources = _joined(values, sample, groups[drive], setup.units.factor(drive), names, setup)
+    if setup.data.both_polarities and len(sources) == 2 * len(places):
+        drives, sources = _paired(drives, sources, drives=True), sources[::2]
     if len(sources) not in (1, len(places)):
         raise InputError(
             f"{names.name(sources[1])} holds a second {drive}, so it is unclear which one drove the values. "
@@ -108,6 +122,13 @@ def combine(
         return joined(rows, columns) / np.where((driven == 0) | np.isinf(driven), np.nan, driven)
 
     return Quantities(per_drive, places, True, np.abs(drives(sample, np.array(sources))), shown, assumed)
+
+
+def _paired(at: Values, places: list[int], *, drives: bool = False) -> Values:
+    """The readings of every second one of those columns, each combined with the opposite polarity in the next."""
+    partners = np.arange(places[-1] + 1)
+    partners[places[::2]] = places[1::2]
+    return lambda rows, columns: of_both_polarities(at(rows, columns), at(rows, partners[columns]), drives=drives)
 
 
 def _refuse_no_values(meanings: dict[int, Meaning], drives: dict[int, Meaning], names: Names, quantity: str) -> None:

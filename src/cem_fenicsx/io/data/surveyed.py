@@ -1,15 +1,21 @@
-"""The electrodes that a data file brings, and the wall through them."""
+"""A survey under a setup: its frame, the electrodes that it places, and the wall through them."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.errors import InputError, naming, require
-from cem_fenicsx.io import surveys
+from cem_fenicsx.errors import InputError, require
+from cem_fenicsx.io.data import surveys
+from cem_fenicsx.io.data.survey_columns import HALF_SPACE, Survey
+from cem_fenicsx.io.data.tables.quadrupoles import listing
+from cem_fenicsx.io.data.vendors.series import Series
+from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.tables import Tables
-from cem_fenicsx.io.text import decode, read_bytes
+from cem_fenicsx.io.text import naming_file, read_bytes, read_log
 from cem_fenicsx.runtime.limits import MAX_DATA_FILE_BYTES
 
 # In m. Few trunks and tanks are wider, so larger coordinates are in the setup's unit if it has one.
@@ -26,14 +32,17 @@ _PIECES, _CORNER = 4, 0.45
 
 def with_electrodes_of(path: Path, setup: Tables) -> Tables:
     """The tables with the electrodes of a data file, if it has any and they place none, and with a wall if needed."""
-    start = decode(read_bytes(path, MAX_DATA_FILE_BYTES, 2**16)) if _is_small_file(path) else None
-    if start is None or not surveys.recognises(start):
+    blocks = None
+    # A file that cannot be read is refused later, with the other data.
+    with suppress(InputError):
+        blocks = read_log(path, read_bytes(path, MAX_DATA_FILE_BYTES, 2**16))
+    if blocks is None or not surveys.recognises(start := next(blocks)):
         return setup
-    with naming(path), np.errstate(all="ignore"):
-        positions = surveys.read(decode(read_bytes(path, MAX_DATA_FILE_BYTES)) or "").positions
-        if positions is None or _places_its_own(setup):
+    with naming_file(path):
+        survey = surveys.read(start + "".join(blocks), setup.data, setup.units)
+        if survey.positions is None or _places_its_own(setup):
             return setup
-        centres, body = _in_body(positions, setup), setup.body
+        centres, body = _in_body(survey, setup), setup.body
         if body.shape == "polygon" and body.outline is None:
             body = replace(body, outline=tuple(map(tuple, _wall(centres).tolist())))
         placed = replace(
@@ -42,9 +51,35 @@ def with_electrodes_of(path: Path, setup: Tables) -> Tables:
         return replace(setup, body=body, electrodes=placed, placed_by=str(path))
 
 
-def doubts_about(positions: Array, setup: Tables) -> tuple[str, ...]:
+def from_survey(survey: Survey, setup: Setup) -> Series:
+    """The one frame of a survey, at the setup's current."""
+    options, positions = setup.data, survey.positions
+    require(
+        not (options.skip_rows or options.skip_columns or options.layout not in (None, "abmn")),
+        f"this is {survey.account}. Remove layout, skip_rows and skip_columns from [data].",
+    )
+    require(
+        not survey.numbers.min() < options.numbered_from,
+        f"a row has an electrode {survey.numbers.min():g}, which stands for one at infinity. {HALF_SPACE}",
+    )
+    warnings = survey.warnings + (() if positions is None else _doubts_about_positions(survey, setup))
+    listed = listing(survey.numbers, setup, setup.count_electrodes() if positions is None else len(positions))
+
+    def laid_out(rows: np.ndarray | None, padding: float = 0.0) -> Any:
+        if rows is None:
+            return None
+        frame = np.full(listed.protocol.shape, padding, rows.dtype)
+        frame.flat[listed.places] = np.where(np.isfinite(rows), rows, padding)
+        return frame
+
+    frames = laid_out(survey.resistances, np.nan)[None] * (listed.protocol.patterns.max() if survey.per_ampere else 1)
+    errors = {"errors": laid_out(survey.errors), "phase_errors": laid_out(survey.phase_errors)}
+    return Series(survey.account, listed.protocol, 1, frames.__getitem__, warnings=warnings, calibrated=True, **errors)
+
+
+def _doubts_about_positions(survey: Survey, setup: Tables) -> tuple[str, ...]:
     """Refuse a file's positions if they are of another body, and warn if the setup overrides them."""
-    centres, table, body = _in_body(positions, setup), setup.electrodes, setup.body
+    centres, table, body = _in_body(survey, setup), setup.electrodes, setup.body
     own = None if table.centres is None else np.array(table.centres)
     if own is None and body.radius and table.total:
         even = (
@@ -62,28 +97,21 @@ def doubts_about(positions: Array, setup: Tables) -> tuple[str, ...]:
     return (f"The file's positions of the electrodes are not used, since {setup.source} places them.",)
 
 
-def _is_small_file(path: Path) -> bool:
-    try:
-        return path.is_file() and 0 < path.stat().st_size < MAX_DATA_FILE_BYTES
-    except OSError:
-        return False
-
-
 def _places_its_own(setup: Tables) -> bool:
     table = setup.electrodes
     given = table.centres, table.angles, table.first_angle, table.clockwise, table.ring_heights
     return any(key is not None for key in given) or (setup.body.mesh is not None and table.width is None)
 
 
-def _in_body(positions: Array, setup: Tables) -> Array:
+def _in_body(survey: Survey, setup: Tables) -> Array:
     """The positions in the setup's unit, without a coordinate that its body lacks. Those of open ground are refused."""
-    body, metres = setup.body, setup.units.factor("length")
+    positions, body, metres = np.asarray(survey.positions), setup.body, setup.units.factor("length")
     outline = np.ptp(body.outline, axis=0).max() if isinstance(body.outline, tuple) else 0.0
     width = max(
         2 * (body.radius or 0), outline, *(body.size or ()), body.height if isinstance(body.height, float) else 0
     )
     room, extent = 1.2 * width * metres or _WIDEST, np.ptp(positions, axis=0)
-    positions = positions / (metres if extent.max() <= room else 1.0)
+    positions = positions / (metres if survey.in_metres or extent.max() <= room else 1.0)
     solid, level = body.shape == "box" or isinstance(body.height, float), extent <= 1e-6 * extent.max()
     if positions.shape[1] == 3 and body.shape != "box" and level.any() and not (solid and positions[:, 2].any()):
         positions = np.delete(positions, np.flatnonzero(level)[-1], axis=1)
@@ -92,7 +120,7 @@ def _in_body(positions: Array, setup: Tables) -> Array:
     require(
         held or _ring(positions) is not None,
         "its electrodes do not lie in one ring round a body, but as on open ground or in boreholes. "
-        f"{surveys.HALF_SPACE} If they lie in a tank or a column, give [body] its shape and size.",
+        f"{HALF_SPACE} If they lie in a tank or a column, give [body] its shape and size.",
     )
     require(
         positions.shape[1] == 2 or solid or body.mesh is not None,
