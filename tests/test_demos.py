@@ -1,5 +1,6 @@
 import json
 import re
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -9,6 +10,7 @@ from scenes import nodes
 from scipy.spatial.distance import cdist
 
 import cem_fenicsx as cem
+from paper.cases import CASES
 from paper.scenes import WATER, square_and_circle
 
 # The label of a printed number, its true value, and how near it must come.
@@ -118,7 +120,9 @@ def test_default_method_stands_beside_the_papers(tmp_path):
     assert shows_both_objects(*nodes(cem.load_result(tmp_path / "case8/runs/tiny/default")))
 
 
-def test_sensing_skin_cases_of_the_paper(tmp_path):
+def test_sensing_skin_cases_of_the_paper(tmp_path, monkeypatch):
+    # Case 4 runs Newton's method on this body too. With two cracks it would take as long as all the rest.
+    monkeypatch.setitem(CASES, 11, replace(CASES[11], rival=None))
     for case, rows in reproduce(tmp_path, (4, 5, 11, 12), "--paper-only").items():
         result = cem.load_result(tmp_path / f"case{case}/runs/tiny/ripgn-0.75-fast")
         assert rows[0]["objective"] == pytest.approx(min(result.objective), rel=0.01)

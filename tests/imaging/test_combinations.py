@@ -31,14 +31,19 @@ def left_out(case):
     return case["solver"] is cem.Newton and (case["prior"] is not cem.SmoothedTotalVariation or not case["dense"])
 
 
+def seconds(case):
+    """About the time of a case. Without the dense Jacobian each product is a solve, also for an uneven reference."""
+    return 1 if case["dense"] else 12 if case["uneven"] else 4
+
+
 def covering():
-    """Few cases that hold every pair of options which some case that is not left out holds."""
+    """Few and quick cases that hold every pair of options which some case that is not left out holds."""
     random = np.random.default_rng(0)
     drawn = [{name: values[random.integers(len(values))] for name, values in OPTIONS.items()} for _ in range(3000)]
     pairs = [(set(combinations(case.items(), 2)), case) for case in drawn if not left_out(case)]
     left = set().union(*(own for own, _ in pairs))
     while left:
-        own, case = max(pairs, key=lambda entry: len(entry[0] & left))
+        own, case = max(pairs, key=lambda entry: len(entry[0] & left) / seconds(entry[1]))
         left -= own
         yield case
 

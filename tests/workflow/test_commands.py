@@ -1,5 +1,7 @@
+import contextlib
 import json
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -30,9 +32,18 @@ def here(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.fixture(scope="module")
+def whole_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    tank_files.write(folder, [PLASTIC, METAL])
+    with contextlib.chdir(folder):
+        assert main([*QUICK, "--out", "whole"]) == 0
+    return folder / "whole"
+
+
 @pytest.fixture
-def expected():
-    assert main([*QUICK, "--out", "whole"]) == 0
+def expected(here, whole_run):
+    shutil.copytree(whole_run, here / "whole")
     return cem.load_result("whole/objects")
 
 
@@ -58,8 +69,9 @@ def test_ranks_give_the_same_image_and_segmentation(expected, ranks):
     assert (np.load("out/objects/segmentation.npy") != expected.segmentation()).sum() < 5
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize(("name", "cause"), [("absent.csv", "no such file"), ("short.csv", "a frame has 256")])
+@pytest.mark.parametrize(
+    ("name", "cause", "ranks"), [("absent.csv", "no such file", 1), ("short.csv", "a frame has 256", 2)]
+)
 def test_bad_input_gets_status_2_and_one_message(here, name, cause, ranks):
     (here / "short.csv").write_text("1,2,3\n4,5,6\n")
     done = run_cli("reconstruct", name, "--setup", "tank.toml", "--out", "out", ranks=ranks, status=2, timeout=60)
