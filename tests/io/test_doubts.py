@@ -16,6 +16,7 @@ import scipy.io
 from lab_files import ELECTRODES, SETUP
 
 import cem_fenicsx as cem
+from cem_fenicsx.io.data.lines import LineFrames
 from cem_fenicsx.io.data.streaming import open_stream
 from cem_fenicsx.workflow.sweep.plan import named_frequencies
 
@@ -403,9 +404,19 @@ def test_rings_that_are_measured_one_after_another(read):
 @pytest.mark.parametrize(("stamp", "separator"), [("{t:.2f}", ","), ("{t:.2f}", " "), ("10:00:{t:05.2f},{k}", ",")])
 def test_a_log_with_a_stamp_before_each_line_and_marker(read, stamp, separator, marker, width):
     sent = [line for frame in FRAMES for line in (*table("", frame.reshape(-1, width), separator).splitlines(), marker)]
-    recording = read("".join(f"{stamp.format(t=k / 4, k=k)}{separator}{line}\n" for k, line in enumerate(sent[3:])))
+    recording = read("".join(f"{stamp.format(t=0.35 * k, k=k)}{separator}{line}\n" for k, line in enumerate(sent[3:])))
     assert list(recording.problems) == [0] and not recording.warnings
     assert recording.frames[1:].reshape(3, -1) == pytest.approx(FRAMES[1:])
+    assert np.diff(recording.times[1:]) == pytest.approx(len(sent) / 4 * 0.35)
+
+
+def test_a_stream_with_a_stamp_before_each_line_and_marker(tmp_path):
+    (tmp_path / "tank.toml").write_text(SETUP)
+    stream = LineFrames(cem.read_setup(tmp_path / "tank.toml"))
+    sent = [line for frame in FRAMES for line in (*table("", frame.reshape(8, 5), ",").splitlines(), "END")]
+    texts = filter(None, (stream.group(f"{0.35 * k:.2f},{line}") for k, line in enumerate(sent[3:])))
+    first, *whole = stream.read(list(texts))
+    assert first.problem and np.array([each.values.ravel() for each in whole]) == pytest.approx(FRAMES[1:])
 
 
 def test_a_stamped_error_is_no_marker(read):

@@ -233,6 +233,11 @@ def test_an_unused_column_is_named_until_the_setup_confirms_it(read, name):
     assert recording.frames.ravel() == pytest.approx(np.where(COUNTER != 5, OHMS, np.nan), nan_ok=True)
 
 
+@pytest.mark.parametrize("axes", ["xcm ycm", "x_yd y_yd", "north/cm east/cm"])
+def test_headings_of_positions_that_are_not_understood_are_named(read, axes):
+    assert axes in read(unified("r", OHMS, axes=axes))[0].warnings[0]
+
+
 def test_a_zero_resistance_is_rebuilt_or_left_out(read):
     recording, _ = read(unified("r u i", OHMS * (COUNTER > 3), OHMS * AMPERES * (COUNTER > 1), AMPERES))
     assert recording.frames.ravel() == pytest.approx(np.where(COUNTER > 1, OHMS, np.nan), nan_ok=True)

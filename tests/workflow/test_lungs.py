@@ -309,6 +309,11 @@ def test_no_row_of_periods_is_lost_or_invented_in_silence(tmp_path):
     assert [row in warning for row, warning in zip(rows[2:], table.warnings, strict=True)] == [True, True]
 
 
+def test_the_periods_of_a_comparison_need_only_names(tmp_path):
+    (tmp_path / "periods.csv").write_text("name,remark\nsupine,calm\n")
+    assert [span.name for span in read_periods(tmp_path / "periods.csv", timed=False).spans] == ["supine"]
+
+
 def test_the_steps_of_a_real_trial(shared):
     summary = recordings.chest(shared / "data", "goe_mf2/p1130107.get").summary
     periods = summary["periods"]

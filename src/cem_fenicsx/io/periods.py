@@ -73,6 +73,7 @@ def read_periods(path: Path, *, timed: bool = True, results: Collection[str] = (
                     f"line {number} has more cells than there are headings. Put quotes round a cell with a comma.",
                 )
                 rows[f"line {number}"] = cells + [""] * len(names)
+        require(rows or not warnings, " ".join(["there is no period in the table.", *warnings[:1]]))
         columns = {}
         for k, (name, heading) in enumerate(zip(names, headings, strict=True)):
             cells = [row[k] for row in rows.values()]
@@ -98,7 +99,7 @@ def _headings(line: str, mark: str | None) -> list[str]:
     line = re.sub(r'^(\s*"?)#+ *', r"\1", line)
     if mark is None:
         return [] if re.search("[,;|]", line) else [cell.strip('"') for cell in split(" ".join(line.split()), None)]
-    return [cell.strip() for cell in split(line, mark)]
+    return [cell.strip() for cell in split(line, mark)] if mark in line else []
 
 
 def _names(headings: list[str]) -> list[str]:
@@ -119,7 +120,7 @@ def _why_no_period(row: dict[str, str]) -> str:
     name, first = next(iter(row.items()), ("", ""))
     if first.startswith("#") and not (name == "name" and re.match(r"#\d", first) and len(row) > 1):
         return "it begins with #. If it is a period, write an apostrophe before its name"
-    if SUMMARY.fullmatch(row.get("name") or first):
+    if SUMMARY.fullmatch(name_and_unit(row.get("name") or first)[0]):
         return "it sums up the others. If it is a period, give it another name"
     return ""
 

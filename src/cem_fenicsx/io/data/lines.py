@@ -9,12 +9,13 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.io.data.notation import is_numeric
+from cem_fenicsx.io.data.notation import NUMBER, is_numeric
 from cem_fenicsx.io.data.reading import open_text
 from cem_fenicsx.io.data.streaming import made_real
 from cem_fenicsx.io.setup import Setup
 
 _COMMENT = re.compile(r"\s*(#(?!DIV|N/A|VALUE|NUM|REF)|%|//|[\s,;|]*$)")
+_STAMPED_TEXT = re.compile(rf"(?i)\s*{NUMBER}[\s,;|]+(?!nan)(?:[^\W\d]|[-*=]{{2}})[^.,;]*")
 _MOST_HEADINGS = 20
 # So many sound frames go before each batch, so that their columns are always read alike.
 _CONTEXT = 2
@@ -60,7 +61,7 @@ class LineFrames:
     def group(self, line: str) -> tuple[int, str] | None:
         """Take the next line. If it ends a frame, return its number and the frame's text."""
         self._number += 1
-        if (blank := _COMMENT.match(line)) or not is_numeric(line):
+        if (blank := _COMMENT.match(line)) or not is_numeric(line) or _STAMPED_TEXT.fullmatch(line):
             if not self._begun and (blank or not _mostly_numbers(line)):
                 self._headings = [*self._headings, line][-_MOST_HEADINGS:]
                 return None

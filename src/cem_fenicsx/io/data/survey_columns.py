@@ -100,6 +100,8 @@ def headed(headings: Sequence[str], rows: Array) -> list[Column]:
 
 def _column(heading: str, values: Array) -> Column:
     word, unit = (heading, "") if heading.lower() in _NAMES else name_and_unit(heading)
+    if not unit and (glued := re.fullmatch(r"([UVI])([mμun][VA])", word)):
+        word, unit = glued.groups()
     word, unit = word.lower(), unit if unit not in ("-", "1") else ""
     name = "rhoa" if word == "rho" and _RESISTIVITY.fullmatch(unit) else _NAMES.get(word, "")
     if name == "ip" and unit.lower() in ("mv/v", "ms"):
@@ -109,10 +111,10 @@ def _column(heading: str, values: Array) -> Column:
         # pyGIMLi's "ip" is a lag in mrad, but its simulations write the phase itself as "phia", in rad.
         sign, usual = (1, "rad") if word == "phia" else (-1 if name == "ip" else 1, "")
         return Column(heading, values, name, unit or usual, sign, int(word != name))
-    meaning, letter = meaning_of(word), re.sub(r"[\d_+-]|pos|neg|plus|minus", "", word)
+    meaning, letter = meaning_of(word), re.sub(r"[\d_+-]|pos|neg|plus|minus|fwd|rev", "", word)
     quantity = meaning.quantity if meaning.role == "value" and meaning.sign == 1 else None
     quantity = quantity or ("current" if _quantity(unit) == "current" else "")
-    name = letter if letter in ("r", "u", "i") and word[0] != "-" else _OF_ROLE.get(quantity, "")
+    name = _NAMES[letter] if letter in ("r", "u", "v", "i") and word[0] != "-" else _OF_ROLE.get(quantity, "")
     return Column(heading, values, name, unit or (meaning.unit.symbol if meaning.unit else ""), rank=2)
 
 
@@ -150,9 +152,7 @@ class SurveyColumns:
         self._filled = [each for each in columns if np.nan_to_num(each.values).any() or each.name == "valid"]
         self._ranks = {each.name: each.rank for each in sorted(self._filled, key=lambda each: -each.rank)}
         self._used: dict[str, list[Column]] = {}
-        simulated = any(each.heading.lower() == "phia" for each in self._filled) and self._ranks.get("ip") == 1
         self._usual = {"u": units.factor("voltage"), "i": units.factor("current"), "ip": 1e-3}
-        self._usual["iperr"] = 1.0 if simulated else 1e-3
         remarks = (note for note in notes if not electrode_columns(re.findall(r"\w+", note)))
         self._usual |= {_OF_ROLE[unit.quantity]: unit.size for unit in units_in_notes(remarks).sure}
 
@@ -173,20 +173,22 @@ class SurveyColumns:
                 'its errors exceed 100 %. Head their column "err/%" or "err/Ohm".',
             )
         values = values * np.exp(1j * self._take("ip")) if "ip" in self._ranks else values
+        self._usual["iperr"] = 1.0 if any(each.heading.lower() == "phia" for each in self._used.get("ip", ())) else 1e-3
         phase_errors = np.abs(self._take("iperr")) if "iperr" in self._ranks else None
+        per_ampere = bool(self._used.keys() & {"r", "i", "rhoa"})
         used = [each for each in self._filled if each in self._used.get(each.name, ())]
         unused = [each for each in self._filled if each not in used and each.name not in (*ELECTRODES, "ignore")]
         # A column of pyGIMLi's that gives the resistances in another way is no surprise.
         odd = [each for each in unused if not each.name or each.name in self._used or each.rank == 2]
         if odd:
             names = ", ".join(f'"{each.heading}"' for each in odd)
-            warnings.append(f"Of its columns, {names} went unused. Confirm that, or give a role, in {self._line(odd)}.")
+            warnings.append(
+                f"What stands under {names} is not used. To confirm that, or to give it a role, set {self._line(odd)}."
+                + " No column is known to hold the current, so the setup's amplitude is assumed." * (not per_ampere)
+            )
         account = f"{form}, with {', '.join(each.heading for each in used)}"
         account += f"; not used: {', '.join(each.heading for each in unused)}" * bool(unused)
-        per_ampere = self._used.keys() & {"r", "i", "rhoa"}
-        return Survey(
-            account, np.column_stack(electrodes), values, bool(per_ampere), errors, phase_errors, (*warnings,)
-        )
+        return Survey(account, np.column_stack(electrodes), values, per_ampere, errors, phase_errors, (*warnings,))
 
     def _resistances(self) -> Array:
         """The resistances, or the voltages if nothing tells the current, with 0 for those that are not known."""
@@ -208,11 +210,10 @@ class SurveyColumns:
         return values
 
     def _take(self, name: str) -> Array:
-        found = self._used[name] = [
-            each for each in self._filled if (each.name, each.rank) == (name, self._ranks[name])
-        ]
+        found = [each for each in self._filled if (each.name, each.rank) == (name, self._ranks[name])]
+        self._used[name] = found
         values = [each.sign * self._size(each) * each.values for each in found]
-        require(np.isfinite(values).any(), f'the column "{found[0].heading}" holds text. Write plain numbers there.')
+        require(not np.isinf(values).all(), f'the column "{found[0].heading}" holds text. Write plain numbers there.')
         if self._polarities and len(found) == 2 and name in ("r", "u", "i"):
             return of_both_polarities(*values, drives=name == "i")
         require(

@@ -138,7 +138,10 @@ def _block(lines: deque[_Line], noun: str, options: DataTable) -> _Block:
     require(len(taken) == count, f"it ends after {len(taken)} of its {count} {noun}. Copy it again.")
     # The reader of tables gets the rows at their places in the file, so that its messages name the right lines.
     spaced = re.search(r"\d\s+-?\d", taken[0].content)
-    texts = {line.number: line.content if spaced else re.sub(r"(?<![,;])#.*|\n", "", line.text) for line in taken}
+    texts = {
+        line.number: re.sub(r"[,;]\s", " ", line.content) if spaced else re.sub(r"(?<![,;])#.*|\n", "", line.text)
+        for line in taken
+    }
     text = "\n".join(texts.get(number + 1, SKIPPED) for number in range(taken[-1].number)).replace("\t", " ")
     if spaced and "," in text and "." not in text:
         options = replace(options, decimal=",")
@@ -148,7 +151,7 @@ def _block(lines: deque[_Line], noun: str, options: DataTable) -> _Block:
     require(not problems, f"{''.join(problems[:1])} Check the count of {count} {noun} too.")
     rows = table.values.real.astype(float)
     rows[:, list(table.texts)] = np.inf
-    rows = rows[:, : np.flatnonzero(~np.isnan(rows).all(axis=0))[-1] + 1]
+    rows = rows[:, : max([*np.flatnonzero(table.used[1]), *table.texts]) + 1]
     require(not table.headings, f"its {noun} have names or units among their numbers. Put those into the headings.")
     warnings = table.warnings
     if not (ended or warnings):
@@ -191,7 +194,10 @@ def _with_positions(survey: Survey, electrodes: _Block, titles: list[str]) -> Su
     require(np.isfinite(positions).all(), "an electrode's position is no number. Mend it.")
     require(survey.numbers.max() <= len(rows), f"a row names an electrode beyond its {len(rows)}. Mend it.")
     unused = [headings[k] if len(headings) == width else f"{k + 1}" for k in range(width) if k not in axes]
-    warnings = (f'The column "{name}" of the electrodes\' positions is not used.' for name in unused)
+    warnings = [f'The column "{name}" of the electrodes\' positions is not used.' for name in unused]
+    names = headings or next((cells for cells in _split_headings(notes[-1]) if len(cells) == width), [])
+    if any(re.match(r"(?i)[xyz]\w|\w+[/(\[]", name_and_unit(name)[0] if headings else name) for name in names):
+        warnings.append(f'The headings "{" ".join(names)}" may hide an order or a unit. Write them as in "x/cm y/cm".')
     return replace(survey, positions=positions, in_metres=bool(usual), warnings=(*survey.warnings, *warnings))
 
 

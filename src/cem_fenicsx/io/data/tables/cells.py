@@ -19,7 +19,7 @@ _MAX_TITLE_ROWS = 200
 _MOST_MARKER_NUMBERS = 4
 # The rows that show a table's form: so many, or fewer if they hold so many cells.
 _SAMPLE_ROWS, _LEAST_SAMPLE_ROWS, _SAMPLE_CELLS = 2000, 8, 2**16
-SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average)\W*")
+SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average)\W*")
 _MARKER = re.compile(r"(?:end|eo[flt]|start|begin|new|next|frame|scan|sweep|done|of|\W)+")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-Z/0]+[!?]")
 

@@ -83,8 +83,11 @@ class Measured:
                 times_in_numbers(table.real(rows, k), meanings[k], table.column_name(k)) for k in self.side("time")
             ]
             headed = table.texts_headed("time")
-            options += [times_in_labels([table.labels[row] for row in rows], headed)] if any(table.labels) else []
-            options += [times_in_labels([table.markers.get(row, "") for row in rows.tolist()])] if table.markers else []
+            labelled = [times_in_labels([table.labels[row] for row in rows], headed)] if any(table.labels) else []
+            options += labelled
+            # Where each line has a stamp, that of a marker belongs to the end of the frame before.
+            if table.markers and not (labelled and (np.diff(labelled[0].seconds) > 0).all()):
+                options.append(times_in_labels([table.markers.get(row, "") for row in rows.tolist()]))
         if len(np.unique(columns)) == len(columns):
             clocks = [(row, each) for row, each in self.roles.rows.items() if each.role == "time"]
             options += [times_in_numbers(table.real(row, columns), each, table.row_name(row)) for row, each in clocks]
