@@ -91,8 +91,10 @@ class LineFrames:
     def read(self, frames: Sequence[tuple[int, str]]) -> Iterator[Arrival]:
         """Read the texts of some frames. One that is bad does not harm the others."""
         known, texts = len(self._context), [text for _, text in frames]
+        # An empty line parts frames of several lines, in place of any marker that came between them.
+        body = ("\n\n" if self._height > 1 else "\n").join([*self._context, *texts])
         try:
-            series = made_real(open_text("\n".join([*self._headings, *self._context, *texts, ""]), self._setup))
+            series = made_real(open_text("\n".join([*self._headings, body, ""]), self._setup))
             if series.count != known + len(texts):
                 raise InputError("this is no whole frame.")
             values = series.values(np.arange(known, series.count))
