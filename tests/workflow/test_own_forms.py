@@ -10,7 +10,7 @@ import ufl
 import cem_fenicsx as cem
 from accuracy.conforming import Tank, ellipse
 from cem_fenicsx.cli import main
-from cem_fenicsx.io.data.writing import write_data
+from cem_fenicsx.io.data.files import write_data
 
 PROTOCOL = cem.named_protocol("adjacent", 16)
 CENTRE, RADIUS = 0.035 - 0.02j, 0.025

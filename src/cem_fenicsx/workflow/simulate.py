@@ -10,7 +10,7 @@ from dolfinx import fem
 from cem_fenicsx.errors import InputError, naming, require
 from cem_fenicsx.geometry.arrays import distribute_mesh, scatter_nodal
 from cem_fenicsx.io.data import write_data
-from cem_fenicsx.io.data.writing import check_writable
+from cem_fenicsx.io.data.files import check_writable
 from cem_fenicsx.io.results import make_folder
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.vtu import read_vtu

@@ -9,8 +9,8 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.io.data.files import open_text
 from cem_fenicsx.io.data.notation import NUMBER, is_numeric
-from cem_fenicsx.io.data.reading import open_text
 from cem_fenicsx.io.data.streaming import made_real
 from cem_fenicsx.io.setup import Setup
 

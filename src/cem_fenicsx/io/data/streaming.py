@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cem_fenicsx.io.data.reading import open_series
+from cem_fenicsx.io.data.files import open_series
 from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.data.vendors.series import UNKNOWN_UNIT, Series, spread_over
 from cem_fenicsx.io.setup import Setup

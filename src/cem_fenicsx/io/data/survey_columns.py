@@ -10,7 +10,7 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.io.data.headings import ELECTRODES, electrode_columns, meaning_of, units_in_notes
-from cem_fenicsx.io.data.tables.quadrupoles import NO_FACTORS
+from cem_fenicsx.io.data.tables.layout import NO_FACTORS
 from cem_fenicsx.io.data.tables.quantities import POLARITIES, of_both_polarities
 from cem_fenicsx.io.data.units import length_named, name_and_unit, unit_named
 from cem_fenicsx.io.setup.tables import DataTable, UnitsTable, column_role

@@ -11,7 +11,7 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.io.data import surveys
 from cem_fenicsx.io.data.survey_columns import HALF_SPACE, Survey
-from cem_fenicsx.io.data.tables.quadrupoles import listing
+from cem_fenicsx.io.data.tables.layout import listing
 from cem_fenicsx.io.data.vendors.series import Series
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.tables import Tables

@@ -17,8 +17,7 @@ from cem_fenicsx.geometry.arrays import distribute_body
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.imported import ElectrodeLayout, ImportedOutline, ImportedSolid, imported_shape
 from cem_fenicsx.io.data.formats import is_mat
-from cem_fenicsx.io.meshes.eidors import read_eidors
-from cem_fenicsx.io.meshes.formats import ENDINGS, is_msh, is_xdmf, read_msh, read_surface, read_xdmf
+from cem_fenicsx.io.meshes.formats import ENDINGS, is_msh, is_xdmf, read_eidors, read_msh, read_surface, read_xdmf
 from cem_fenicsx.io.meshes.tagged import TaggedMesh, head
 from cem_fenicsx.io.text import naming_file
 from cem_fenicsx.runtime.parallel import collective_errors, on_root

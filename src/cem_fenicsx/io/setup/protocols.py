@@ -21,8 +21,8 @@ from cem_fenicsx.io.setup.named_files import named_table, read_electrodes, rows_
 from cem_fenicsx.io.setup.tables import Pairs, Rows, Tables
 
 if TYPE_CHECKING:
-    from cem_fenicsx.io.data.tables.quadrupoles import Listing
-    from cem_fenicsx.io.meshes.eidors import Stimulation
+    from cem_fenicsx.io.data.tables.layout import Listing
+    from cem_fenicsx.io.meshes.formats import Stimulation
 
 
 def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Protocol | None:
@@ -62,7 +62,7 @@ def channel_protocol(setup: Tables, count_electrodes: Callable[[], int]) -> Prot
 
 def listed_rows(setup: Tables, count: int) -> "Listing | None":
     """The protocol and the order of its values, if `pairs` names a file with a row of A, B, M and N for each value."""
-    from cem_fenicsx.io.data.tables.quadrupoles import listing
+    from cem_fenicsx.io.data.tables.layout import listing
 
     table = setup.protocol_table
     if not isinstance(table.pairs, str):
@@ -140,7 +140,7 @@ def _channel_rings(setup: Tables) -> int:
 def _stimulation(setup: Tables) -> "Stimulation | None":
     if setup.body.mesh is None:
         return None
-    from cem_fenicsx.io.meshes.eidors import read_stimulation
+    from cem_fenicsx.io.meshes.formats import read_stimulation
 
     return read_stimulation(setup.file(setup.body.mesh), model=setup.body.model, unit=setup.units.factor("current"))
 

@@ -11,7 +11,7 @@ from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.data.headings import ELECTRODES
 from cem_fenicsx.io.data.table import Table, counts_up
-from cem_fenicsx.io.data.tables import layout, quadrupoles
+from cem_fenicsx.io.data.tables import layout
 from cem_fenicsx.io.data.tables.measured import Measured, measure
 from cem_fenicsx.io.data.tables.placing import place, polarity_warnings, refuse_among_frames
 from cem_fenicsx.io.data.tables.roles import assign, columns_line
@@ -29,7 +29,7 @@ _LONG = 4096
 
 def from_table(table: Table, setup: Setup) -> Series:
     """The real or complex frames of a table, under the setup's protocol unless it has columns A, B, M and N."""
-    table, reading = quadrupoles.with_resistances(_as_matrix(table, setup), setup), ""
+    table, reading = layout.with_resistances(_as_matrix(table, setup), setup), ""
     if turned := _as_frame_rows(table, setup):
         table, reading = replace(table, values=turned[0], filled=None, labels=(), lines=None), turned[1]
         options = replace(setup.data, layout="frame-rows", skip_rows=0, skip_columns=0, leading_amplitude=False)
@@ -178,13 +178,13 @@ def _from_quadrupoles(measured: Measured, setup: Setup) -> Series:
     if not len(rows) or not len(columns):
         raise InputError(next(iter(table.faults.values()), "no row has both electrodes and a value. Check the file."))
     numbers = table.real(rows[:, None], np.ravel(electrodes))
-    frame_of = quadrupoles.split_frames(numbers, measured.groupings(rows), stated=bool(measured.side("frame")))
+    frame_of = layout.split_frames(numbers, measured.groupings(rows), stated=bool(measured.side("frame")))
     if table.faults and not frame_of.any():
         raise InputError(next(iter(table.faults.values())))
     if not setup.data.columns:
         refuse_among_frames(measured, rows, columns)
-    distinct, which = quadrupoles.distinct_rows(numbers, frame_of)
-    listing = quadrupoles.listing(distinct, setup, setup.count_electrodes())
+    distinct, which = layout.distinct_rows(numbers, frame_of)
+    listing = layout.listing(distinct, setup, setup.count_electrodes())
     count, shape = frame_of.max() + 1, listing.protocol.shape
     if 16 * count * len(columns) * np.prod(shape) > MAX_DATA_FILE_BYTES:
         raise InputError(f"{count * len(columns)} frames are too many. Save fewer frames a file.")

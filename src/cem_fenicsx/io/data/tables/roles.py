@@ -16,7 +16,7 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.io.data.headings import COUNTERS, MEASURED, PARTS, Meaning, meanings_of
 from cem_fenicsx.io.data.table import Table, counts_up
-from cem_fenicsx.io.data.tables import quadrupoles
+from cem_fenicsx.io.data.tables import layout
 from cem_fenicsx.io.data.units import ELECTRICAL, Unit, unit_named
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.tables import column_role
@@ -78,7 +78,7 @@ def assign(table: Table, setup: Setup) -> Roles:
     else:
         doubtful = _consult_content(columns, content, numeric.tolist(), setup)
         _refuse_false_clocks(table, columns, content)
-    quadrupoles.mark_electrodes(columns, headings, content, numeric.tolist(), setup)
+    layout.mark_electrodes(columns, headings, content, numeric.tolist(), setup)
     return Roles(columns, labelled, body, numbering == "perhaps", doubtful)
 
 
