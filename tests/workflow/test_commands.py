@@ -238,4 +238,6 @@ def test_the_data_and_the_reference_may_be_variables_of_one_file(here, capsys):
     assert "[data] reference_variable" in capsys.readouterr().err
     (here / "one.toml").write_text((here / "one.toml").read_text() + 'reference_variable = "water"\n')
     assert main(["reconstruct", "both.mat", "--setup", "one.toml", *flags, "joined"]) == 0
+    assert main(["reconstruct", "objects.csv", "--setup", "one.toml", *flags, "plain"]) == 2
+    assert "has no variables" in capsys.readouterr().err
     assert nodes(cem.load_result("joined/both"))[1] == pytest.approx(nodes(cem.load_result("apart/objects"))[1])

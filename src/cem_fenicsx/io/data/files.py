@@ -12,7 +12,7 @@ import scipy.io
 from numpy.typing import ArrayLike
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.errors import InputError
+from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.named_protocols import at_current
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.io.atomic import atomic_path
@@ -23,7 +23,7 @@ from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.data.surveyed import from_survey
 from cem_fenicsx.io.data.table import Table, real_values
 from cem_fenicsx.io.data.tables.frames import from_table
-from cem_fenicsx.io.data.tables.quantities import measured_quantity
+from cem_fenicsx.io.data.tables.quantities import COMBINED, measured_quantity
 from cem_fenicsx.io.data.text_tables import as_plain_table, read_text
 from cem_fenicsx.io.data.variables import FORMAT_VERSION, from_belt_array, from_variables, stated_frame_rate, timed
 from cem_fenicsx.io.data.vendors.series import BLOCK, UNKNOWN_UNIT, Series, spread_over
@@ -87,6 +87,10 @@ def _stored(path: Path, setup: Setup, *, only_series: bool) -> Series:
     content = load(path, setup.data)
     if isinstance(content, dict):
         return _from_arrays(content, setup, only_series=only_series)
+    require(
+        not setup.data.reference_variable or setup.data.variable != setup.data.reference_variable,
+        "it is the reference, but has no variables. Remove [data] reference_variable.",
+    )
     if not isinstance(content, Table):
         if sciospec.recognises(first := next(content)):
             return sciospec.read(first + "".join(content), setup)
@@ -117,6 +121,10 @@ def _from_arrays(variables: dict[str, np.ndarray], setup: Setup, *, only_series:
 
 def _checked(stored: Series, setup: Setup) -> tuple[Series, Callable[[np.ndarray], tuple[Array, dict[int, str]]]]:
     """The series on the setup's electrodes without what is unusable, and a call for frames with their problems."""
+    require(
+        not setup.data.both_polarities or COMBINED in stored.maker,
+        "it has no two columns of voltages or resistances. Remove [data] both_polarities.",
+    )
     protocol, count = rewire(stored.protocol, setup), stored.count
     left_out, damaged = _left_out(protocol, setup), np.isin(np.arange(count), list(stored.problems))
 

@@ -11,7 +11,7 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.io.data.headings import ELECTRODES, electrode_columns, meaning_of, units_in_notes
 from cem_fenicsx.io.data.tables.layout import NO_FACTORS
-from cem_fenicsx.io.data.tables.quantities import POLARITIES, of_both_polarities
+from cem_fenicsx.io.data.tables.quantities import COMBINED, POLARITIES, of_both_polarities
 from cem_fenicsx.io.data.units import length_named, name_and_unit, unit_named
 from cem_fenicsx.io.setup.tables import DataTable, UnitsTable, column_role
 
@@ -187,6 +187,7 @@ class SurveyColumns:
                 + " No column is known to hold the current, so the setup's amplitude is assumed." * (not per_ampere)
             )
         account = f"{form}, with {', '.join(each.heading for each in used)}"
+        account += COMBINED * any(len(self._used.get(name, ())) == 2 for name in "ru")
         account += f"; not used: {', '.join(each.heading for each in unused)}" * bool(unused)
         return Survey(account, np.column_stack(electrodes), values, per_ampere, errors, phase_errors, (*warnings,))
 
@@ -203,10 +204,6 @@ class SurveyColumns:
             if (lacking := values == 0).any():
                 divisor = self._take(divisors[0]) if divisors else np.ones(len(values))
                 np.divide(self._take(name), divisor, out=values, where=lacking & (divisor != 0))
-        require(
-            not self._polarities or any(len(self._used.get(name, ())) == 2 for name in "ru"),
-            "it has no two columns of voltages or resistances. Remove [data] both_polarities.",
-        )
         return values
 
     def _take(self, name: str) -> Array:

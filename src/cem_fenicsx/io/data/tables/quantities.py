@@ -18,6 +18,7 @@ from cem_fenicsx.io.setup import Setup
 # Gives the values at some rows and columns, which broadcast.
 type Values = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
+COMBINED = ", from both polarities"
 POLARITIES = (
     "If they are the two polarities of one reading, with the current one way and then the other, "
     "set [data] both_polarities = true."
@@ -102,7 +103,7 @@ def combine(
     assumed = not (symbols or ohms or getattr(setup.units, quantity))
     if setup.data.both_polarities:
         require(len(places) % 2 == 0, "its values do not come in pairs of columns. Remove [data] both_polarities.")
-        joined, places, shown = _paired(joined, places), places[::2], f"{shown}, from both polarities"
+        joined, places, shown = _paired(joined, places), places[::2], shown + COMBINED
     if ohms or not groups[drive]:
         return Quantities(joined, places, ohms, np.empty(0), shown, assumed)
     # The drive's own column says in which unit it is, so the setup's unit is only that of its amplitude.
