@@ -17,7 +17,7 @@ from cem_fenicsx.inverse.priors import Auto
 from cem_fenicsx.io.objects import table_lines
 from cem_fenicsx.io.vtu import read_vtu
 from paper.cases import ONE_CRACK
-from paper.scenes import Scene
+from paper.scenes import MESHES, Scene
 
 PROTOCOL = cem.named_protocol(["adjacent", "opposite"], 16)
 AGAR, METAL = ellipse(0.035 - 0.02j, 0.028, 0.3), ellipse(-0.04 + 0.04j, 0.018, 1e3)
@@ -121,7 +121,9 @@ def test_an_object_with_only_a_bound_is_not_drawn_as_a_metal():
     assert result.summary["misfit_over_noise"] < 1
 
 
-def test_a_crack_has_no_conductive_lining(tmp_path):
+def test_a_crack_has_no_conductive_lining(tmp_path, monkeypatch):
+    # Data from this coarser mesh still get a false conductor if the search lets one cling to a crack.
+    monkeypatch.setitem(MESHES["skin"], "quick", (MESHES["skin"]["quick"][0], (0.004, 0.002, 0)))
     skin = Scene(ONE_CRACK, "quick", tmp_path / "frames.npz")
     assert [entry["kind"] for entry in cem.reconstruct(skin.model, *skin.frames).objects] == ["resistive"]
 
