@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 NAME = "parameters"
 # Clutter takes up the mesh's error, which raises the objective by up to a quarter for shapes, regions and cosines that
-# suit their data. Where it has taken the place of the image, as for 49 cosines on KIT4, the objective is 5 to 10 times.
+# suit their data. Where it has taken the place of the image, as for 49 cosines on KIT4, it raises it 5 to 10 times.
 _WORSE = 1.5
 
 
@@ -62,9 +62,7 @@ def _refitted(frame: CalibratedFrame, first: ParameterFit, solver: LevenbergMarq
     if second.history.status is not Status.CONVERGED or not objective <= _WORSE * history.objective[-1]:
         logger.info("The second fit is dropped: its objective is %.4g, against %.4g.", objective, history.objective[-1])
         return None
-    history.record(objective, history.seconds[-1] + second.history.seconds[-1])
-    history.relaxations.append(1.0)
-    history.inner_iterations.append(0)
+    history.record_step(objective, history.seconds[-1] + second.history.seconds[-1])
     return replace(second, history=history)
 
 

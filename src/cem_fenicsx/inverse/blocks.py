@@ -113,7 +113,7 @@ class FieldPrior(NamedTuple):
     """The prior of a field's dofs, and what it needs to build its terms. Without one the dofs are only linearised."""
 
     field: Field
-    parametrisation: Transform
+    transform: Transform
     prior: Prior | None
 
 

@@ -63,7 +63,7 @@ def _parabola(posed: Posed, x: PETSc.Vec) -> Iterator[tuple[DenseJacobian, Hessi
     """The Hessian of the objective at x, and the rows of the data that it holds."""
     problem, point = posed.stages[-1].convex_at(x), x.array_r.copy()
     require(problem.penalties, "The uncertainty needs a prior that couples nodes.")
-    units = {block.name: prior.parametrisation.unit for block, prior in posed.posterior.fields}
+    units = {block.name: prior.transform.unit for block, prior in posed.posterior.fields}
     sizes = padded(posed.posterior.entries(lambda block: units.get(block.name, 1.0)), posed.seen)
     rounding = _ROUNDING * np.where(posed.seen, sizes, problem.scale)
     _, curvature = regulariser_model(problem, point, rounding)
@@ -115,7 +115,7 @@ class FieldPosterior:
     @property
     def image(self) -> Array:
         """The coefficient at this rank's dofs."""
-        return self._prior.parametrisation.coefficient(self._block.start)
+        return self._prior.transform.coefficient(self._block.start)
 
     @cached_property
     def _unseen(self) -> Array:
@@ -132,7 +132,7 @@ class FieldPosterior:
 
     def _shifted(self, steps: Array | float, logarithms: Array) -> Array:
         """The coefficient after steps of the unknowns, times the exponential of something, within the bounds."""
-        block, transform = self._block, self._prior.parametrisation
+        block, transform = self._block, self._prior.transform
         moved = transform.coefficient(block.at(block.start + steps).start) * np.exp(logarithms)
         return transform.coefficient(block.at(transform.unknown(moved)).start)
 

@@ -125,9 +125,7 @@ class LevenbergMarquardt:
                 history.status = Status.STALLED if promised > model.objective / 2 else Status.CONVERGED
                 break
             achieved, model = model.objective - trial.objective, trial
-            history.record(model.objective, model.comm.bcast(time.perf_counter() - began))
-            history.relaxations.append(1.0)
-            history.inner_iterations.append(0)
+            history.record_step(model.objective, model.comm.bcast(time.perf_counter() - began))
             history.status = (
                 Status.CONVERGED if iteration and achieved < threshold / 2 else history.limit(self.stopping)
             )

@@ -109,6 +109,12 @@ class History:
         self.objective.append(objective)
         self.seconds.append(seconds)
 
+    def record_step(self, objective: float, seconds: float) -> None:
+        """Add an iterate that a whole step has reached without an inner solver."""
+        self.record(objective, seconds)
+        self.relaxations.append(1.0)
+        self.inner_iterations.append(0)
+
     def limit(self, rule: Stopping) -> Status:
         """The limit of the rule that the solve has passed, or `RUNNING`."""
         if rule.seconds is not None and self.seconds[-1] > rule.seconds:

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import SolverError
-from cem_fenicsx.runtime.petsc import factorise_with_best, has_package
+from cem_fenicsx.runtime.petsc import factorise_with_best, has_package, solve_columns
 
 
 def derivative(form: ufl.Form, function: fem.Function | None) -> ufl.Form | None:
@@ -179,17 +179,12 @@ class Factorisation:
         """The solutions for (this rank's dofs, n) loads, which are zero where a condition holds the state."""
         loads, transposed = np.array(loads, order="F"), transposed and not self._symmetric
         loads[self._held] = 0.0
-        solutions = np.zeros_like(loads)
         if loads.shape[1] == 1:
             self._load.array[:] = loads[:, 0]
             (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._load, self._solution)
-            solutions[:, 0] = self._solution.array_r
+            solutions = self._solution.array_r[:, None].copy()
         else:
-            sizes = (self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
-            blocks = [PETSc.Mat().createDense(sizes, array=a, comm=self._ksp.comm) for a in (loads, solutions)]
-            (self._ksp.matSolveTranspose if transposed else self._ksp.matSolve)(*blocks)
-            for block in blocks:
-                block.destroy()
+            solutions = solve_columns(self._ksp, loads, transposed=transposed)
         if self._ksp.getConvergedReason() < 0:
             raise SolverError("The linearised PDE cannot be solved. Check its boundary conditions and its parameter.")
         return solutions

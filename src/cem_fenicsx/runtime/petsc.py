@@ -104,13 +104,13 @@ def dense_matrix(comm: MPI.Comm, columns: Array) -> PETSc.Mat:
     return matrix
 
 
-def solve_columns(ksp: PETSc.KSP, loads: Array) -> Array:
+def solve_columns(ksp: PETSc.KSP, loads: Array, *, transposed: bool = False) -> Array:
     """Solve for (this rank's rows, n) right-hand sides at once."""
     solution = np.zeros_like(loads, order="F")
     sizes = (ksp.getOperators()[0].getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
     blocks = [PETSc.Mat().createDense(sizes, array=a, comm=ksp.comm) for a in (np.asfortranarray(loads), solution)]
     try:
-        ksp.matSolve(*blocks)
+        (ksp.matSolveTranspose if transposed else ksp.matSolve)(*blocks)
     finally:
         for block in blocks:
             block.destroy()
