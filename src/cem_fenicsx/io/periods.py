@@ -80,7 +80,7 @@ def read_periods(path: Path, *, timed: bool = True, results: Collection[str] = (
             if name in _COLUMNS:
                 columns[name] = _values(name, name_and_unit(heading)[1], cells, mark)
             elif name not in results and (name or any(cells)):
-                warnings.append(f'The column "{heading or k + 1}" of {path.name} is not used.')
+                warnings.append(f'The column "{name or k + 1}" of {path.name} is not used.')
         table = {where: {name: column[k] for name, column in columns.items()} for k, where in enumerate(rows)}
         return PeriodTable(_spans(table, timed), tuple(warnings))
 
