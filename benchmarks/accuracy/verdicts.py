@@ -9,7 +9,9 @@ import numpy as np
 import scipy.io
 
 import cem_fenicsx as cem
-from cem_fenicsx.workflow.verdict import Diagnostics
+from cem_fenicsx.imaging.experiment import Experiment
+from cem_fenicsx.imaging.inverse_model import Settings
+from cem_fenicsx.instrument.faults import Source
 
 # It stands for the tanks and chests that have no built-in setup.
 _DISC = """
@@ -104,8 +106,8 @@ def instruments(data):
         yield f"Goe-MF II {name}", *_adjacent(body, values, rotating=True)
 
 
-def _fault_is_found(diagnostics, reconstructor, frame):
-    if any(finding.fault for finding in diagnostics.examine(frame).findings):
+def _fault_is_found(experiment, reconstructor, frame):
+    if any(finding.fault for finding in experiment.examine(frame).findings):
         return True
     try:
         return not reconstructor(frame).converged
@@ -117,13 +119,13 @@ def caught_and_accused(data):
     logging.getLogger("cem_fenicsx").setLevel(logging.ERROR)
     random, total = np.random.default_rng(0), Counter()
     for name, model, reference, frames in instruments(data):
-        diagnostics, image = Diagnostics(model, cem.Noise()), cem.Reconstructor(model, reference)
-        diagnostics.examine_reference(reference)
+        experiment, image = Experiment(model, Settings()), cem.Reconstructor(model, reference)
+        experiment.refer_to(reference, Source())
         accused = [
             result.warnings or result.status for result in map(image, frames) if result.warnings or not result.converged
         ]
         trials = [(spoiler, spoil(frame, spoiler, random)) for frame in frames for spoiler in SPOILERS]
-        missed = [spoiler.__name__[1:] for spoiler, frame in trials if not _fault_is_found(diagnostics, image, frame)]
+        missed = [spoiler.__name__[1:] for spoiler, frame in trials if not _fault_is_found(experiment, image, frame)]
         total.update(spoilt=len(trials), missed=len(missed), sound=len(frames), accused=len(accused))
         if missed or accused:
             yield f"Verdicts on {name}", f"missed {missed}; accused of {accused}", ""

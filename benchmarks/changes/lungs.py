@@ -57,7 +57,7 @@ def frames_of(right, left, *, heart=1.0, heart_rate=HEART, noise=1e-3, seed=0):
 
 def changes_of(frames, rate=RATE, *, times=None, periods=None):
     series = Series("", PROTOCOL, len(frames), frames.__getitem__, rate, times)
-    return follow(recordings.sensitivity_of("chest-16", PROTOCOL), series, None, periods and periods_of(periods))
+    return follow(recordings.chest_imaging("chest-16", PROTOCOL), series, None, periods and periods_of(periods))
 
 
 def unequal(share, delay=0.0, wave=ventilator, **settings):

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.io import loadmat
 
 import cem_fenicsx as cem
-from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
 from cem_fenicsx.io.data.streaming import open_stream
 from cem_fenicsx.workflow.monitor.follow import follow
+from cem_fenicsx.workflow.monitor.from_files import imaging_of
 
 # The file, its variable and frame rate; then the breaths a minute and the share of electrode 5's side, where known.
 CHESTS = {
@@ -38,7 +38,7 @@ RODS = {
         {1: (0.20, 0.43), 11: (0.39, -0.27), 21: (-0.37, -0.23), 31: (-0.18, 0.40)},
     ),
 }
-_sensitivities = {}
+_imagings = {}
 
 
 @cache
@@ -46,12 +46,12 @@ def _body(name):
     return cem.read_setup(name).build_body()
 
 
-def sensitivity_of(name, protocol):
+def chest_imaging(name, protocol):
     """The linear model of a built-in chest, which is made once for each protocol."""
     key = name, protocol.patterns.tobytes(), protocol.measurements.tobytes()
-    if key not in _sensitivities:
-        _sensitivities[key] = RelativeSensitivity.of(_body(name), protocol, cem.read_setup(name).contact_impedance, 2)
-    return _sensitivities[key]
+    if key not in _imagings:
+        _imagings[key] = imaging_of(cem.read_setup(name), _body(name), protocol)
+    return _imagings[key]
 
 
 def chest(data, file, variable=None, frame_rate=None):
@@ -60,7 +60,7 @@ def chest(data, file, variable=None, frame_rate=None):
     series = open_stream(
         data / file, replace(setup, data=replace(setup.data, variable=variable, frame_rate=frame_rate))
     )
-    return follow(sensitivity_of(setup.source, series.protocol), series, None)
+    return follow(chest_imaging(setup.source, series.protocol), series, None)
 
 
 def chests(data):

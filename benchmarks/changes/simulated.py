@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 import cem_fenicsx as cem
-from cem_fenicsx.imaging.changes import spectrum
+from cem_fenicsx.imaging import change_model
 
 # Half-axes in m. Each organ is an ellipsoid: its centre, its half-axes and its conductivity in S/m.
 WIDTH, DEPTH, HEIGHT = 0.17, 0.115, 0.3
@@ -71,8 +71,8 @@ def moving_wall(_):
     model, thorax = cem.ForwardModel(setup.build_body(), setup.protocol(), 1e-2), Thorax(setup.protocol())
     air = (0.2, 0.2)
     rest, *frames = thorax.frame(), thorax.frame(air), thorax.frame(air, rise=0.003)
-    for name, share in (("with", spectrum._MOTION), ("without", 0.0)):
-        with patch.object(spectrum, "_MOTION", share):
+    for name, share in (("with", change_model._MOTION), ("without", 0.0)):
+        with patch.object(change_model, "_MOTION", share):
             still, moving = (image[np.isfinite(image)] for image in map(cem.Monitor(model, rest), frames))
             truth = true_tidal(air)[np.isfinite(cem.Monitor(model, rest)(rest))]
         yield (

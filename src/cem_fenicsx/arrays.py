@@ -40,3 +40,10 @@ class MeshArrays:
     def dimension(self) -> int:
         """2 or 3."""
         return self.points.shape[1]
+
+    @property
+    def electrode_centres(self) -> Array:
+        """The (L, d) middles of the electrodes' bounding boxes, in m."""
+        corners, tags = self.points[self.electrode_facets], self.electrode_tags
+        each = (corners[tags == k + 1] for k in range(tags.max()))
+        return np.array([own.min(axis=(0, 1)) + own.max(axis=(0, 1)) for own in each]) / 2

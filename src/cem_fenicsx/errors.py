@@ -20,8 +20,8 @@ def require(condition: object, message: str) -> None:
 
 @contextmanager
 def naming(source: object) -> Iterator[None]:
-    """Put the name of a file or table before the message of an InputError that the block raises."""
+    """Put the name of a file or table, if any, before the message of an InputError that the block raises."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise InputError(f"{source}: {error}" if source else str(error)) from None

@@ -15,8 +15,15 @@ from scipy.optimize import minimize
 
 import cem_fenicsx as cem
 from cem_fenicsx.arrays import MeshArrays
+from cem_fenicsx.forward.pairs import measure_pairs
 from cem_fenicsx.forward.small_model import SmallModel
 from cem_fenicsx.imaging.figures import Figures
+from cem_fenicsx.instrument.blocks import scalar_block
+from cem_fenicsx.inverse.blocks import Affine, Block, Normal
+from cem_fenicsx.inverse.fit import fit_parameters
+from cem_fenicsx.inverse.likelihood import Errors, Likelihood, MatrixReadout
+from cem_fenicsx.inverse.posterior import Posterior
+from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
 from cem_fenicsx.optim.online import OnlinePDPS, padded
 
 ROD = ((0.04, -0.03), 0.025, 0.002)
@@ -66,23 +73,34 @@ def test_small_model_changes_as_the_general_one_and_has_its_own_derivative(kind)
 
     whole = general(kind)
 
-    def solved(image):
-        return small.solve(np.exp(small.means @ image))
+    def outputs(contrast, background=0.0):
+        return small.predict({"contrast": contrast, "background": background})
 
     errors = []
-    true = (whole.solve(WATER * np.exp(logs(whole.points))) - whole.solve(WATER)).ravel()
+    true = whole.solve(WATER * np.exp(logs(whole.points))) - whole.solve(WATER)
     for nodes in (500,) if kind == "solid" else (500, 3000):
         small = SmallModel(whole, WATER, whole.contact_impedance, nodes)
-        image = logs(small.image.points)
-        own = small.measure(solved(image).transfer - solved(0 * image).transfer)
+        image = np.tanh(logs(small.image.points) / 2)
+        own = measure_pairs(whole.protocol, (outputs(image) - outputs(0 * image))[:, None])[..., 0]
         errors.append(np.linalg.norm(own - true) / np.linalg.norm(true))
     assert errors[0] < 0.1 and (kind == "solid" or errors[1] < 0.6 * errors[0])
 
-    rows = small.derivative(solved(image), np.ones(small.means.shape[0])).astype(float)
-    direction, pairs = np.random.default_rng(0).normal(size=len(image)), np.triu_indices(whole.body.electrode_count, 1)
-    for step, slope in ((direction, direction @ rows[:-1]), (np.ones(len(image)), rows[-1])):
-        difference = (solved(image + 1e-5 * step).transfer - solved(image - 1e-5 * step).transfer)[pairs] / 2e-5
+    inputs, direction = {"contrast": image, "background": 0.0}, np.random.default_rng(0).normal(size=len(image))
+    for name, step, shift in (("contrast", direction, 0.0), ("background", 0 * direction, 1.0)):
+        slope = (step if name == "contrast" else np.ones(1)) @ small.derivative(inputs, name)
+        difference = (outputs(image + 1e-5 * step, 1e-5 * shift) - outputs(image - 1e-5 * step, -1e-5 * shift)) / 2e-5
         assert np.linalg.norm(slope - difference) < 1e-3 * np.linalg.norm(difference)
+
+
+def test_small_model_serves_a_posterior_like_any_simulation():
+    small = SmallModel(model(), WATER, model().contact_impedance, 500)
+    bump = np.exp(-np.sum((small.image.points - (0.03, -0.02)) ** 2, axis=1) / 0.04**2)[None]
+    data = small.predict({"contrast": 0.4 * bump[0], "background": 0.2})
+    likelihood = Likelihood(small, MatrixReadout(np.eye(len(data))), Errors.independent(1e-4 * np.abs(data)), data)
+    height = Block("height", "contrast", Affine(bump), Normal(np.zeros(1), 1.0), np.zeros(1), -0.9, 0.9)
+    posterior = Posterior(likelihood, (height, scalar_block("drift", "background", 0.0, 1.0)))
+    found = fit_parameters(posterior, LevenbergMarquardt()).posterior.start
+    assert [*found["height"], *found["drift"]] == pytest.approx([0.4, 0.2], abs=1e-3)
 
 
 def test_form_that_is_no_tensor_in_each_cell_is_refused():

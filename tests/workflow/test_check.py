@@ -93,7 +93,5 @@ def test_object_at_the_wall_is_no_dead_electrode_but_a_silent_channel_beside_it_
     np.savetxt("wall.csv", data, delimiter=",")
     np.savetxt("silent.csv", FAULTS["silent"][0](data), delimiter=",")
     options = ["--reference", "water.csv", "--setup", "tank.toml", "--out", "out", "--linear", "--no-pictures"]
-    assert main(["reconstruct", "wall.csv", "silent.csv", *options]) == 3
-    assert [message.split(" dead")[0] for message in caplog.messages if "does not fit" in message] == [
-        "silent.csv does not fit the setup. Electrode 7 is"
-    ]
+    assert main(["reconstruct", "wall.csv", "silent.csv", *options]) == 0
+    assert [message.split(" dead")[0] for message in caplog.messages] == ["silent.csv: Electrode 7 is"]

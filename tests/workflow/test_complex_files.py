@@ -106,7 +106,7 @@ def test_frequency_difference_shows_what_changes_and_nothing_else(tmp_path):
     assert complex(*entry["centre"]) == pytest.approx(TISSUE, abs=0.004)
     assert [entry["kind"] for entry in summary(tmp_path / "sweep/100000Hz")["objects"]] == ["conductive"]
     assert "homogeneous" not in " ".join(found["warnings"])
-    assert any("does not use [probes] middle" in warning for warning in found["warnings"])
+    assert summary(tmp_path / "sweep/100000Hz")["probes"].keys() == {"middle"}
     plot_spectra(found, tmp_path / "spectrum.png", "sweep")
     assert (tmp_path / "spectrum.png").stat().st_size > 10_000
 

@@ -71,7 +71,7 @@ def test_the_heart_is_kept_apart_from_the_breaths(heart_rate):
     air = ventilator(clock(24))
     changes = changes_of(frames_of(air, air, heart_rate=heart_rate))
     assert changes.summary["heart_beats_per_minute"] == pytest.approx(60 * heart_rate, rel=0.02)
-    findings = changes._findings
+    findings = changes._series
     beat = findings.breathing.heart.beat @ findings.basis
     assert findings.places.points[beat.argmin()] == pytest.approx((0.015, 0.045), abs=0.02)
     curves = findings.regional_waveforms()
@@ -168,8 +168,8 @@ def check_trial(summary):
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The model takes longer than all else, and other tests make it through the command.
-    made = "cem_fenicsx.workflow.monitor.from_files.RelativeSensitivity.of"
-    model = recordings.sensitivity_of("chest-16", lungs.PROTOCOL)
+    made = "cem_fenicsx.workflow.monitor.from_files.imaging_of"
+    model = recordings.chest_imaging("chest-16", lungs.PROTOCOL)
     monkeypatch.setattr(made, lambda *_, **__: model)
     monkeypatch.setattr("cem_fenicsx.io.setup.Setup.build_body", lambda *_: None)
     Path("chest.toml").write_text(builtin_text("chest-16").replace("[protocol]", '[protocol]\norder = "rotating"'))
@@ -328,7 +328,7 @@ def test_the_steps_of_a_real_trial(shared):
 def test_parts_of_a_real_trial(shared, first, last, count):
     whole = open_stream(shared / "data/goe_mf2/p1130107.get", cem.read_setup("chest-16"))
     part = replace(whole, count=last - first, values=lambda indices: whole.values(first + indices))
-    summary = follow(recordings.sensitivity_of("chest-16", whole.protocol), part, None).summary
+    summary = follow(recordings.chest_imaging("chest-16", whole.protocol), part, None).summary
     assert summary["breaths"] == count and summary["breaths_per_minute"] == pytest.approx(42, rel=0.02)
     assert first == 0 or abs(summary["end_expiration"]["change_per_minute"]) < 0.015
 
@@ -368,7 +368,7 @@ def test_breaths_agree_with_eitprocessing(file, request):
         time = clock(40) + 2.5
         air = (1 + 0.2 * np.cos(time // 4)) * sine(time) + time / 100
         changes = changes_of(frames_of(air, air, heart=0))
-    own, waveform = columns(tables_of(changes._findings)["breaths.csv"]), peer_data(changes)
+    own, waveform = columns(tables_of(changes._series)["breaths.csv"]), peer_data(changes)
     peaks = np.array([breath.middle_time for breath in BreathDetection().find_breaths(waveform).values])
     same = np.abs(own["end_of_inspiration"][:, None] - peaks).argmin(axis=0)
     assert abs(len(peaks) - len(own["breath"])) <= 1 and own["end_of_inspiration"][same] == pytest.approx(
@@ -376,7 +376,7 @@ def test_breaths_agree_with_eitprocessing(file, request):
     )
     # The peer's extremes include the heartbeat.
     tidal = np.array(TIV().compute_parameter(waveform, tiv_method="mean").values)
-    leeway = 0.02 * tidal.mean() + np.ptp(changes._findings.regional_waveforms().get("heart", 0))
+    leeway = 0.02 * tidal.mean() + np.ptp(changes._series.regional_waveforms().get("heart", 0))
     assert leeway < 0.25 * tidal.mean() and -own["tidal_change"][same] == pytest.approx(tidal, abs=leeway)
     levels, known = EELI().compute_parameter(waveform).values, np.isfinite(own["end_expiration"][same])
     assert -own["end_expiration"][same][known] == pytest.approx(levels[known], abs=leeway)

@@ -111,7 +111,7 @@ def test_failing_electrodes_are_named_and_left_out(fault):
     }[fault]
     changes = changes_of(frames)
     assert changes.summary["left_out"] == {"electrodes": [4, 11], "frames": []}
-    assert changes.warnings[0].startswith("Electrodes 4 and 11 are")
+    assert all(f"Electrode {k} is dead or failing" in text for k, text in zip((4, 11), changes.warnings, strict=False))
     assert likeness(changes.tidal, true_tidal(AIR)) > 0.7 and changes.breaths_per_minute == pytest.approx(15, rel=0.02)
 
 
@@ -128,12 +128,14 @@ def test_spoilt_frames_are_left_out_and_spikes_and_gaps_are_bridged():
 
 def test_values_in_another_order_are_not_called_converged():
     frames = breathing().reshape(len(TIME), -1)[:, np.random.default_rng(0).permutation(208)]
-    assert changes_of(frames.reshape(-1, *PROTOCOL.shape)).status.startswith("not explained")
+    status = changes_of(frames.reshape(-1, *PROTOCOL.shape)).status
+    assert status.startswith("not to be trusted: The data are not explained")
 
 
 def test_garbled_values_are_not_called_converged():
     frames = breathing()[:100] * np.random.default_rng(0).lognormal(0, 0.5, (100, *PROTOCOL.shape))
-    assert changes_of(frames).status.startswith("not explained")
+    status = changes_of(frames).status
+    assert status.startswith("not to be trusted: Frames 1, 2, 3") and "break that reciprocity" in status
 
 
 def test_an_oscillators_breaths_are_found_in_noise():
@@ -142,7 +144,7 @@ def test_an_oscillators_breaths_are_found_in_noise():
 
 
 def test_regional_figures_of_known_lungs():
-    places = Places.of(recordings.sensitivity_of("chest-16", PROTOCOL).mesh)
+    places = Places.of(recordings.chest_imaging("chest-16", PROTOCOL).model.mesh)
     x, y = ((places.points - places.box[0]) / np.ptp(places.box, axis=0)).T
     right = (np.abs(x - 0.25) < 0.125) & (np.abs(y - 0.5) < 0.25)
     left = (np.abs(x - 0.75) < 0.125) & (np.abs(y - 0.625) < 0.125)
@@ -169,7 +171,7 @@ def test_frames_one_at_a_time_give_the_images_of_all_at_once():
         assert 0.1 * recordings.place_of_rod(image) == pytest.approx(centre, abs=0.004)
     for noise in np.random.default_rng(0).normal(1, 0.3, (13, *water.shape)):
         image = live(frames[0] * np.where(involving(9), noise, 1))
-    assert live.warnings[0].startswith("Electrode 9 is failing") and likeness(image, changes.change[0]) > 0.97
+    assert live.warnings[0].startswith("Electrode 9 is dead or failing") and likeness(image, changes.change[0]) > 0.97
     with pytest.raises(cem.InputError, match="unit or sign"):
         cem.monitor(model, frames, 1e3 * water)
 

@@ -52,7 +52,7 @@ def test_source_that_gives_up_on_dry_electrodes_leaves_only_noise():
 
 def test_lone_dry_electrode_costs_only_its_values():
     result = reconstructor()(gas_above(0.094)[0])
-    assert result.converged and "electrode 5" in result.warnings[0] and result.summary["void_fraction"] < 0.02
+    assert result.converged and "Electrode 5 is dead" in result.warnings[0] and result.summary["void_fraction"] < 0.02
 
 
 COMMAND = ["reconstruct", "run.npy", "--reference", "water.csv", "--setup", "tank.toml", "--no-pictures", "--out"]

@@ -9,8 +9,9 @@ from forward import closed_forms
 
 import cem_fenicsx as cem
 from cem_fenicsx.cli import main
-from cem_fenicsx.instrument.redundancy import reciprocity_error
-from cem_fenicsx.workflow.verdict import Diagnostics
+from cem_fenicsx.imaging.experiment import Experiment
+from cem_fenicsx.imaging.inverse_model import Settings
+from cem_fenicsx.instrument.reciprocity import reciprocity_error
 
 ANGLES = np.pi * np.arange(16) / 8
 RING = 0.24 * np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
@@ -65,7 +66,7 @@ def test_trunk_that_the_model_misses_keeps_its_hollow():
 )
 def test_tall_data_are_told_from_flat_ones(height, contrast, radius):
     flat = cem.ForwardModel(cem.disc(0.24, electrode_width=0, mesh_size=0.03, conductivity_size=0.02), PROTOCOL)
-    findings = Diagnostics(flat, cem.Noise()).examine(simulated(height, contrast, radius)).findings
+    findings = Experiment(flat, Settings()).examine(simulated(height, contrast, radius)).findings
     assert any(finding.fault and '"tall"' in finding.text for finding in findings) == bool(height)
 
 

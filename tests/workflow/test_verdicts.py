@@ -15,9 +15,11 @@ import cem_fenicsx as cem
 from accuracy.verdicts import SPOILERS, instruments, spoil
 from cem_fenicsx.cli import main
 from cem_fenicsx.imaging.estimate import Inclusion
+from cem_fenicsx.imaging.experiment import Experiment
+from cem_fenicsx.imaging.inverse_model import Settings
+from cem_fenicsx.imaging.verdict import doubtful_objects
+from cem_fenicsx.instrument.faults import Source
 from cem_fenicsx.instrument.screening import Screen
-from cem_fenicsx.workflow.verdict import Diagnostics
-from cem_fenicsx.workflow.verdict.findings import doubtful_objects
 
 OPTIONS = ["--setup", "tank.toml", "--out", "out", "--no-uncertainty"]
 LINEAR = ["--reference", "water.csv", *OPTIONS, "--linear", "--no-pictures"]
@@ -37,11 +39,11 @@ def model():
 
 
 @pytest.fixture(scope="module", params=["absolute", "referenced"])
-def diagnostics(request, model):
-    diagnostics = Diagnostics(model, cem.Noise())
+def experiment(request, model):
+    experiment = Experiment(model, Settings())
     if request.param == "referenced":
-        assert not diagnostics.examine_reference(tank_files.values()).findings
-    return diagnostics
+        assert not experiment.refer_to(tank_files.values(), Source()).findings
+    return experiment
 
 
 def save(name, *frames):
@@ -52,33 +54,33 @@ def summary(name):
     return json.loads(Path("out", name, "summary.json").read_text())
 
 
-def faults(diagnostics, frame):
-    return [finding.text for finding in diagnostics.examine(frame).findings if finding.fault]
+def faults(experiment, frame):
+    return [finding.text for finding in experiment.examine(frame).findings if finding.fault]
 
 
 @given(seed=st.integers(0, 10**6), spoiler=st.sampled_from(SPOILERS), scene=st.sampled_from([(), (PLASTIC, METAL)]))
-def test_spoilt_frames_are_caught_and_noisy_ones_are_not(diagnostics, seed, spoiler, scene):
+def test_spoilt_frames_are_caught_and_noisy_ones_are_not(experiment, seed, spoiler, scene):
     random = np.random.default_rng(seed)
     frame = tank_files.values(*scene) * random.normal(random.uniform(0.8, 1.2), random.uniform(0, 0.02), (16, 16))
-    assert not diagnostics.examine(frame).findings
-    assert faults(diagnostics, spoil(frame, spoiler, random))
+    assert not experiment.examine(frame).findings
+    assert faults(experiment, spoil(frame, spoiler, random))
 
 
 @pytest.mark.parametrize("digits", [2, 3, 4])
-def test_rounded_values_are_not_taken_for_clipped_ones(diagnostics, digits):
-    assert not faults(diagnostics, np.vectorize(lambda value: float(f"{value:.{digits}g}"))(tank_files.values()))
+def test_rounded_values_are_not_taken_for_clipped_ones(experiment, digits):
+    assert not faults(experiment, np.vectorize(lambda value: float(f"{value:.{digits}g}"))(tank_files.values()))
 
 
 def test_shifted_values_are_caught_without_any_redundancy(model):
     drives = np.eye(16)[:4] - np.eye(16)[8:12]
     unchecked = cem.ForwardModel(model.body, cem.Protocol("current", 1e-3 * drives, model.protocol.measurements))
-    frame, diagnostics = (
+    frame, experiment = (
         unchecked.solve(painted(unchecked.conductivity_space, 0.02, PLASTIC)),
-        Diagnostics(unchecked, cem.Noise()),
+        Experiment(unchecked, Settings()),
     )
-    diagnostics.examine_reference(unchecked.solve(0.02))
-    assert not faults(diagnostics, frame)
-    assert faults(diagnostics, np.roll(frame, 1))
+    experiment.refer_to(unchecked.solve(0.02), Source())
+    assert not faults(experiment, frame)
+    assert faults(experiment, np.roll(frame, 1))
 
 
 def test_python_results_carry_the_verdict(model):
@@ -125,12 +127,12 @@ def test_a_bad_frame_of_the_reference_is_not_averaged(model, bad):
 
 
 def test_a_swapped_reference_and_an_object_in_the_reference_are_named(model):
-    diagnostics = Diagnostics(model, cem.Noise())
-    diagnostics.examine_reference(tank_files.values(PLASTIC))
-    place = json.loads(diagnostics.object_in_reference.text.split("(")[1].split(")")[0].join("[]"))
+    experiment = Experiment(model, Settings())
+    (found,) = experiment.refer_to(tank_files.values(PLASTIC), Source()).findings
+    place = json.loads(found.text.split("(")[1].split(")")[0].join("[]"))
     assert distance(np.array(place), PLASTIC[0]) < 0.02
-    assert "may be swapped" in diagnostics.examine(tank_files.values()).findings[-1].text
-    assert len(diagnostics.examine(tank_files.values(PLASTIC, METAL)).findings) == 1
+    assert "may be swapped" in experiment.examine(tank_files.values()).findings[-1].text
+    assert len(experiment.examine(tank_files.values(PLASTIC, METAL)).findings) == 1
 
 
 @pytest.mark.parametrize(("units", "warned"), [("", True), ('length = "m"', False)])
@@ -167,9 +169,9 @@ def test_check_says_that_data_fit_only_if_they_do(here, capsys, fault):
 
 def test_no_real_instrument_is_accused(shared):
     for name, model, reference, frames in instruments(shared / "data"):
-        diagnostics = Diagnostics(model, cem.Noise())
-        diagnostics.examine_reference(reference)
-        assert [str(finding) for frame in frames for finding in diagnostics.examine(frame).findings] == [], name
+        experiment = Experiment(model, Settings())
+        experiment.refer_to(reference, Source())
+        assert [str(finding) for frame in frames for finding in experiment.examine(frame).findings] == [], name
 
 
 @pytest.mark.parametrize("order", ["fixed", "rotating"])
@@ -179,9 +181,9 @@ def test_reciprocity_is_tested_with_many_electrodes_too(order):
     transfer = -np.log(np.abs(np.sin((angles - angles[:, None]) / 2)) + 0.01)
     disturbed = protocol.measure(transfer + 0.3 * np.outer(np.cos(3 * angles), np.cos(3 * angles)))
     screen = Screen(protocol, protocol.measure(transfer))
-    assert screen.breach(disturbed).each < 1e-9
-    assert screen.breach(np.roll(disturbed, 1)).norm > 0.3
-    assert "reciprocity" in screen.fault(np.roll(disturbed * np.random.default_rng(0).normal(1, 1e-3, (96, 96)), 1))
+    assert screen.breach(disturbed)[0] < 1e-9 and not screen.is_broken(disturbed)
+    assert screen.breach(np.roll(disturbed, 1))[1] > 0.3
+    assert screen.is_broken(np.roll(disturbed * np.random.default_rng(0).normal(1, 1e-3, (96, 96)), 1))
 
 
 @pytest.mark.parametrize(
@@ -200,41 +202,42 @@ def test_a_few_gross_errors_are_no_fault_of_the_frame(model, seed):
     rich = cem.ForwardModel(model.body, cem.Protocol("current", drives, model.protocol.measurements))
     random, frame = np.random.default_rng(seed), rich.solve(painted(rich.conductivity_space, 0.02, PLASTIC))
     frame.flat[random.permutation(frame.size)[:25]] = np.abs(frame).max() * random.uniform(-1, 1, 25)
-    screen = Screen(rich.protocol, rich.solve(1.0))
-    assert screen.breach(frame).each > 0.06 and screen.fault(frame, rich.solve(0.02)) is None
+    assert Screen(rich.protocol, rich.solve(1.0)).breach(frame)[0] > 0.06
+    examined = Experiment(rich, Settings(), rich.solve(0.02)).examine(frame)
+    assert [(finding.kind, finding.fault) for finding in examined.findings] == [("gross", False)]
 
 
-def test_equal_values_and_nearly_empty_frames_are_faults(diagnostics):
+def test_equal_values_and_nearly_empty_frames_are_faults(experiment):
     frame = tank_files.values(PLASTIC)
-    assert "All values are equal" in faults(diagnostics, np.full_like(frame, 0.05))[0]
+    assert "All values are equal" in faults(experiment, np.full_like(frame, 0.05))[0]
     for count in (1, 10):
         few = np.where(np.arange(256).reshape(16, 16) < count, frame, np.nan)
-        assert f"{256 - count} of the 256 values are missing" in faults(diagnostics, few)[0]
+        assert f"{256 - count} of the 256 values are missing" in faults(experiment, few)[0]
 
 
 @pytest.mark.parametrize("code", [9.9e37, -9.9e37, 1e20])
-def test_a_code_for_an_overload_is_left_out(diagnostics, code):
+def test_a_code_for_an_overload_is_left_out(experiment, code):
     frame = tank_files.values(PLASTIC).copy()
     frame[3, 8] = code
-    examined = diagnostics.examine(frame)
+    examined = experiment.examine(frame)
     assert [finding.fault for finding in examined.findings] == [False]
     assert np.argwhere(np.isnan(examined.frames[0])).tolist() == [[3, 8]]
 
 
 def test_data_must_share_their_unit_and_some_values_with_the_reference(model):
-    diagnostics, upper = Diagnostics(model, cem.Noise()), np.arange(16)[:, None] < 8
-    diagnostics.examine_reference(np.where(upper, tank_files.values(), np.nan))
+    experiment, upper = Experiment(model, Settings()), np.arange(16)[:, None] < 8
+    experiment.refer_to(np.where(upper, tank_files.values(), np.nan), Source())
     for factor in (1e3, 1e-3):
-        assert "different units" in diagnostics.examine(factor * tank_files.values(PLASTIC)).findings[-1].text
+        assert "different units" in experiment.examine(factor * tank_files.values(PLASTIC)).findings[-1].text
     with pytest.raises(cem.InputError, match="no values in common"):
-        diagnostics.examine(np.where(upper, np.nan, tank_files.values()))
+        experiment.examine(np.where(upper, np.nan, tank_files.values()))
 
 
 @pytest.mark.parametrize("value", [1e-5, 20.0])
 def test_an_object_against_an_electrode_of_a_poor_instrument_is_no_dead_electrode(model, value):
     random = np.random.default_rng(0)
     gains = random.normal(1, 0.08, 16) * random.normal(1, 0.08, (16, 1))
-    frame, diagnostics = gains * tank_files.values(((0.075, 0.0), 0.024, value)), Diagnostics(model, cem.Noise())
-    assert not [finding for finding in diagnostics.examine(frame).findings if "dead" in finding.text]
-    diagnostics.examine_reference(gains * tank_files.values())
-    assert not [finding for finding in diagnostics.examine(frame).findings if "dead" in finding.text]
+    frame, experiment = gains * tank_files.values(((0.075, 0.0), 0.024, value)), Experiment(model, Settings())
+    assert not [finding for finding in experiment.examine(frame).findings if "dead" in finding.text]
+    experiment.refer_to(gains * tank_files.values(), Source())
+    assert not [finding for finding in experiment.examine(frame).findings if "dead" in finding.text]

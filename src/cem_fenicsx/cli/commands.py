@@ -59,12 +59,12 @@ def _say(text: str) -> None:
 
 def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.cli.progress import ProgressBar
+    from cem_fenicsx.inverse.verdict import FAILED
     from cem_fenicsx.io.objects import findings_lines
     from cem_fenicsx.io.results import read_summary
-    from cem_fenicsx.workflow.output import FAILED
+    from cem_fenicsx.runtime.clock import Clock
     from cem_fenicsx.workflow.reconstruct.from_files import reconstruct_files
     from cem_fenicsx.workflow.reconstruct.plan import Options
-    from cem_fenicsx.workflow.summary import Clock
 
     flags = Options(**{f.name: getattr(options, f.name) for f in fields(Options) if f.name in options})
     comm, reference = MPI.COMM_WORLD, options.reference
@@ -88,7 +88,7 @@ def _reconstruct(options: Namespace, setup: Setup, began: float) -> int:
 
 
 def _exit_status(statuses: Collection[str]) -> int:
-    from cem_fenicsx.workflow.output import FAILED
+    from cem_fenicsx.inverse.verdict import FAILED
 
     if any(status.startswith(FAILED) for status in statuses):
         return _BAD_INPUT
@@ -115,8 +115,8 @@ def _sweep(options: Namespace, setup: Setup, began: float) -> int:
 
 
 def _monitor(options: Namespace, setup: Setup, began: float) -> int:
+    from cem_fenicsx.inverse.verdict import FAILED
     from cem_fenicsx.workflow.monitor.from_files import monitor_files
-    from cem_fenicsx.workflow.output import FAILED
 
     flags = {name: getattr(options, name) for name in ("periods", "compare", "overwrite", "resume")}
     statuses = monitor_files(options.data, setup, options.reference, options.out, announce=_say, **flags)

@@ -1,6 +1,8 @@
 """What is applied to the electrodes, and what is measured."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -92,9 +94,30 @@ class Protocol:
         """The measurement weights as (P, M, L), whether or not the patterns share them."""
         return np.broadcast_to(self.measurements, (*self.shape, self.electrode_count))
 
+    @cached_property
+    def roles(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which electrodes drive each pattern, as (P, L), and which measure each value, as (P, M, L)."""
+        measuring = np.broadcast_to(_stands_out(self.measurements), self.measurements_by_pattern.shape)
+        return _stands_out(self.patterns), measuring
+
+    @cached_property
+    def involved(self) -> np.ndarray:
+        """(P, M, L) whether each electrode drives or measures each value."""
+        return self.roles[0][:, None] | self.roles[1]
+
+    def touching(self, electrodes: Sequence[int]) -> np.ndarray:
+        """Which of the (P, M) values are driven or measured at one of some electrodes, which count from 0."""
+        return self.involved[:, :, list(electrodes)].any(axis=2)
+
     def measure(self, transfer: Array) -> Array:
         """The (P, M) data of a body whose (L, L) matrix `transfer` maps a pattern to its response."""
         return np.einsum("pml,pl->pm", self.measurements_by_pattern, self.patterns @ transfer.T)
+
+
+def _stands_out(rows: Array) -> np.ndarray:
+    """The electrodes that each row uses, beyond a share that most have. A row that uses most of them names none."""
+    common = np.abs(rows - np.median(rows, axis=-1, keepdims=True)) <= 1e-9 * np.abs(rows).max()
+    return ~common & (common.mean(axis=-1, keepdims=True) >= 0.5)
 
 
 def _check_kirchhoff(currents: Array) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.model import ForwardModel, Solution
-from cem_fenicsx.forward.moving import MovingModel
+from cem_fenicsx.forward.moving import MovingModel, ShapeDerivative
 from cem_fenicsx.forward.multigrid import LOOSEST, TOLERANCE
 from cem_fenicsx.forward.pairs import measure_pairs, pair_adjoint, pair_map
 from cem_fenicsx.forward.protocol import Protocol
@@ -44,6 +44,7 @@ class ElectrodeSimulation:
     | `ratio`, `log_ratio` | σ/σ₀ at this rank's dofs is ratio · exp(log_ratio). |
     | `lengths`, `impedance` | The contact impedances are ζ = lengths/σ₀ + impedance. |
     | `motion` | The amounts in m by which a `MovingModel` is asked to move its electrodes. |
+    | `wall` | The amounts of the motions of `wall`. Only the derivative by them is known, so they must be 0. |
     | `stray` | A constant in all complex values. |
 
     The outputs are the transfer matrix above its diagonal, then σ₀ to the `drive_exponent`, and then for complex
@@ -53,6 +54,7 @@ class ElectrodeSimulation:
         stored: Whether the derivative by σ is a matrix. Its products need no memory beyond the potentials.
         by_pairs: Without it the outputs begin with the P·M values, which may be fewer than the pairs of electrodes.
         tolerance: The relative error that an iterative solver may leave in the admittance.
+        wall: The derivative by some motions of the whole body.
     """
 
     model: ForwardModel
@@ -60,6 +62,7 @@ class ElectrodeSimulation:
     by_pairs: bool = True
     is_complex: bool = False
     tolerance: float = TOLERANCE
+    wall: ShapeDerivative | None = None
     distributed = ("ratio", "log_ratio")
 
     @property
@@ -128,6 +131,9 @@ class ElectrodeSimulation:
         if name == "motion":
             assert isinstance(model, MovingModel)
             return self._leading(gain * model.transfer_by_motion(solution)[:, *self._upper])
+        if name == "wall":
+            assert self.wall is not None and not np.any(inputs[name])
+            return self._leading(gain * self.wall.transfer(solution)[:, *self._upper])
         outputs, exponent = self.predict(inputs), drive_exponent(model)
         if name == "stray":
             return np.eye(1, len(outputs), len(outputs) - 1, dtype=complex)

@@ -5,8 +5,10 @@ only their ratios to those of a reference are of use.
 """
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -31,7 +33,7 @@ _LEVELS = np.linspace(-6, 6, 49)
 
 
 @dataclass(frozen=True, eq=False)
-class SmallSolution:
+class _Solution:
     """The (L, L) transfer matrix, the (nodes, L) potentials of unit patterns, and the cells' ∂M/∂ log σ."""
 
     transfer: Array
@@ -48,7 +50,10 @@ def nodal_interpolation(mesh: MeshArrays, points: Array, *, strict: bool = True)
 
 
 class SmallModel:
-    """The electrode model for one conductivity in each cell. Making it is collective, and using it is not.
+    """The electrode model as a `Simulation` that every rank holds whole. Making it is collective, and using it is not.
+
+    Its inputs are the `contrast` c at the image's nodes and the `background` b, with σ = σ₀ eᵇ (1 + c)/(1 − c) in
+    each cell. Its outputs are the transfer matrix above its diagonal.
 
     Args:
         model: The model that it stands for.
@@ -61,6 +66,8 @@ class SmallModel:
         means: The (cells, image's nodes) matrix that gives an image's value in each cell of the potential's mesh.
         mesh: The potential's mesh, with the electrodes.
     """
+
+    comm, distributed = MPI.COMM_SELF, ()
 
     def __init__(self, model: ForwardModel, conductivity: float, contact_impedance: Array, nodes: int) -> None:
         body, self.protocol, self._depth = model.body, model.protocol, model.body.depth
@@ -99,9 +106,34 @@ class SmallModel:
         arguments = len(corners), mesh.cells.astype(np.int32), *means, len(self._rows), self._rows
         self._products = bind(loops, "pair_products", *arguments)
         self._sign = self._depth * (-1.0 if self.protocol.drive == "current" else 1.0)
-        self._identity = np.eye(count)
+        self._identity, self._upper = np.eye(count), np.triu_indices(count, 1)
+        self._last: tuple[Mapping[str, Any], Array, _Solution] | None = None
+        self._differentiated: _Solution | None = None
 
-    def solve(self, ratios: Array) -> SmallSolution:
+    def _solved(self, inputs: Mapping[str, Any]) -> tuple[Array, _Solution]:
+        """The cells' contrasts and the solution. The last ones are kept for as long as the same inputs are passed."""
+        if self._last is None or self._last[0] is not inputs:
+            contrasts = self.means @ inputs["contrast"]
+            self._last = (
+                inputs,
+                contrasts,
+                self._solve(np.exp(inputs["background"]) * (1 + contrasts) / (1 - contrasts)),
+            )
+        return self._last[1:]
+
+    def predict(self, inputs: Mapping[str, Any]) -> Array:
+        """The outputs."""
+        return self._solved(inputs)[1].transfer[self._upper]
+
+    def derivative(self, inputs: Mapping[str, Any], name: str) -> np.ndarray:
+        """The (entries, outputs) derivative by one input, in single precision. Other inputs reuse the array."""
+        contrasts, solution = self._solved(inputs)
+        if self._differentiated is not solution:
+            self._products(solution.fields @ solution.voltages, self._sign * solution.rates, 2 / (1 - contrasts**2))
+            self._differentiated = solution
+        return self._rows[-1:] if name == "background" else self._rows[:-1]
+
+    def _solve(self, ratios: Array) -> _Solution:
         """Solve for σ/σ₀ in each cell."""
         if len(self._metrics) == 1:
             coefficients, rates = ratios, ratios[:, None, None] * self._metrics[0]
@@ -120,24 +152,11 @@ class SmallModel:
         transfer = -self._depth * (self._dense_loads.T @ fields[self._touching])
         transfer -= self._identity * transfer.sum(axis=0)
         if self.protocol.drive == "voltage":
-            return SmallSolution(transfer, self._identity, fields, rates)
+            return _Solution(transfer, self._identity, fields, rates)
         # A constant makes the admittance regular, and comes off its inverse again.
         constant = transfer.trace() / transfer.size
         transfer = np.linalg.inv(transfer + constant) - 1 / (constant * transfer.size)
-        return SmallSolution(transfer, transfer, fields, rates)
-
-    def measure(self, transfer: Array) -> Array:
-        """The P·M values of a transfer matrix."""
-        responses, weights = self.protocol.patterns @ transfer, self.protocol.measurements
-        return (responses @ weights.T if weights.ndim == 2 else weights @ responses[:, :, None]).ravel()
-
-    def derivative(self, solution: SmallSolution, factors: Array) -> np.ndarray:
-        """∂T_kl for k < l by the value at each node of the image, and in a last row by log σ in all cells.
-
-        `factors` are the derivatives of each cell's log σ by the image's value there. The next call reuses the array.
-        """
-        self._products(solution.fields @ solution.voltages, self._sign * solution.rates, factors)
-        return self._rows
+        return _Solution(transfer, transfer, fields, rates)
 
 
 def _by_cell(metrics: Array) -> sparse.csr_array:

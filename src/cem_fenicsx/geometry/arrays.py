@@ -98,9 +98,7 @@ def gather_electrodes(body: Body) -> MeshArrays | None:
 
 def electrode_centres(body: Body) -> Array:
     """The (L, d) middles of the electrodes' bounding boxes in m, on every rank. Collective."""
-    found = body.comm.bcast(gather_electrodes(body))
-    corners = [found.points[found.electrode_facets[found.electrode_tags == k + 1]] for k in range(body.electrode_count)]
-    return np.array([each.min(axis=(0, 1)) + each.max(axis=(0, 1)) for each in corners]) / 2
+    return body.comm.bcast(gather_electrodes(body)).electrode_centres
 
 
 def replicate_body(body: Body) -> Body:

@@ -21,7 +21,7 @@ from cem_fenicsx.imaging.objects.search import search
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.instrument.noise import Noise, Whitening
 from cem_fenicsx.instrument.phase import NEGLIGIBLE, STEEPEST, Phasors, body_phase, wrapped
-from cem_fenicsx.instrument.redundancy import check_redundancy
+from cem_fenicsx.instrument.reciprocity import check_redundancy
 from cem_fenicsx.inverse.blocks import Affine, Block, FieldPrior
 from cem_fenicsx.inverse.clutter import Clutter, ClutterLevels
 from cem_fenicsx.inverse.field import Transform

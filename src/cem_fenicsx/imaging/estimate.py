@@ -86,7 +86,7 @@ class Estimate:
         background: The typical value of those.
         data: The (P, M) measured values.
         fit: The (P, M) values that the image predicts.
-        history: The course of the solve that gave this image.
+        history: The record of the solve that gave this image.
         solution: The posterior at its values. A linear image has none, and nothing that follows from one.
         whitenings: The errors of the data's real part and, if there is one, of their imaginary part.
         contact_impedance: (L,) in Ω·m².
@@ -94,7 +94,7 @@ class Estimate:
         body: The body with the electrodes where they were found.
         chosen: The values that the prior chose for itself.
         kind: Where the data chose among kinds of image, the one that they chose, and the `reason`.
-        pixels: The course of the solve for the pixels that came before outlines.
+        pixels: The record of the solve for the pixels that came before outlines.
         objects: The objects, largest first, if they have been described.
         spread: The conductivity's standard deviation, if it is known.
         parameters: Those of a parametrisation, if one gave the image, with their `parameter_covariance`.
@@ -102,6 +102,8 @@ class Estimate:
         alternatives: Other images that the data allow, each with how it differs as its `reason`.
         least_seen: Without objects, the size of the least solid that would be found in half of the body, and anywhere.
         mixture: If the body seems a fine mixture, the share of it that solids would fill; negative for insulators.
+        unexplained_change: For a linear image, the share of the data's change that no change of the body gives.
+        carried: In a series of outlines, what the next frame starts from, as JSON values.
         notes: Sentences on what the data or the settings leave open.
     """
 
@@ -129,6 +131,8 @@ class Estimate:
     least_seen: tuple[float, float] | None = None
     mixture: float | None = None
     phase: Phase | None = None
+    unexplained_change: float | None = None
+    carried: dict[str, Any] | None = None
     notes: tuple[str, ...] = ()
     relative_misfit: float = np.nan
     misfits_over_noise: tuple[float, ...] = ()

@@ -1,22 +1,76 @@
-"""What all frames of one experiment share."""
+"""The choices that make up a reconstruction method, and a forward model that is prepared for them."""
 
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.simulation import ElectrodeSimulation
-from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.background import BackgroundFit
+from cem_fenicsx.instrument.calibration import Calibration
 from cem_fenicsx.instrument.frames import Frame
+from cem_fenicsx.instrument.noise import Noise
+from cem_fenicsx.inverse.few_parameters import FewParameters
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.likelihood import Storage
+from cem_fenicsx.inverse.priors import Auto, Prior
 from cem_fenicsx.optim.jacobians import MANY_ROWS
+from cem_fenicsx.optim.outer import Solver
+from cem_fenicsx.optim.ripgn import RIPGN
 from cem_fenicsx.runtime.machine import available_bytes, require_memory
 
 # The Jacobian, its reduction and its rotation.
 _COPIES = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keyword arguments of `cem.reconstruct` that choose the method, with their defaults filled in."""
+
+    prior: Prior = field(default_factory=Auto)
+    noise: Noise = field(default_factory=Noise)
+    solver: Solver = field(default_factory=RIPGN)
+    calibration: Calibration = field(default_factory=Calibration)
+    dense_jacobian: bool | None = None
+    parametrisation: FewParameters | None = None
+
+    @classmethod
+    def of(cls, **given: Any) -> Self:
+        """The settings for keyword arguments, of which None stands for the default."""
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        for name, kind in (("prior", Prior), ("noise", Noise), ("solver", Solver), ("calibration", Calibration)):
+            value = getattr(self, name)
+            require(isinstance(value, kind), f"{name} must be a {kind.__name__} object, not {value!r}.")
+        if (given := self.parametrisation) is not None:
+            require(
+                isinstance(given, FewParameters), f"parametrisation must be Regions or Parametrised, not {given!r}."
+            )
+            require(
+                self.solver == RIPGN(stopping=self.solver.stopping),
+                "A parametrisation is fitted by Levenberg and Marquardt's method, which takes only the solver's "
+                "stopping rule. Leave out the solver, or use `pose` for one of your own.",
+            )
+            require(self.noise.loss != "absolute", 'A parametrisation needs the loss "huber" or "squares".')
+        require(not self.prior.signed, f"For a conductivity, lower must be positive, not {self.prior.lower}.")
+
+    def without_effect(self, *, referenced: bool, is_complex: bool) -> list[str]:
+        """A sentence for each setting that was changed, but that these data give nothing to act on."""
+        calibration, usual = self.calibration, Calibration()
+        unreferenced, real = not referenced and "there is no reference", not is_complex and "the data are real"
+        idle = {
+            f'correction = "{calibration.correction}"': calibration.correction != usual.correction and unreferenced,
+            "background": calibration.background != usual.background and unreferenced,
+            "drift": not (calibration.drift or self.prior.holds_background or self.parametrisation)
+            and "the pixels take up a drift under this prior",
+            "phase": calibration.phase != usual.phase and real,
+            "phase_floor": self.noise.phase_floor is not None and real,
+            "susceptivity": self.prior.susceptivity is not None and real,
+        }
+        return [f"The setting {name} has no effect, since {why}." for name, why in idle.items() if why]
 
 
 class InverseModel:
@@ -31,7 +85,6 @@ class InverseModel:
     """
 
     def __init__(self, model: ForwardModel, settings: Settings) -> None:
-        require(isinstance(model, ForwardModel), f"The model must be a ForwardModel, not {type(model).__name__}.")
         self.model, self.settings, self.field = model, settings, Field(model.conductivity_space)
         self.reference: Frame | None = None
         self.reference_fit: BackgroundFit | None = None

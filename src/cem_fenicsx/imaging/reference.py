@@ -14,12 +14,11 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.estimate import Estimate
 from cem_fenicsx.imaging.frame_problem import FrameProblem
-from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.imaging.inverse_model import InverseModel, Settings
 from cem_fenicsx.imaging.objects.model import ObjectModel
-from cem_fenicsx.imaging.settings import Settings
 from cem_fenicsx.instrument.background import BackgroundFit
 from cem_fenicsx.instrument.frames import Frame
-from cem_fenicsx.instrument.redundancy import reciprocity_error
+from cem_fenicsx.instrument.reciprocity import reciprocity_error
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.priors import TotalVariation
 from cem_fenicsx.runtime.parallel import global_sum, on_root, single_threaded_blas

@@ -6,7 +6,7 @@ import numpy as np
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.electrode_motions import Motions
-from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.model import ForwardModel, Solution
 from cem_fenicsx.inverse.blocks import Affine, Block, Normal, ParameterPrior, Pointwise
 from cem_fenicsx.inverse.robust import HUBER_THRESHOLD, huber_weights
 
@@ -38,6 +38,12 @@ def usual_lengths(model: ForwardModel) -> Array:
     """The (L,) products σζ in m of ordinary contacts, which are their impedances on a body of 1 S/m."""
     contacts = contact_block(model)
     return contacts.map(contacts.start)
+
+
+def unit_solution(model: ForwardModel) -> Solution:
+    """The solution for the body at 1 S/m with ordinary contacts, from which a homogeneous fit starts."""
+    size = model.conductivity_space.dofmap.index_map.size_local
+    return model.solution(np.ones(size), usual_lengths(model))
 
 
 def _alike(mean: Array, spread: float) -> Normal:

@@ -36,6 +36,17 @@ class Correction:
     referenced: bool
 
 
+def gain_and_offset(reference: np.ndarray, expected: np.ndarray, *, by_ratio: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The (P, M) numbers with which gain · reference = expected + offset. The gain is NaN where the reference is."""
+    gain = 1 + 0 * reference
+    if by_ratio:
+        # Near a zero of the model a ratio means nothing, and the difference stands in.
+        steady = np.abs(reference - expected) < 0.8 * np.maximum(np.abs(reference), np.abs(expected))
+        steady |= ((reference * expected.conj()).real > 0) & (np.abs(expected) > np.median(np.abs(expected)) / 4)
+        gain[steady] = expected[steady] / reference[steady]
+    return gain, np.nan_to_num(gain * reference - expected)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Calibration:
     """What is fitted beside the image, and how a reference frame corrects the model.
@@ -109,14 +120,9 @@ class Calibration:
 
     def correct(self, fit: BackgroundFit, values: np.ndarray, *, referenced: bool) -> Correction:
         """The correction for real or complex (P, M) values, given the fit to their reference or else to themselves."""
-        offset, gain, reference = np.zeros_like(values), np.ones_like(values), fit.values
+        offset, gain = np.zeros_like(values), np.ones_like(values)
         if referenced and self.correction != "none":
-            gain[~np.isfinite(reference)] = np.nan
-            if self.correction == "ratio":
-                # Near a zero of the model a ratio means nothing, and the difference stands in.
-                steady = np.abs(reference - fit.data) < 0.8 * np.maximum(np.abs(reference), np.abs(fit.data))
-                gain[steady] = fit.data[steady] / reference[steady]
-            offset = np.nan_to_num(gain * reference - fit.data)
+            gain, offset = gain_and_offset(fit.values + offset, fit.data, by_ratio=self.correction == "ratio")
         scale = ratio((gain * values).real, (fit.data + offset).real)
         require(
             scale > 0, "The data and the reference have no values in common, or opposite signs. Measure both alike."

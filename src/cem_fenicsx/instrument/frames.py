@@ -1,6 +1,7 @@
-"""A frame of data as the user gives it, checked."""
+"""Frames of data: as the user gives them, checked, and as their examination leaves them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +9,8 @@ from numpy.typing import ArrayLike
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.instrument.phase import Phasors
+from cem_fenicsx.inverse.verdict import Finding, numbered
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,57 @@ class Frame:
         return cls(mean, np.nan_to_num(squares / (counts * np.maximum(counts - 1, 1))).reshape(shape))
 
 
+@dataclass(frozen=True, eq=False)
+class Examined:
+    """One scene that has been examined.
+
+    Attributes:
+        frames: Those of its (n, P, M) repeats that are fit for use, with NaN for the values that are left out.
+        findings: What was found in them and in their reference.
+        name: That of their file, or nothing for an array.
+        phasors: The complex repeats, whose part along their common phase `frames` holds, or None for real data.
+    """
+
+    frames: Array
+    findings: tuple[Finding, ...]
+    name: str = ""
+    phasors: Phasors | None = None
+
+    @property
+    def dry(self) -> tuple[int, ...]:
+        """The electrodes, from 0, that gas covers."""
+        return next((finding.electrodes for finding in self.findings if finding.kind == "dry"), ())
+
+
+class ExaminedSeries(NamedTuple):
+    """n consecutive frames that have been examined.
+
+    Attributes:
+        frames: (n, P, M) with NaN for the values that are left out.
+        findings: What was found in each frame that has any findings, by its index.
+        noise: (n,) the root mean square of each frame's reciprocity error, as a share of the values' sizes.
+        sizes: (n,) the same for its whole change from the reference.
+    """
+
+    frames: Array
+    findings: dict[int, list[Finding]]
+    noise: Array
+    sizes: Array
+
+    @property
+    def faulty(self) -> list[int]:
+        """The indices of the frames that have a fault."""
+        return [k for k, findings in self.findings.items() if any(finding.fault for finding in findings)]
+
+    def summarised(self) -> list[Finding]:
+        """Each finding once, with the frames that it is about. Those of one kind count as one."""
+        frames: dict[tuple[str, tuple[int, ...]], list[tuple[int, Finding]]] = {}
+        for k, findings in sorted(self.findings.items()):
+            for finding in findings:
+                frames.setdefault((finding.kind or finding.text, finding.electrodes), []).append((k, finding))
+        return [own[0][1].about(numbered("Frame", [k for k, _ in own])) for own in frames.values()]
+
+
 def checked_frames(data: ArrayLike, protocol: Protocol, name: str, *, real: bool = True) -> Array:
     """The data as a new (n, P, M) array, with NaN for a protocol's padding. Unless `real`, they may be complex."""
     try:
@@ -55,3 +109,9 @@ def checked_frames(data: ArrayLike, protocol: Protocol, name: str, *, real: bool
     values = values.reshape(-1, *shape)
     values[np.isnan(values) | ~protocol.measurements_by_pattern.any(axis=2)] = np.nan
     return values
+
+
+def median_frame(frames: Array) -> Array:
+    """The (P, M) median of the values that (n, P, M) frames have."""
+    ordered, counts = np.sort(frames, axis=0), np.count_nonzero(~np.isnan(frames), axis=0)[None]
+    return np.take_along_axis(ordered, np.concatenate([(counts - 1) // 2, counts // 2]), axis=0).mean(axis=0)

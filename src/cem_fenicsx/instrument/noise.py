@@ -12,7 +12,7 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.instrument.frames import Frame
-from cem_fenicsx.instrument.redundancy import Redundancy, channel_covariance, check_redundancy
+from cem_fenicsx.instrument.reciprocity import Redundancy, channel_covariance, check_redundancy
 from cem_fenicsx.inverse.likelihood import Errors, Loss
 from cem_fenicsx.inverse.robust import ratio, typical
 
@@ -144,10 +144,7 @@ class Noise:
             repeats = sum(f.variance for f in (frame, reference) if f is not None and f.variance is not None)
             # The redundancy has seen the scatter of the repeats too.
             variance = np.maximum(repeats - channels.diagonal(), variance)
-        if self.floor is not None:
-            require(np.size(self.floor) in (1, data.size), f"A floor must be one number, or of shape {data.shape}.")
-            least = np.nan_to_num(np.resize(self.floor, data.shape) * data) ** 2
-            variance = np.maximum(least - channels.diagonal(), variance)
+        variance = np.maximum(self._least_variance(data) - channels.diagonal() - self._covariance_diagonal(data), variance)
         blind = not self.given and not channels.any() and not variance.any()
         require(self.model_error or not blind, "These data do not show their noise. Give its level, or a model_error.")
         noise = np.sqrt(np.mean((variance + channels.diagonal())[used]))
@@ -157,29 +154,51 @@ class Noise:
         root = _block_root(variance, channels, used) if self.covariance is None else self._dense_root(variance, used)
         return Whitening(used, root, bias, blind, not self.given, float(noise), float(np.sqrt(whole.mean())), outliers)
 
+    def whitening_under_gains(
+        self, protocol: Protocol, frame: Frame, reference: Frame, homogeneous: Array, gain: Array
+    ) -> Whitening:
+        """As `whitening`, where the ratio correction multiplies each value by a (P, M) gain.
+
+        If the instrument gives each value a gain of its own, the values obey reciprocity only after that correction.
+        If the gains stand for an uneven body, they obey it only before.
+        """
+        plain = self.whitening(protocol, frame, reference, homogeneous)
+        if self.given:
+            return plain
+        frames = (
+            Frame(gain * f.values, None if f.variance is None else gain**2 * f.variance) for f in (frame, reference)
+        )
+        own = self.whitening(protocol, next(frames), next(frames), homogeneous)
+        own = replace(own, matrix=own.matrix @ sparse.diags_array(gain[own.used]), bias=np.nan_to_num(own.bias / gain))
+        return own if own.noise < plain.noise / 2 else plain
+
     def errors(self, data: Array) -> Errors:
         """The errors of any model's data, which have no reference and do not show their noise. NaN is missing."""
         require(self.phase_floor is None, "phase_floor is for complex EIT data. Leave it out of the noise.")
         known = self.given or self.model_error or self.floor is not None
         require(known, "These data do not show their noise. Give its level, or a model_error.")
         used, variance = np.isfinite(data), self._stated_variance(data)
-        if self.floor is not None:
-            fits = self.covariance is not None and np.shape(self.covariance) == (data.size,) * 2
-            stated = np.diagonal(self.covariance).reshape(data.shape) if fits else 0.0  # type: ignore[arg-type]
-            least = np.nan_to_num(np.ravel(self.floor) * data.ravel()).reshape(data.shape) ** 2
-            variance = np.maximum(least - stated, variance)
+        variance = np.maximum(self._least_variance(data) - self._covariance_diagonal(data), variance)
         variance = variance + self.model_error**2 * _model_variance(data, data, used, False)
         if self.covariance is not None:
             return Errors(used.ravel(), self._dense_root(variance, used), self.loss)
         require(variance[used].min() > 0, "Some noise levels are 0 or NaN. Give an absolute one.")
         return Errors.independent(np.where(used, np.sqrt(variance), np.nan).ravel(), self.loss)
 
+    def deviations(self, data: Array) -> Array:
+        """The standard deviation that is stated for each of some values, as a level or a floor; 0 where none is."""
+        variance = self._stated_variance(data) + self._covariance_diagonal(data)
+        return np.sqrt(np.fmax(variance, self._least_variance(data)))
+
+    def _covariance_diagonal(self, data: Array) -> Array | float:
+        covariance = np.asarray(self.covariance)
+        return covariance.diagonal().reshape(data.shape) if covariance.shape == (data.size,) * 2 else 0.0
+
     def _stated_variance(self, data: Array) -> Array:
-        absolute = np.asarray(0.0 if self.absolute is None else self.absolute)
-        require(
-            absolute.size in (1, data.size), f"The absolute noise must be one number, or have the shape {data.shape}."
-        )
-        return np.resize(absolute, data.shape) ** 2 + ((self.relative or 0.0) * data) ** 2
+        return _for_each(self.absolute, data, "absolute noise") ** 2 + ((self.relative or 0.0) * data) ** 2
+
+    def _least_variance(self, data: Array) -> Array:
+        return np.nan_to_num(_for_each(self.floor, data, "noise floor") * data) ** 2
 
     def _dense_root(self, variance: Array, used: np.ndarray) -> Array:
         covariance = np.asarray(self.covariance, dtype=float)
@@ -194,6 +213,16 @@ class Noise:
             return scipy.linalg.solve_triangular(scipy.linalg.cholesky(kept, lower=True), np.eye(len(kept)), lower=True)
         except ValueError:
             raise InputError("The noise covariance is not symmetric positive definite.") from None
+
+
+def _for_each(given: float | np.ndarray | None, data: Array, name: str) -> Array:
+    """A number for each value, from one for all, from an array of the data's shape, or from a flat one."""
+    numbers = np.squeeze(0.0 if given is None else given)
+    require(
+        numbers.shape in ((), (data.size,), data.squeeze().shape),
+        f"The {name} has the shape {numbers.shape}. Give one number, or an array of the data's shape {data.shape}.",
+    )
+    return numbers.reshape(data.shape) if numbers.ndim else np.full(data.shape, numbers)
 
 
 def _shown_noise(protocol: Protocol, data: Array, rest: Array) -> tuple[Redundancy, Array]:

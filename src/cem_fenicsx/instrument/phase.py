@@ -33,7 +33,7 @@ class Phasors:
         if not np.iscomplexobj(frames):
             return cls(frames + 0j, 0.0)
         driven = touches_driven(protocol)
-        turns = np.array([_common_turn(frame, expected, driven) for frame in frames])
+        turns = np.array([common_turn(frame, expected, driven) for frame in frames])
         return cls(frames * turns.conj()[:, None, None], float(np.angle(turns.sum())))
 
 
@@ -42,7 +42,7 @@ def in_phase(frames: np.ndarray, protocol: Protocol, expected: Array) -> Array:
     return Phasors.of(frames, protocol, expected).frames.real.copy() if np.iscomplexobj(frames) else frames
 
 
-def _common_turn(values: np.ndarray, expected: Array, driven: np.ndarray) -> complex:
+def common_turn(values: np.ndarray, expected: Array, driven: np.ndarray) -> complex:
     """The direction of the line on which the values lie, which neither their order nor a common offset changes."""
     known = np.isfinite(values) & (values != 0)
     # Values at driven electrodes have the contacts' phase.

@@ -11,8 +11,9 @@ from scipy.spatial import KDTree
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.forward.pairs import pair_map
-from cem_fenicsx.instrument.diagnosis import misfit, unit_solution
+from cem_fenicsx.instrument.blocks import unit_solution
+from cem_fenicsx.instrument.faults import misfit
+from cem_fenicsx.instrument.reciprocity import Reciprocity
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.likelihood import thin_factors
 from cem_fenicsx.inverse.robust import ratio, typical
@@ -68,8 +69,9 @@ class Unevenness:
 
     def __init__(self, model: ForwardModel, body: Sensitivities, used: np.ndarray) -> None:
         self._used, self._expected = used, model.protocol.measure(body.transfer)
-        self._sizes = np.abs(self._expected[used]) + 0.1 * typical(self._expected[used])
-        self._basis, factor = thin_factors(pair_map(model.protocol, used) / self._sizes[:, None])
+        sizes = np.abs(self._expected) + 0.1 * typical(self._expected[used])
+        reciprocity = Reciprocity(model.protocol, used, sizes)
+        self._sizes, self._basis, factor = sizes[used], reciprocity.basis, reciprocity.factor
         # In a tank that is deeper than its electrodes, the values fall off with distance by another law.
         entries = body.transfer[np.triu_indices(len(body.transfer), 1)]
         nearness = (entries - entries.min()) / (np.ptp(entries) or 1.0)

@@ -28,7 +28,9 @@ def ratio(values: Array, model: Array) -> float:
     """The s that minimises Σ |values − s · model|. NaN is ignored."""
     used = np.isfinite(values) & np.isfinite(model) & (model != 0)
     ratios, weights = values[used] / model[used], np.abs(model[used])
-    return float(np.quantile(ratios, 0.5, weights=weights, method="inverted_cdf")) if used.any() else 0.0
+    order = np.argsort(ratios)
+    sums = np.cumsum(weights[order])
+    return float(ratios[order[np.searchsorted(sums, sums[-1] / 2)]]) if len(sums) else 0.0
 
 
 def typical(values: Array) -> float:

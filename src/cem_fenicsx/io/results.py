@@ -13,7 +13,7 @@ import numpy as np
 from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import InputError, require
 from cem_fenicsx.imaging.estimate import MOST_ALTERNATIVES
-from cem_fenicsx.imaging.segmentation import Surfaces
+from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.objects import label_of
 from cem_fenicsx.io.text import decode, read_bytes

@@ -1,17 +1,19 @@
 """The images of a recording, with all that is read from them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.imaging.changes.change_map import ChangeMap
+from cem_fenicsx.imaging.change_model import ChangeModel
 from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.lungs.breaths import Breathing
 from cem_fenicsx.lungs.periods import TimeSpan
 from cem_fenicsx.lungs.regions import HALVES, halves
-from cem_fenicsx.lungs.ventilation import Ventilation
+from cem_fenicsx.lungs.ventilation import Spirometry, Ventilation, resting_frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +25,9 @@ class ImageSeries:
         frame_rate: In 1/s, if it is known.
         amounts: (n, r) with NaN for a frame that is left out.
         basis: (r, m) the images that they combine.
+        model: The linear model that gave them.
+        left_out: The electrodes, from 0, of which values are left out throughout.
         baseline: What the changes are taken from, in words.
-        unexplained: The share of the main change that no body makes, if there is such a change.
         recordings: The span of each recording, if several are compared.
         ventilation: None without breaths.
     """
@@ -33,13 +36,34 @@ class ImageSeries:
     frame_rate: float | None
     amounts: np.ndarray
     basis: Array
-    change_map: ChangeMap
+    model: ChangeModel
     places: Places
-    baseline: str
-    unexplained: float | None
-    recordings: list[TimeSpan]
+    left_out: list[int]
     breathing: Breathing
-    ventilation: Ventilation | None
+    baseline: str = "median"
+    recordings: Sequence[TimeSpan] = ()
+    ventilation: Ventilation | None = None
+
+    def rebased(self, level: np.ndarray, baseline: str, frames: slice = slice(None)) -> Self:
+        """Take (r,) amounts off some frames in place, and name the baseline that results."""
+        self.amounts[frames] -= level
+        self.breathing.amounts[frames] -= level
+        return replace(self, baseline=baseline)
+
+    def from_expiration(self, baseline: str, end: int) -> Self:
+        """Make the mean end of expiration in the frames before `end` the baseline, if they hold a breath."""
+        breaths = self.breathing.breaths
+        if not breaths or not (breaths := breaths[breaths.peaks < end]):
+            return self
+        return self.rebased(resting_frames(breaths, self.breathing.amounts)[1].mean(axis=0), baseline)
+
+    def measured(self, periods: Sequence[TimeSpan] | None) -> Self:
+        """The series with the figures of its breaths, for some periods or else for those of steady breathing."""
+        if self.breathing.breaths is None:
+            return self
+        images = self.breathing.amounts, self.basis, self.places, self.time
+        spirometry = Spirometry(self.breathing.breaths, *images, timed=self.frame_rate is not None)
+        return replace(self, ventilation=spirometry.measure(periods))
 
     @cached_property
     def means(self) -> Array:

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
+# PETSc starts collectively when it is first imported, which must not happen within work that only rank 0 does.
+import cem_fenicsx.runtime.petsc  # noqa: F401
 from cem_fenicsx.arrays import Array
 
 

@@ -21,17 +21,17 @@ type Rows = list[tuple[str, str]]
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """Some findings with their images at pixels. Those of a 3D image cut it at its electrodes.
+    """Some series with their images at pixels. Those of a 3D image cut it at its electrodes.
 
     Attributes:
         problems: The warnings, after a status that is not good.
         is_chest: Whether the sides have names.
         places: The m pixels.
-        basis: (r, m) the images that the findings' amounts combine.
+        basis: (r, m) the images that the series' amounts combine.
         lungs: (m,) which pixels are lung.
     """
 
-    findings: ImageSeries
+    series: ImageSeries
     title: str
     problems: list[str]
     is_chest: bool
@@ -40,37 +40,37 @@ class Report:
     lungs: np.ndarray
 
     @classmethod
-    def of(cls, findings: ImageSeries, title: str, problems: list[str], *, chest: bool) -> "Report":
-        """The report of some findings. `chest` says that the body is one, even if it does not breathe."""
-        sensitivity, ventilation = findings.change_map.sensitivity, findings.ventilation
-        places = Places.pixels(sensitivity.mesh, sensitivity.electrodes[:, -1].mean())
+    def of(cls, series: ImageSeries, title: str, problems: list[str], *, chest: bool) -> "Report":
+        """The report of some series. `chest` says that the body is one, even if it does not breathe."""
+        model, ventilation = series.model, series.ventilation
+        places = Places.pixels(model.mesh, model.electrodes[:, -1].mean())
         lungs = np.zeros(len(places.points), dtype=bool)
         if ventilation:
-            lungs = ventilation.lungs[KDTree(findings.places.points).query(places.points)[1]]
-        if findings.recordings:
-            title = f"Comparison of {len(findings.recordings)} recordings"
-        basis = findings.change_map.basis(places.points)
-        return cls(findings, title, problems, chest or ventilation is not None, places, basis, lungs)
+            lungs = ventilation.lungs[KDTree(series.places.points).query(places.points)[1]]
+        if series.recordings:
+            title = f"Comparison of {len(series.recordings)} recordings"
+        basis = series.model.basis(places.points)
+        return cls(series, title, problems, chest or ventilation is not None, places, basis, lungs)
 
     @property
     def time_unit(self) -> str:
         """Seconds, or frames if their rate is unknown."""
-        return "s" if self.findings.frame_rate else "frames"
+        return "s" if self.series.frame_rate else "frames"
 
     @property
     def periods(self) -> list[Period]:
         """Those of the breaths."""
-        return self.findings.ventilation.periods if self.findings.ventilation else []
+        return self.series.ventilation.periods if self.series.ventilation else []
 
     @property
     def waveform(self) -> Array:
         """(n,) the fall of the mean conductivity in per cent, which rises with the air."""
-        return -100 * self.findings.waveform
+        return -100 * self.series.waveform
 
     @property
     def end_expiration(self) -> tuple[Array, Array]:
         """The moments between the breaths, and the waveform's levels there."""
-        times, levels = self.findings.ventilation.resting if self.findings.ventilation else np.zeros((2, 0))
+        times, levels = self.series.ventilation.resting if self.series.ventilation else np.zeros((2, 0))
         return self.moments(times), -100 * levels
 
     def moments(self, times: Array) -> Array:
@@ -90,33 +90,33 @@ class Report:
 
     def maps(self, figures: LungFigures | None) -> np.ndarray:
         """The (3, 64, 64) tidal image in per cent, delays, and change of the end-expiratory level in per cent."""
-        assert self.findings.ventilation
-        maps = self.findings.ventilation.maps(figures, self.basis, self.lungs)
+        assert self.series.ventilation
+        maps = self.series.ventilation.maps(figures, self.basis, self.lungs)
         return self.places.images(maps * np.array([[100], [1], [100]]))
 
     def limit(self) -> float:
         """The end of the frames' colour scale in per cent, which only a few of them pass."""
-        amounts = self.findings.amounts
+        amounts = self.series.amounts
         frames = amounts[np.flatnonzero(np.isfinite(amounts[:, 0]))[:: 1 + len(amounts) // _FRAMES_FOR_THE_SCALE]]
         peaks = np.abs(frames @ self.basis.astype(np.float32)).max(axis=1, initial=0)
         return max(100 * float(np.quantile(peaks, 0.98)), 1e-3)
 
     def figures(self) -> Rows:
         """The names and the values of the whole recording's figures. Changes have the signs of Δσ/σ."""
-        findings, heart = self.findings, self.findings.breathing.heart
-        rows = self._breaths(findings.ventilation.whole if findings.ventilation else None)
-        if findings.trend:
-            slope, error = findings.trend
+        series, heart = self.series, self.series.breathing.heart
+        rows = self._breaths(series.ventilation.whole if series.ventilation else None)
+        if series.trend:
+            slope, error = series.trend
             doubt = f" ± {100 * error:.1f}" if np.isfinite(error) else ""
             rows.append(("End-expiratory Δσ/σ a minute", f"{_signed(100 * slope, 1)}{doubt} %"))
-        if findings.frame_rate and (self.is_chest or heart):
+        if series.frame_rate and (self.is_chest or heart):
             rows.append(("Heart", f"{60 * heart.rate:.0f} a minute" if heart else "not seen"))
-        if len(apnoeas := findings.breathing.apnoeas):
+        if len(apnoeas := series.breathing.apnoeas):
             rows.append(("Apnoeas", f"{len(apnoeas)}, of up to {np.diff(apnoeas).max():.0f} s"))
-        if findings.ventilation and (trial := findings.ventilation.trial) and trial.crossing is not None:
+        if series.ventilation and (trial := series.ventilation.trial) and trial.crossing is not None:
             rows.append(("Collapse equals overdistension", f"at PEEP {trial.crossing:.1f}"))
-        rate = f" at {findings.frame_rate:.4g} a second" if findings.frame_rate and not findings.recordings else ""
-        return [*rows, ("Frames", f"{len(findings.time)}{rate}")]
+        rate = f" at {series.frame_rate:.4g} a second" if series.frame_rate and not series.recordings else ""
+        return [*rows, ("Frames", f"{len(series.time)}{rate}")]
 
     def figures_of(self, period: Period) -> Rows:
         """The same for a period."""
@@ -126,8 +126,8 @@ class Report:
             ("Time", f"{start:.1f} to {end:.1f} s" if self.time_unit == "s" else f"frames {start:.0f} to {end:.0f}")
         ]
         rows += self._breaths(figures)
-        if figures and self.findings.ventilation:
-            change = float((figures.level - self.findings.ventilation.first_level) @ self.findings.means)
+        if figures and self.series.ventilation:
+            change = float((figures.level - self.series.ventilation.first_level) @ self.series.means)
             rows.append(("End-expiratory Δσ/σ from the first", f"{_signed(100 * change, 1)} %"))
         if span.peep is not None:
             rows.append(("PEEP", f"{span.peep:g}"))

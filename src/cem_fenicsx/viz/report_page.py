@@ -22,29 +22,29 @@ _FULL, _MISSING = 32767, -32768
 
 def page_of(report: Report, tables: Mapping[str, str]) -> str:
     """The text of the page, which offers some tables for download under their names."""
-    findings, ventilation = report.findings, report.findings.ventilation
-    step = -(-len(findings.time) // _MOST_FRAMES)
-    amounts, basis = _components(findings.amounts[::step].copy(), 100 * report.basis)
-    curves = {"body": findings.waveform, **findings.regional_waveforms()}
-    breaths, heart = findings.breathing.breaths, findings.breathing.heart
+    series, ventilation = report.series, report.series.ventilation
+    step = -(-len(series.time) // _MOST_FRAMES)
+    amounts, basis = _components(series.amounts[::step].copy(), 100 * report.basis)
+    curves = {"body": series.waveform, **series.regional_waveforms()}
+    breaths, heart = series.breathing.breaths, series.breathing.heart
     whole = {"label": "Whole recording", "figures": report.figures()}
     data = {
         "step": step,
-        "time": _packed(report.moments(findings.time[::step]), "<f8"),
+        "time": _packed(report.moments(series.time[::step]), "<f8"),
         "curves": {name: _packed(-100 * curve[::step], "<f4") for name, curve in curves.items()},
         "amounts": _packed(amounts, "<i2"),
         "basis": _packed(report.places.images(basis), "<f4"),
         "starts": (breaths.ends[:, 0] / step).round().astype(int).tolist() if breaths else [],
         "troughs": np.round(report.end_expiration, 4).tolist(),
-        "apnoeas": findings.breathing.apnoeas.tolist(),
+        "apnoeas": series.breathing.apnoeas.tolist(),
         "views": [whole | (_maps(report, ventilation.whole) if ventilation else {}), *_periods(report)],
         "heart": heart and _image(report.image(heart.beat)),
         "lungs": ventilation and _image(report.places.images(report.lungs) == 1),
         "trial": _trial(report),
         "tables": dict(tables),
         "axes": [axis.tolist() for axis in report.places.axes],
-        "electrodes": findings.change_map.sensitivity.electrodes[:, :2].T.tolist(),
-        "dead": findings.change_map.left_out,
+        "electrodes": series.model.electrodes[:, :2].T.tolist(),
+        "dead": series.left_out,
         "sides": SIDES if report.is_chest else {},
         "limit": report.limit(),
         "unit": report.time_unit,
@@ -55,7 +55,7 @@ def page_of(report: Report, tables: Mapping[str, str]) -> str:
         title=escape(report.title),
         notice=NOTICE,
         problems="".join(f"<li>{escape(problem)}</li>" for problem in report.problems),
-        baseline=escape(findings.baseline),
+        baseline=escape(series.baseline),
         last=len(amounts) - 1,
         # A user's words must not end the script.
         data=json.dumps(data).replace("<", "\\u003c"),
@@ -84,7 +84,7 @@ def _maps(report: Report, figures: LungFigures | None) -> dict[str, Any]:
 
 
 def _trial(report: Report) -> dict[str, list[float]] | None:
-    trial = report.findings.ventilation and report.findings.ventilation.trial
+    trial = report.series.ventilation and report.series.ventilation.trial
     return {name: values.tolist() for name, values in vars(trial).items()} if trial else None
 
 

@@ -49,7 +49,7 @@ def picture_of(report: Report) -> Image.Image:
     frames = _frames_shown(report)
     _draw_waveform(sheet.axes(0.85, 0.5, 10.8, 1.9), report, frames[: 0 if rows else None])
     _draw_main_images(sheet, report, frames)
-    for row, (name, value) in enumerate([*report.figures(), ("Baseline", report.findings.baseline.split(" in ")[0])]):
+    for row, (name, value) in enumerate([*report.figures(), ("Baseline", report.series.baseline.split(" in ")[0])]):
         sheet.text(7.9, _TOP + 0.25 + 0.255 * row, name, ha="left")
         sheet.text(11.65, _TOP + 0.25 + 0.255 * row, value, ha="right", weight="bold")
     if rows:
@@ -66,7 +66,7 @@ def _frames_shown(report: Report) -> np.ndarray:
     """Frames through the middle breath, or else through the whole recording."""
     frames = np.flatnonzero(np.isfinite(report.waveform))
     turns = np.array([0, len(frames) - 1])
-    if breaths := report.findings.breathing.breaths:
+    if breaths := report.series.breathing.breaths:
         (start, end), peak = breaths.ends[len(breaths) // 2], breaths.peaks[len(breaths) // 2]
         turns = np.minimum(np.searchsorted(frames, [start, peak, end]), len(frames) - 1)
     places = np.interp(np.linspace(0, len(turns) - 1, _FRAMES_SHOWN), np.arange(len(turns)), turns)
@@ -74,22 +74,22 @@ def _frames_shown(report: Report) -> np.ndarray:
 
 
 def _moment(report: Report, frame: int) -> str:
-    return f"{report.findings.time[frame]:.2f} s" if report.time_unit == "s" else f"frame {frame + 1}"
+    return f"{report.series.time[frame]:.2f} s" if report.time_unit == "s" else f"frame {frame + 1}"
 
 
 def _draw_waveform(axes: Any, report: Report, frames: np.ndarray) -> None:
-    time, waveform = report.moments(report.findings.time), report.waveform
+    time, waveform = report.moments(report.series.time), report.waveform
     axes.plot(time, waveform, linewidth=0.9)
     if report.periods:
         axes.plot(*report.end_expiration, ".", markersize=4, label="end of expiration")
     if len(frames):
         axes.plot(time[frames], waveform[frames], "ko", markersize=4, fillstyle="none", label="frames below")
     for index, period in enumerate(report.periods if len(report.periods) > 1 else ()):
-        start, end = report.moments(np.array([period.span.start, min(period.span.end, report.findings.time[-1])]))
+        start, end = report.moments(np.array([period.span.start, min(period.span.end, report.series.time[-1])]))
         axes.axvspan(start, end, color="0.86" if index % 2 else "0.94", linewidth=0, zorder=0)
         if end - start > np.ptp(time) / 60:
             axes.text((start + end) / 2, 0.98, index + 1, transform=axes.get_xaxis_transform(), ha="center", va="top")
-    for index, pause in enumerate(report.findings.breathing.apnoeas):
+    for index, pause in enumerate(report.series.breathing.apnoeas):
         axes.axvspan(*pause, color="#ffe2d6", linewidth=0, zorder=0, label=None if index else "apnoea")
     axes.set_xlabel("Time (s)" if report.time_unit == "s" else "Frame")
     axes.set_ylabel(WAVEFORM, size=8)
@@ -98,16 +98,16 @@ def _draw_waveform(axes: Any, report: Report, frames: np.ndarray) -> None:
 
 
 def _draw_main_images(sheet: _Sheet, report: Report, frames: np.ndarray) -> None:
-    findings, others = report.findings, []
-    if findings.ventilation:
-        main, delays, _ = report.maps(findings.ventilation.whole)
+    series, others = report.series, []
+    if series.ventilation:
+        main, delays, _ = report.maps(series.ventilation.whole)
         heading = "Tidal image, and the lung region"
         # A scale of less than a twentieth of a breath would make noise look like delay.
-        others.append((f"Delay ({report.time_unit})", delays, "PuOr_r", findings.ventilation.whole.period / 20))
+        others.append((f"Delay ({report.time_unit})", delays, "PuOr_r", series.ventilation.whole.period / 20))
     else:
-        frame = frames[np.abs(findings.amounts[frames] @ report.basis).max(axis=1, initial=0).argmax()]
-        main, heading = report.image(findings.amounts[frame]), f"Change at {_moment(report, frame)}"
-    if heart := findings.breathing.heart:
+        frame = frames[np.abs(series.amounts[frames] @ report.basis).max(axis=1, initial=0).argmax()]
+        main, heading = report.image(series.amounts[frame]), f"Change at {_moment(report, frame)}"
+    if heart := series.breathing.heart:
         others.append(("Heartbeat (%)", report.image(heart.beat), "RdBu_r", 0.0))
     axes = sheet.axes(0.75, _TOP + 0.6, 3.3, 2.7)
     shown = _draw_image(axes, report, main, _limit(main))
@@ -124,7 +124,7 @@ def _draw_main_images(sheet: _Sheet, report: Report, frames: np.ndarray) -> None
 
 
 def _draw_frames(sheet: _Sheet, report: Report, frames: np.ndarray, top: float) -> None:
-    amounts, breathing = report.findings.amounts, bool(report.periods)
+    amounts, breathing = report.series.amounts, bool(report.periods)
     # A drift would hide the breath, so its frames are shown against its start.
     images = report.image(amounts[frames] - (amounts[frames[0]] if breathing else 0))
     sheet.text(5.8, top + 0.2, "One breath, against its first frame" * breathing, 12)
@@ -153,7 +153,7 @@ def _draw_periods(sheet: _Sheet, report: Report, indices: np.ndarray, top: float
 
 
 def _draw_curves(sheet: _Sheet, report: Report, top: float) -> None:
-    ventilation = report.findings.ventilation
+    ventilation = report.series.ventilation
     assert ventilation
     measured = [(number, period.figures) for number, period in enumerate(report.periods, start=1) if period.figures]
     numbers, count = [number for number, _ in measured], 3 if ventilation.trial else 2
@@ -161,7 +161,7 @@ def _draw_curves(sheet: _Sheet, report: Report, top: float) -> None:
     for half, name in ((0, "left"), (2, "front")):
         plots[0].plot(numbers, [100 * each.distribution.shares[0, half] for _, each in measured], ".-", label=name)
     plots[0].set(xlabel="Period", ylabel="Share of the air (%)", ylim=(0, 100))
-    levels = [-100 * (each.level - ventilation.first_level) @ report.findings.means for _, each in measured]
+    levels = [-100 * (each.level - ventilation.first_level) @ report.series.means for _, each in measured]
     plots[1].plot(numbers, levels, ".-", label="end-expiratory, from the first")
     plots[1].plot(numbers, [-100 * each.tidal_change for _, each in measured], ".-", label="tidal")
     plots[1].set_xlabel("Period")
@@ -191,11 +191,11 @@ def _draw_image(axes: Any, report: Report, pixels: np.ndarray, limit: float, col
 
 def _mark_body(axes: Any, report: Report) -> None:
     """Draw the electrodes, the names of the sides and the outline of the lungs."""
-    change_map, style = report.findings.change_map, {"clip_on": False, "scalex": False, "scaley": False}
-    electrodes, middle = change_map.sensitivity.electrodes[:, :2], report.places.box[:, :2].mean(axis=0)
-    axes.plot(*np.delete(electrodes, change_map.left_out, axis=0).T, "o", color="dimgrey", markersize=4, **style)
-    axes.plot(*electrodes[change_map.left_out].T, "X", color="red", markersize=8, **style)
-    for index in {0, 1, *change_map.left_out}:
+    series, style = report.series, {"clip_on": False, "scalex": False, "scaley": False}
+    electrodes, middle = series.model.electrodes[:, :2], report.places.box[:, :2].mean(axis=0)
+    axes.plot(*np.delete(electrodes, series.left_out, axis=0).T, "o", color="dimgrey", markersize=4, **style)
+    axes.plot(*electrodes[series.left_out].T, "X", color="red", markersize=8, **style)
+    for index in {0, 1, *series.left_out}:
         axes.text(
             *(electrodes[index] + 0.12 * (middle - electrodes[index])), index + 1, ha="center", va="center", size=8
         )

@@ -1,6 +1,5 @@
 """The command `check`: fits a homogeneous body to a data file, and reports what is wrong with the file or the setup."""
 
-from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -10,33 +9,28 @@ import numpy as np
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.forward.moving import MovingModel
-from cem_fenicsx.imaging.frame_problem import FrameProblem
-from cem_fenicsx.imaging.placing import RIVAL_PRIOR, ROUGH_SOLVER
-from cem_fenicsx.imaging.reference import calibrated_model
-from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.imaging.causes import misplaced_electrodes
 from cem_fenicsx.instrument.background import BackgroundFit, fit_background
-from cem_fenicsx.instrument.diagnosis import POOR_WITH_OBJECTS, misfit
+from cem_fenicsx.instrument.faults import POOR_WITH_OBJECTS, misfit, overloads
 from cem_fenicsx.instrument.frames import Frame
-from cem_fenicsx.instrument.redundancy import reciprocity_error
+from cem_fenicsx.instrument.reciprocity import reciprocity_error
+from cem_fenicsx.instrument.tall import tall_body
 from cem_fenicsx.inverse.robust import ratio
+from cem_fenicsx.inverse.verdict import Finding
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.data import read_data
 from cem_fenicsx.io.objects import RESISTIVITY_UNITS
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.runtime.parallel import on_root, single_threaded_blas
 from cem_fenicsx.viz.curves import plot_fit
+from cem_fenicsx.workflow.experiments import conductivity_unit, experiment_of, source_of, unused_settings
 from cem_fenicsx.workflow.settings import model_of, settings_of
-from cem_fenicsx.workflow.summary import conductivity_unit
-from cem_fenicsx.workflow.verdict import Diagnostics, Finding
-from cem_fenicsx.workflow.verdict.tall import tall_body
 
 # Water leaves up to 11 % of its norm on the instruments that have been tried, and breaks reciprocity by as much.
 _FITS, _RECIPROCAL = 0.12, 0.2
-_MOST_FRAMES_NAMED, _MOST_ELECTRODES_NAMED = 20, 3
-# As shares of the distance between neighbours: a shift that is reported, and one whose electrode is named.
-# Half as much is enough for an electrode that stands out from the others.
-_NOTICEABLE, _FAR = 0.01, 0.06
+_MOST_FRAMES_NAMED = 20
+# The settings that bear on the examination. A stated noise decides what counts as a fault.
+_USED = ("absolute", "relative", "covariance", "units")
 _BLIND_SPOT = (
     "A homogeneous body cannot show a rotation or a mirroring. Image an object beside electrode 2, and correct "
     "[electrodes] first_angle or clockwise if it appears elsewhere."
@@ -56,23 +50,28 @@ def check_file(path: Path, setup: Setup, picture: Path | None, comm: MPI.Intraco
     picture = picture or on_root(comm, lambda: next(name for name in names if not name.exists()))
     with single_threaded_blas():
         model = model_of(setup, setup.build_body(comm), recording.protocol)
-        diagnostics, repeats = Diagnostics(model, settings.noise, setup), setup.data.frames == "repeats"
+        experiment, repeats = experiment_of(setup, settings, model, None), setup.data.frames == "repeats"
         usable = [k for k in range(len(recording.frames)) if k not in recording.problems]
-        spoilt = {usable[k]: why for k, why in diagnostics.spoilt(recording.frames[usable], repeats=repeats).items()}
+        spoilt = {usable[k]: why for k, why in experiment.spoilt(recording.frames[usable], repeats=repeats).items()}
         sound = [k for k in usable if k not in spoilt]
-        examined = diagnostics.examine_reference(recording.frames[sound if repeats else sound[:1]], path)
+        frames, expected = recording.frames[sound if repeats else sound[:1]], experiment.examiner.expected
+        examined = experiment.refer_to(frames, source_of(path, setup))
         data = Frame.of(examined.frames, model.protocol, "data").values
-        nearest = diagnostics.expected * ratio(np.abs(data), np.abs(diagnostics.expected))
+        nearest = expected * ratio(np.abs(data), np.abs(expected))
         near = misfit(data, nearest) < POOR_WITH_OBJECTS and ratio(data, nearest) > 0
         fit = fit_background(model, data) if near else None
-        error = reciprocity_error(model.protocol, data)
-        tall = tall_body(model, data, diagnostics.expected)
-        faults = [f.text for f in examined.findings if f is not diagnostics.object_in_reference]
-        faults += [f.text for f in tall if f.fault]
-        misplaced = _misplaced(model, examined.frames, settings) if fit is not None and not faults else None
+        # The plot and the error of reciprocity show the values that are left out too.
+        measured = Frame.of(experiment.examiner.signed(frames), model.protocol, "data").values
+        measured = np.where(overloads(measured), np.nan, measured) if len(frames) == 1 else data
+        error, tall = reciprocity_error(model.protocol, measured), tall_body(model, data, expected)
+        doubts = [f for f in examined.findings if f.kind == "gross"] + [f for f in tall if not f.fault]
+        faults = [f.text for f in (*examined.findings, *tall) if f.kind != "object" and f not in doubts]
+        misplaced = misplaced_electrodes(model, examined.frames, settings) if fit is not None and not faults else None
 
-    if not faults and error is not None and error > _RECIPROCAL and not settings.noise.given:
+    gains, fixed = settings.calibration.correction == "ratio", settings.calibration.electrodes == "fixed"
+    if not faults and error is not None and error > _RECIPROCAL and not (settings.noise.given or gains):
         faults = ["Some values are gross errors, since they break reciprocity. Look for them in the plot."]
+    found = next((finding for finding in examined.findings if finding.kind == "object"), None)
     unusable = sorted((recording.problems | spoilt).items())
     faults += [f"Frame {recording.frame_names[k]} is unusable: {why}" for k, why in unusable[:_MOST_FRAMES_NAMED]]
     if len(unusable) > _MOST_FRAMES_NAMED:
@@ -82,13 +81,14 @@ def check_file(path: Path, setup: Setup, picture: Path | None, comm: MPI.Intraco
         f"{path}: {len(usable)} frame(s) of {shape[0]} patterns × {shape[1]} measurements, "
         f"{np.isfinite(data).sum()} values each",
         recording.reading,
-        *(f"Warning: {warning}" for warning in (*recording.warnings, *(f.text for f in tall if not f.fault))),
+        *(f"Warning: {warning}" for warning in (*recording.warnings, *(doubt.text for doubt in doubts))),
         *_fit_lines(model, fit, resistivity=setup.units.image == "resistivity"),
         misplaced,
-        f"Reciprocity error: {'not measurable with this protocol' if error is None else f'{100 * error:.2g} %'}",
-        *([f"FAULT: {fault}" for fault in faults] or [_without_fault(fit, diagnostics.object_in_reference, flat=flat)]),
+        f"Reciprocity error: {'not measurable with this protocol' if error is None else f'{100 * error:.3g} %'}",
+        *([f"FAULT: {fault}" for fault in faults] or [_without_fault(fit, found, flat=flat)]),
         _BLIND_SPOT,
-        on_root(comm, lambda: _draw(data, fit.data if fit else nearest, model, picture, path.name)),
+        *unused_settings(setup, "`check`", [*_USED, *["correction"] * gains, *["electrodes"] * fixed]),
+        on_root(comm, lambda: _draw(measured, fit.data if fit else nearest, model, picture, path.name)),
     ]
     return "\n".join(filter(None, lines))
 
@@ -104,26 +104,6 @@ def _fit_lines(model: ForwardModel, fit: BackgroundFit | None, *, resistivity: b
         f"Contact impedance: {impedance.min():.2g} to {impedance.max():.2g} Ω·m², "
         f"highest at electrode {impedance.argmax() + 1}",
     ][: 1 + model.body.has_contacts]
-
-
-def _misplaced(model: ForwardModel, frames: Array, settings: Settings) -> str | None:
-    """A line on the electrodes that are out of place, if some are. An image is fitted too, so objects are no cause."""
-    rough = replace(
-        settings, prior=RIVAL_PRIOR, solver=ROUGH_SOLVER, calibration=replace(settings.calibration, electrodes="auto")
-    )
-    problem = FrameProblem(calibrated_model(model, None, rough), frames)
-    if not isinstance(moved := problem.frame.model, MovingModel):
-        return None
-    distances, spacing = np.linalg.norm(problem.solve().electrode_shifts, axis=1), np.median(moved.motions.spacings)
-    if distances.max() < _NOTICEABLE * spacing:
-        return None
-    line = f"Electrode places: {1e3 * np.sqrt(np.mean(distances**2)):.2g} mm rms from the setup's, along the wall."
-    limit = np.clip(3 * np.median(distances), _FAR * spacing / 2, _FAR * spacing)
-    far = [k for k in np.argsort(-distances)[:_MOST_ELECTRODES_NAMED] if distances[k] > limit]
-    line += "".join(f" Electrode {k + 1} is about {1e3 * distances[k]:.2g} mm from its place." for k in far)
-    if settings.calibration.electrodes == "fixed":
-        return line + ' Correct [electrodes], or set [calibration] electrodes = "auto".'
-    return line + " `reconstruct` fits the places."
 
 
 def _without_fault(fit: BackgroundFit | None, found: Finding | None, *, flat: bool) -> str:

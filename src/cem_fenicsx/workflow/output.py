@@ -15,6 +15,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cem_fenicsx.errors import InputError, SolverError, require
+from cem_fenicsx.inverse.verdict import FAILED
 from cem_fenicsx.io import folders
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.folders import claimed, digest, same_run
@@ -22,7 +23,6 @@ from cem_fenicsx.runtime.parallel import on_root
 
 logger = logging.getLogger(__name__)
 
-FAILED = "failed: "
 _REMEDY = "Pass --resume to go on with it, --overwrite to replace it, or another --out."
 _OTHER = "this is of other data, mesh or settings. Pass --overwrite, or another --out."
 
@@ -132,6 +132,23 @@ def writing(
         yield on_root(comm, finished)
 
 
+@contextmanager
+def saving(
+    folder: Path, comm: MPI.Comm, *, overwrite: bool, names: tuple[str, ...] = files.FILES, keep: Collection[str] = ()
+) -> Iterator[None]:
+    """Claim a folder for a result's `save`, and clear it of the files `names` and of all frames but those to `keep`."""
+
+    def make_room() -> None:
+        for path in () if overwrite else (folder, *folders.frame_folders(folder)):
+            files.check_free(path, "Name another folder, or pass overwrite=True.", names)
+        files.make_folder(folder)
+        folders.clear(folder, names=names, keep=keep)
+
+    with claimed([folder], comm):
+        on_root(comm, make_room)
+        yield
+
+
 def folders_of(paths: Sequence[Path], out: Path) -> dict[Path, Path]:
     """Each distinct data file by the folder of its result, which has the file's name without its ending.
 
@@ -153,11 +170,16 @@ def folders_of(paths: Sequence[Path], out: Path) -> dict[Path, Path]:
     return {out / name: path for name, path in zip(names, paths, strict=True)}
 
 
-def spares_the_others(error: Exception, comm: MPI.Comm) -> bool:
-    """Whether a batch can go on after this error. On several ranks, all must have raised it."""
-    if isinstance(error, OSError):
-        return error.errno not in (errno.ENOSPC, errno.EDQUOT) and comm.size == 1
-    return isinstance(error, InputError | SolverError) or (comm.size == 1 and not isinstance(error, MemoryError))
+@contextmanager
+def sparing(folder: Path, failures: dict[Path, Exception], comm: MPI.Comm) -> Iterator[None]:
+    """Note the block's error as that of a folder, if the batch can go on after it. All ranks must have raised it."""
+    try:
+        yield
+    except Exception as error:
+        full = isinstance(error, MemoryError) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        if not isinstance(error, InputError | SolverError) and (full or comm.size > 1):
+            raise
+        failures[folder] = error
 
 
 def outcome(

@@ -16,14 +16,14 @@ from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import distribute_mesh, gather_mesh, gather_nodal, scatter_nodal
 from cem_fenicsx.geometry.pickling import require_one_rank
 from cem_fenicsx.imaging.sampler import Sampler
-from cem_fenicsx.imaging.segmentation import Surfaces, fill, segment
-from cem_fenicsx.io import folders
+from cem_fenicsx.imaging.segmentation import fill, segment
+from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.folders import claimed
 from cem_fenicsx.io.objects import findings_lines, label_of
 from cem_fenicsx.runtime.parallel import collective_errors, on_root
 from cem_fenicsx.viz.offscreen import destination
+from cem_fenicsx.workflow.output import saving
 from cem_fenicsx.workflow.pictures import draw_all, draw_conductivity
 
 
@@ -209,14 +209,7 @@ class Result:
         folder = Path(folder)
         labels = self._labels() if segment else None
 
-        def make_room() -> None:
-            if not overwrite:
-                files.check_free(folder, "Name another folder, or pass overwrite=True.")
-            files.make_folder(folder)
-            folders.clear(folder, keep=self.summary.get("frames", ()))
-
-        with claimed([folder], self._comm):
-            on_root(self._comm, make_room)
+        with saving(folder, self._comm, overwrite=overwrite, keep=self.summary.get("frames", ())):
             self._write(folder, labels, pictures=pictures)
 
     def _write(self, folder: Path, labels: np.ndarray | None, *, pictures: bool) -> None:

@@ -1,6 +1,6 @@
 """The model and the settings that a setup describes."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from difflib import get_close_matches
 from typing import Any
@@ -11,7 +11,7 @@ from cem_fenicsx.errors import InputError, naming
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.geometry.body import Body
-from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.imaging.inverse_model import Settings
 from cem_fenicsx.instrument.calibration import Calibration
 from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.inverse.priors import (
@@ -73,15 +73,6 @@ def settings_of(setup: Setup) -> Settings:
     if settings.calibration.contacts == "fixed" and setup.contact_impedance is None:
         raise InputError(f'{where("calibration")} contacts = "fixed" needs [electrodes] contact_impedance.')
     return settings
-
-
-def unused_settings(setup: Setup, method: str, used: Collection[str] = ()) -> list[str]:
-    """A warning if the setup has keys in its five tables that a method ignores. It uses the tables or keys `used`."""
-    keys = [
-        (table, key) for table in (*TABLES, "probes") for key in getattr(setup, table) if not {table, key} & {*used}
-    ]
-    named = ", ".join(f"[{table}] {key}" for table, key in keys)
-    return [f"{method} does not use {named} of {setup.source}."] if keys else []
 
 
 def _one_of[T](classes: Mapping[str, type[T]], key: str, table: Mapping[str, Any], where: str) -> T:

@@ -1,9 +1,6 @@
 """The parts of `summary.json`: what was found, and the settings, versions and times with which it was."""
 
 import platform
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -14,32 +11,13 @@ import numpy as np
 import scipy
 
 from cem_fenicsx import __version__
-from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.estimate import Estimate
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.instrument.noise import Whitening
 from cem_fenicsx.io.objects import entry_of
 from cem_fenicsx.io.results import ALTERNATIVE_PICTURES
 from cem_fenicsx.optim.outer import History
-
-
-class Clock:
-    """Counts the seconds of each stage, and in all since it was made or since `began` on `time.perf_counter`."""
-
-    def __init__(self, began: float | None = None) -> None:
-        self._began = time.perf_counter() if began is None else began
-        self._stages: dict[str, float] = {}
-
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        """Add the time that a block takes to the stage of this name."""
-        began = time.perf_counter()
-        yield
-        self._stages[name] = self._stages.get(name, 0.0) + time.perf_counter() - began
-
-    def seconds(self) -> dict[str, float]:
-        """The seconds of each stage so far, and their total."""
-        return self._stages | {"total": time.perf_counter() - self._began}
+from cem_fenicsx.workflow.experiments import conductivity_unit
 
 
 def _history(history: History) -> dict[str, Any]:
@@ -60,7 +38,7 @@ def _entries(estimate: Estimate) -> list[dict[str, Any]]:
     return [entry_of(inclusion) for inclusion in estimate.objects or ()]
 
 
-def findings_of(estimate: Estimate) -> dict[str, Any]:
+def image_entries(estimate: Estimate) -> dict[str, Any]:
     """The part of a summary that tells what was found, and how the solver went."""
     found = _history(estimate.history) | {"background": float(estimate.background.real)}
     objects: dict[str, Any] = {"objects": _entries(estimate), "alternatives": []}
@@ -71,6 +49,8 @@ def findings_of(estimate: Estimate) -> dict[str, Any]:
         objects["mixture"] = {"kind": kind, "share": abs(estimate.mixture)}
     if estimate.least_seen:
         objects["detection_limit"] = dict(zip(("typical", "anywhere"), estimate.least_seen, strict=True))
+    if estimate.carried is not None:
+        objects["carried"] = estimate.carried
     if estimate.solution is None:
         return found | {"linear": True} | objects
     found |= {
@@ -95,11 +75,6 @@ def findings_of(estimate: Estimate) -> dict[str, Any]:
             "imaginary": imaginary,
         }
     return found | objects
-
-
-def conductivity_unit(model: ForwardModel) -> str:
-    """S/m, or S for a flat body without a stated depth, whose image is a sheet conductance."""
-    return "S" if model.body.mesh.topology.dim == 2 and not (model.body.has_depth or model.body.tall) else "S/m"
 
 
 def description(inverse: InverseModel) -> dict[str, Any]:

@@ -47,11 +47,20 @@ class FewObjects(Prior):
         # The susceptivity has no solids to be drawn to.
         return replace(self, unknown="log")
 
+    def _area_weights(self, local: Array, length: float) -> Array:
+        """The factors of ψ(|x|) in the last integral, for the local weights a and the body's size ℓ."""
+        return _AREA_COST * self.sparsity / length * local
+
+    @staticmethod
+    def _concave_slope(sizes: Array) -> Array:
+        """The slope of the logarithm in ψ at these |x|."""
+        return 1 / (1 + sizes / _KNEE)
+
     def regularisers(self, context: Context) -> Sequence[Regulariser]:
         field, centre, unit = context.field, context.parametrisation.centre, context.parametrisation.unit
         weight = self.weight or context.automatic_weight
         local = weight * context.sensitivity / context.typical_sensitivity
-        pull, wall = _AREA_COST * self.sparsity / context.length * local * field.volumes, local * field.areas
+        pull, wall = self._area_weights(local, context.length) * field.volumes, local * field.areas
         push = _PUSH if self.unknown == "contrast" else 0.0
         convex = Regulariser(
             [context.total_variation(field.cell_means(local))],
@@ -62,7 +71,7 @@ class FewObjects(Prior):
 
         def majorise(x: Array) -> Regulariser:
             size = np.abs(x - centre) / unit
-            share, beyond = 1 / (1 + size / _KNEE), np.maximum(size - _SOLID, 0)
+            share, beyond = self._concave_slope(size), np.maximum(size - _SOLID, 0)
             slope = -2 * push * pull * beyond * np.sign(x - centre)
             gap = _KNEE * np.log1p(size / _KNEE) - share * size - push * beyond**2
             tangent = Tilted(AbsoluteDistance(pull * share + wall, centre), slope)

@@ -47,6 +47,7 @@ class LineFrames:
     Attributes:
         reading: How the first frame was read, once one was.
         warnings: What its reader found doubtful.
+        unfinished: Whether the text has ended within its last line, which may then have lost digits.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -57,6 +58,7 @@ class LineFrames:
         self._rows: list[str] = []
         self._number, self._height, self._begun = 0, 0, False
         self.reading, self.warnings = "", tuple[str, ...]()
+        self.unfinished = False
 
     def group(self, line: str) -> tuple[int, str] | None:
         """Take the next line. If it ends a frame, return its number and the frame's text."""
@@ -93,8 +95,13 @@ class LineFrames:
         known, texts = len(self._context), [text for _, text in frames]
         # An empty line parts frames of several lines, in place of any marker that came between them.
         body = ("\n\n" if self._height > 1 else "\n").join([*self._context, *texts])
+        cut = False
         try:
-            series = made_real(open_text("\n".join([*self._headings, body, ""]), self._setup))
+            ending = "" if self.unfinished and frames[-1][0] == self._number else "\n"
+            series = made_real(open_text("\n".join([*self._headings, body]) + ending, self._setup))
+            if not ending and known and any("ends within a number" in warning for warning in series.warnings):
+                cut = True
+                raise InputError("the stream ends within a number, so this frame has lost digits.")
             if series.count != known + len(texts):
                 raise InputError("this is no whole frame.")
             values = series.values(np.arange(known, series.count))
@@ -106,7 +113,7 @@ class LineFrames:
                 yield from self.read(frames[:half])
                 yield from self.read(frames[half:])
             else:
-                why = f"{error}" if not known else f'"{texts[0][:30]}" is no frame like those before it.'
+                why = f"{error}" if cut or not known else f'"{texts[0][:30]}" is no frame like those before it.'
                 yield Arrival(problem=f"Line {frames[0][0]}: {why}")
             return
         if not self.reading:

@@ -5,6 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from cem_fenicsx.forward.named_protocols import touches_driven
+from cem_fenicsx.instrument.frames import median_frame
+from cem_fenicsx.instrument.phase import common_turn
 from cem_fenicsx.io.data.files import open_series
 from cem_fenicsx.io.data.recording import Recording
 from cem_fenicsx.io.data.vendors.series import UNKNOWN_UNIT, Series, spread_over
@@ -28,6 +31,6 @@ def made_real(series: Series) -> Series:
     sample = series.values(spread_over(series.count))
     if not np.iscomplexobj(sample):
         return series
-    usual = np.median(np.nan_to_num(sample**2), axis=0)
-    turn = np.exp(0.5j * np.angle(np.sum(usual / np.maximum(np.abs(usual), 1e-300))))
+    usual = median_frame(sample.real) + 1j * median_frame(sample.imag)
+    turn = common_turn(usual, usual.real, touches_driven(series.protocol))
     return replace(series, values=lambda indices: (series.values(indices) / turn).real)

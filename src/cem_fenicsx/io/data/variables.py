@@ -25,7 +25,7 @@ from cem_fenicsx.io.data.vendors.belt import (
     common_phase,
     disc_values,
     in_phase,
-    reciprocity_error,
+    typical_reciprocity_error,
 )
 from cem_fenicsx.io.data.vendors.series import Series, spread_over
 from cem_fenicsx.io.setup import Setup
@@ -275,7 +275,7 @@ def _likeness(rows: np.ndarray, protocol: Protocol) -> float:
         usual = np.median(turned.real, axis=0)
         if not used.all() and np.array_equal(usual != 0, used):
             return 1.0
-        reciprocal = reciprocity_error(usual.reshape(1, *protocol.shape), protocol) < MOST_RECIPROCITY_ERROR
+        reciprocal = typical_reciprocity_error(usual.reshape(1, *protocol.shape), protocol) < MOST_RECIPROCITY_ERROR
         if not reciprocal or np.abs(usual) @ (usual * expected > 0) < _LEAST_RIGHT_SIGNS * np.abs(usual[used]).sum():
             return 0.0
         pair = np.array([usual[used], expected[used]])

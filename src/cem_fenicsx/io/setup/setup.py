@@ -107,9 +107,6 @@ class Setup(Tables):
         """The tables as JSON values, in the setup's own units and without the keys that are unset."""
         tables = asdict(self)
         tables["protocol"] = tables.pop("protocol_table")
-        # Built-in setups once spelt out the default depth, and the fingerprints of their results must stay as they are.
-        if self.folder == Path(__file__).with_name("builtin") and self.body.depth is self.body.height is None:
-            tables["body"]["depth"] = 1 / self.units.factor("length")
         document = {"format_version": FORMAT_VERSION, "source": self.source} | {
             name: {key: value for key, value in table.items() if value is not None}
             for name, table in tables.items()
@@ -117,6 +114,14 @@ class Setup(Tables):
             if isinstance(table, dict) and (table or name != "probes")
         }
         return json.loads(json.dumps(document, default=str), parse_constant=str)
+
+    def _fingerprint(self, method: object) -> str:
+        """A text that is equal for setups that give the same results under a method, wherever their files lie."""
+        document: dict[str, Any] = {**self.as_dict(), "source": method}
+        # The flat built-in bodies once spelt out the default depth, and the fingerprints of their results must stay.
+        if self.folder == _BUILTIN and self.body.shape != "box" and self.body.depth is self.body.height is None:
+            document["body"]["depth"] = 1 / self.units.factor("length")
+        return json.dumps(document, sort_keys=True)
 
 
 _log = logging.getLogger(__name__)

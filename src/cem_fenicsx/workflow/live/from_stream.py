@@ -18,19 +18,22 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, naming, require
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.geometry.arrays import gather_mesh
-from cem_fenicsx.instrument.screening import distance
+from cem_fenicsx.instrument.faults import distance
+from cem_fenicsx.instrument.frames import median_frame
+from cem_fenicsx.inverse.verdict import FAILED
 from cem_fenicsx.io.data import Recording
 from cem_fenicsx.io.data.lines import Arrival
 from cem_fenicsx.io.data.streaming import open_stream
 from cem_fenicsx.io.setup import Setup, for_reference
 from cem_fenicsx.runtime.parallel import single_threaded_blas
 from cem_fenicsx.viz.curves import Window
+from cem_fenicsx.workflow.experiments import experiment_of
 from cem_fenicsx.workflow.figures import figures_for
 from cem_fenicsx.workflow.live import record
 from cem_fenicsx.workflow.live.sources import STANDARD_INPUT, STARTING, arrivals, check_source
 from cem_fenicsx.workflow.live.tracker import Tracker
 from cem_fenicsx.workflow.monitor.follow import sample_of
-from cem_fenicsx.workflow.output import FAILED, Output, folders_of, writing
+from cem_fenicsx.workflow.output import Output, folders_of, writing
 from cem_fenicsx.workflow.settings import model_of, settings_of
 
 logger = logging.getLogger(__name__)
@@ -71,8 +74,7 @@ def follow(
     name = "standard input" if piped else str(source)
     require(stream.wait >= 0, f"--wait must be 0 or more seconds, not {stream.wait}.")
     check_source(source)
-    settings_of(setup)
-    resting, doubts = None, list[str]()
+    settings, resting, doubts = settings_of(setup), None, list[str]()
 
     def tell(reading: str, warnings: tuple[str, ...], name: str = name) -> None:
         announce(f"{name}: frames of {reading}")
@@ -98,8 +100,9 @@ def follow(
         first = [] if resting else _first_frames(frames, name, STARTING)
         resting = resting or _reference_among(first)
         model = model_of(setup, body, resting.protocol)
+        experiment = experiment_of(setup, settings, model, resting.frames, stream.reference)
         with naming(stream.reference):
-            tracker = Tracker.from_setup(setup, model, resting.frames)
+            tracker = Tracker._of(experiment, setup)
         announce(f"waiting for frames from {name}; Ctrl-C ends the run")
         # An earlier result is given up only once there is a frame to put in its place.
         first = first or _first_frames(frames, name, 1)
@@ -147,7 +150,7 @@ def _reference_among(first: list[Arrival]) -> Recording:
     sound = [arrival for arrival in first if arrival.protocol is not None]
     protocol: Any = sound[0].protocol
     frames = np.array([_on_protocol(arrival, protocol, "A frame") for arrival in sound])
-    apart = distance(frames, np.ma.median(np.ma.masked_invalid(frames), axis=0).filled(np.nan))
+    apart = distance(frames, median_frame(frames))
     earliest = frames[np.argmax(apart <= 3 * np.median(apart) + _AT_REST)]
     apart = distance(frames, earliest)
     return Recording(protocol, frames[apart <= min(_AT_REST, 1.5 * np.min(apart[apart > 0], initial=1))], "The stream")

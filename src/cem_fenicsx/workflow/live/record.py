@@ -22,10 +22,10 @@ from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.probes import COLUMNS
 from cem_fenicsx.io.vtu import write_vtu
 from cem_fenicsx.viz.curves import SeriesFigure, Window
+from cem_fenicsx.workflow.experiments import conductivity_unit
 from cem_fenicsx.workflow.figures import draw_series, probe_names
 from cem_fenicsx.workflow.live.tracker import Tracker
 from cem_fenicsx.workflow.monitor.from_arrays import monitor
-from cem_fenicsx.workflow.summary import conductivity_unit
 
 FILES = tuple(dict.fromkeys((*files.FILES, *changes.FILES)))
 _MOST_WARNINGS, _BLOCK = 50, 256
@@ -60,8 +60,8 @@ class Record:
         row |= {"frame": self._number, "time": self._time_of(arrival), "status": status}
         if image is not None:
             row, self._image = row | self._tracker.figures, image
-            if len(self._warnings) < _MOST_WARNINGS:
-                self._warnings |= dict.fromkeys(self._tracker.warnings)
+        if values is not None and len(self._warnings) < _MOST_WARNINGS:
+            self._warnings |= dict.fromkeys(self._tracker.warnings)
         self._sound += status == "converged"
         self._trouble = self._trouble or f"{status} (frame {self._number})" * (status != "converged")
         self._frames.append(np.nan if image is None or values is None else values)

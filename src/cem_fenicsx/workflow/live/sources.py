@@ -110,7 +110,7 @@ def _from_lines(
             end = end or (b"\n" if b"\n" in chunk else b"\r" * bool(re.search(rb"[^\r]\r[^\r]", begun + chunk)))
             *lines, begun = (begun + chunk).split(end or b"\n")
             if len(begun) > _LONGEST or (ended and begun and not whole_lines):
-                lines, begun = [*lines, begun[:_LONGEST]], b""
+                lines, begun, reader.unfinished = [*lines, begun[:_LONGEST]], b"", ended
             groups = [reader.group(decode_line(line)) for line in lines]
             for group in filter(None, [*groups, reader.rest() if ended and not whole_lines else None]):
                 waiting.append((now, group))

@@ -1,7 +1,5 @@
 """Nonlinear images of one frame after another, from arrays."""
 
-import logging
-from collections.abc import Iterator
 from numbers import Real
 from typing import Self
 
@@ -11,23 +9,21 @@ from numpy.typing import ArrayLike
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.imaging.tracking.online import OnlineRIPGN, Tracked
+from cem_fenicsx.imaging.experiment import Experiment
+from cem_fenicsx.imaging.inverse_model import Settings
+from cem_fenicsx.imaging.online import OnlineRIPGN
 from cem_fenicsx.instrument.calibration import Calibration
-from cem_fenicsx.instrument.dry import dry_words
-from cem_fenicsx.instrument.frames import Frame, checked_frames
-from cem_fenicsx.instrument.noise import Noise
+from cem_fenicsx.instrument.frames import checked_frames
 from cem_fenicsx.inverse.priors import FewObjects
+from cem_fenicsx.inverse.verdict import FAILED, Finding, judge
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.runtime.parallel import single_threaded_blas
+from cem_fenicsx.workflow.experiments import experiment_of, unused_settings
 from cem_fenicsx.workflow.figures import figures_for
-from cem_fenicsx.workflow.output import FAILED
-from cem_fenicsx.workflow.settings import settings_of, unused_settings
-from cem_fenicsx.workflow.verdict import UNTRUSTED, Diagnostics
+from cem_fenicsx.workflow.settings import settings_of
 
-logger = logging.getLogger(__name__)
-
-# Sound frames of real tanks leave up to a quarter of their change.
-_MOST_UNEXPLAINED = 0.4
+_USED = ("lower", "upper", "contacts", "drift", "absolute", "relative", "covariance", "floor", "model_error", "probes")
+_OUT_OF_RANGE = Finding("Its values differ from the reference's by over a factor of 100. Give both in one unit.", True)
 
 
 class Tracker:
@@ -71,44 +67,31 @@ class Tracker:
         require(lower is None or lower > 0, f"lower must be positive, not {lower}.")
         require(upper is None or isinstance(upper, Real | str), f"upper must be a number, not {upper!r}.")
         prior = FewObjects(lower=lower, upper=upper)  # type: ignore[arg-type]
-        self._prepare(model, reference, prior, Calibration(correction="ratio") if gains else Calibration(), None)
+        settings = Settings(prior=prior, calibration=Calibration(correction="ratio" if gains else "difference"))
+        self._prepare(Experiment(model, settings, _real(reference)), None)
 
     @classmethod
     def from_setup(cls, setup: Setup, model: ForwardModel, reference: ArrayLike) -> Self:
-        """Make a tracker with the setup's bounds and `[probes]`, and as much of its calibration as applies."""
-        settings, tracker = settings_of(setup), cls.__new__(cls)
-        prior = FewObjects(lower=settings.prior.lower, upper=settings.prior.upper)
-        tracker._prepare(model, reference, prior, settings.calibration, setup)
+        """Make a tracker with the setup's bounds, noise and `[probes]`, and as much of its calibration as applies."""
+        return cls._of(experiment_of(setup, settings_of(setup), model, _real(reference)), setup)
+
+    @classmethod
+    def _of(cls, experiment: Experiment, setup: Setup) -> Self:
+        tracker = cls.__new__(cls)
+        tracker._prepare(experiment, setup)
         return tracker
 
-    def _prepare(
-        self,
-        model: ForwardModel,
-        reference: ArrayLike,
-        prior: FewObjects,
-        calibration: Calibration,
-        setup: Setup | None,
-    ) -> None:
-        diagnostics = Diagnostics(model, Noise(), setup)
-        require(not np.iscomplexobj(reference), "The reference is complex. Pass its real part, or signed magnitude.")
-        examined = diagnostics.examine_reference(reference)
-        self._protocol, self._signs = model.protocol, diagnostics.expected if setup and setup.data.magnitudes else None
+    def _prepare(self, experiment: Experiment, setup: Setup | None) -> None:
+        assert experiment.reference is not None
+        self._examiner, self._protocol, settings = experiment.examiner, experiment.model.protocol, experiment.settings
         with single_threaded_blas():
-            values = Frame.of(examined.frames, model.protocol, "reference").values
-            self._online = OnlineRIPGN(model, values, prior, calibration)
+            self._online = OnlineRIPGN(experiment)
         self.points, self.cells = self._online.mesh.points.copy(), self._online.mesh.cells.copy()
-        self._figures = figures_for(self._online.mesh, model.body, setup)
-        used = ["lower", "upper", "contacts", "drift", "probes", *["correction"] * (calibration.correction == "ratio")]
-        self._doubts = [*map(str, examined.findings), *(unused_settings(setup, "The tracker", used) if setup else ())]
-        if setup and setup.units.image == "resistivity":
-            self._doubts.append(f"The tracker gives conductivities, and does not use [units] image of {setup.source}.")
-        # A reference whose values each have their own gain fits no body, and so only the changes can be judged.
-        faults = [finding for finding in examined.findings if finding.fault and calibration.correction != "ratio"]
-        self._fault = f"{UNTRUSTED}{faults[0]}" if faults else ""
-        self._last: Tracked | None = None
-        self.status, self.warnings = self._fault or "converged", list(self._doubts)
-        for warning in self.warnings:
-            logger.warning("%s", warning)
+        self._figures = figures_for(self._online.mesh, experiment.model.body, setup)
+        used = [*_USED, *["correction"] * (settings.calibration.correction == "ratio")]
+        unused = unused_settings(setup, "The tracker", used) if setup else ()
+        self._lasting, self._started = [*experiment.reference.findings, *map(Finding, unused)], False
+        self.status, self.warnings = judge(self._lasting).log()
 
     def __call__(self, frame: ArrayLike) -> Array:
         """Give the conductivity in S/m at `points` for one frame of [pattern, measurement] values.
@@ -117,34 +100,31 @@ class Tracker:
         """
         frames = checked_frames(frame, self._protocol, "frame's values")
         require(len(frames) == 1, f"These are {len(frames)} frames. Pass one at a time.")
-        values = frames[0] if self._signs is None else np.copysign(frames[0], self._signs)
         with single_threaded_blas():
-            self._last = last = self._online(values)
-        earlier, self.warnings = self.warnings, [*self._doubts, *self._remarks(last)]
-        for warning in self.warnings:
-            if warning not in earlier:
-                logger.warning("%s", warning)
-        self.status = FAILED + last.spoilt if last.spoilt else self._fault or "converged"
-        if self.status == "converged" and last.unexplained > _MOST_UNEXPLAINED:
-            self.status = f"{UNTRUSTED}The image leaves {100 * last.unexplained:.0f} % of the change unexplained."
-        return last.conductivity.copy()
+            examined = self._examiner.examine(self._examiner.signed(frames))
+            own = examined.findings.get(0, [])
+            fitted = None if examined.faulty else self._online.step(examined.frames[0], examined.noise[0], own)
+        if fitted is None:
+            verdict = judge([*own, *[_OUT_OF_RANGE] * (not examined.faulty), *self._lasting], imaged=False)
+        else:
+            verdict = judge([*self._lasting, *own, *fitted])
+        # The words of a fault hold figures, and would be new in every frame. `status` tells them.
+        known = [*self.warnings, *(finding for finding in (*own, *(fitted or ())) if finding.fault)]
+        (self.status, self.warnings), self._started = verdict.log(known), True
+        return self._online.image[0]
 
     @property
     def figures(self) -> dict[str, float | None]:
         """The last frame's figures by the names of the columns of `series.csv`. A spoilt frame has None for each."""
-        last = self._last
-        require(last is not None, "There are no figures before the first frame. Call the tracker with one.")
-        assert last is not None
-        figures = self._figures(last.conductivity, max(last.background, self._online.conductivity))
-        figures = {"background": last.background} | figures | figures["probes"]
+        require(self._started, "There are no figures before the first frame. Call the tracker with one.")
+        conductivity, background = self._online.image
+        figures = self._figures(conductivity, max(background, self._online.conductivity))
+        figures = {"background": background} | figures | figures["probes"]
         figures = {name: value for name, value in figures.items() if not isinstance(value, dict)}
-        return dict.fromkeys(figures) if last.spoilt else figures
+        return dict.fromkeys(figures) if self.status.startswith(FAILED) else figures
 
-    def _remarks(self, last: Tracked) -> Iterator[str]:
-        if last.spoilt:
-            yield "A frame is spoilt, and is passed over."
-        if dry := self._online.dry:
-            yield dry_words(dry)
-        yield from (dry_words((k,)) for k in last.left_out if k not in dry)
-        if last.gross_errors:
-            yield "Single values are gross errors, and are left out."
+
+def _real(reference: ArrayLike) -> ArrayLike:
+    require(reference is not None, "A tracker needs a reference frame.")
+    require(not np.iscomplexobj(reference), "The reference is complex. Pass its real part, or signed magnitude.")
+    return reference

@@ -1,6 +1,5 @@
 """Changes over time from arrays: of a whole recording, or of one frame after another."""
 
-import logging
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
@@ -16,21 +15,20 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.imaging.changes.change_map import ChangeMap
-from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
+from cem_fenicsx.imaging.change_model import on_own_nodes, uniform_conductivity
+from cem_fenicsx.imaging.linear import ChangeImaging
 from cem_fenicsx.imaging.places import Places
-from cem_fenicsx.instrument.frames import checked_frames
+from cem_fenicsx.instrument.faults import Source
+from cem_fenicsx.instrument.frames import checked_frames, median_frame
+from cem_fenicsx.inverse.verdict import Verdict, judge
 from cem_fenicsx.io.data import Recording
 from cem_fenicsx.io.data.streaming import made_real, of_recording
 from cem_fenicsx.io.data.vendors.series import Series, spread_over
 from cem_fenicsx.io.periods import periods_of, read_periods
 from cem_fenicsx.runtime.parallel import on_root, single_threaded_blas
-from cem_fenicsx.workflow.monitor.follow import baseline_of, check_periods, follow, median_frame, sample_of
+from cem_fenicsx.workflow.monitor.follow import baseline_of, check_periods, follow, sample_of
 from cem_fenicsx.workflow.monitor.result import Changes
 from cem_fenicsx.workflow.monitor.summary import PERIOD_RESULTS
-from cem_fenicsx.workflow.monitor.verdict import electrode_warnings
-
-logger = logging.getLogger(__name__)
 
 # A live monitor looks for failing electrodes in this many of the last frames, and as often.
 _WATCHED = 256
@@ -77,10 +75,9 @@ def monitor(
         table = periods_of(periods)
     if table:
         check_periods(series, table.spans)
-    sensitivity = _linearised(model, series.protocol, lambda: baseline_of(series, resting))
-    changes = replace(follow(sensitivity, series, resting, table), _comm=model.comm)
-    for warning in changes.warnings:
-        logger.warning("%s", warning)
+    imaging = _linearised(model, series.protocol, lambda: baseline_of(series, resting))
+    changes = replace(follow(imaging, series, resting, table), _comm=model.comm)
+    Verdict(changes.status, changes.warnings).log()
     return changes
 
 
@@ -95,7 +92,8 @@ class Monitor:
         reference: The baseline: one frame, or several whose median is taken. By default it is the first frame.
 
     Attributes:
-        warnings: Sentences that name the electrodes which are left out at present.
+        status: The word `"converged"`, or why the last frame has no image or its image is not to be trusted.
+        warnings: Sentences on what is doubtful in the baseline, and on what is left out at present.
 
     Example:
         >>> body = cem.disc(0.1, electrodes=8, electrode_width=0.02, mesh_size=0.02)
@@ -119,42 +117,46 @@ class Monitor:
             )
         self._recent: deque[Array] = deque(maxlen=_WATCHED)
         self._count = 0
-        self.warnings: list[str] = []
+        self.status, self.warnings = judge([])
 
     def __call__(self, frame: ArrayLike) -> np.ndarray:
-        """Give the image of Δσ/σ, laid out as in `Changes`, for one frame of [pattern, measurement] values."""
+        """Give the image of Δσ/σ, laid out as in `Changes`, for one frame of [pattern, measurement] values.
+
+        That of a spoilt frame is all NaN, and `status` says why.
+        """
         require(not np.iscomplexobj(frame), "The frame is complex. Pass its real part, or its magnitude.")
         values = checked_frames(frame, self._protocol, "frame's values")
         require(len(values) == 1, f"These are {len(values)} frames. Pass one at a time, or all to `monitor`.")
-        count = self._count + 1
-        # While few frames are there, it looks again whenever their number has doubled.
-        if count % _WATCHED == 0 or count.bit_count() == 1:
-            baseline = values[0] if self._baseline is None else self._baseline
-            with single_threaded_blas():
-                self._examine(baseline, np.array([*self._recent, values[0]]))
-        self._recent.append(values[0])
-        self._count = count
-        return self._places.images(self._map.read(values).amounts[0] @ self._basis)
+        with single_threaded_blas():
+            # While few frames are there, it looks again whenever their number has doubled.
+            if (count := self._count + 1) % _WATCHED == 0 or count.bit_count() == 1:
+                self._look_again(values[0])
+            self._recent.append(values[0])
+            self._count, examined = count, self._imaging.examine(values)
+            amounts = self._imaging.changes.amounts(examined.frames)[0]
+        findings = [*examined.findings.get(0, ()), *self._imaging.findings]
+        self.status, self.warnings = judge(findings, imaged=not examined.faulty).log(known=self.warnings)
+        return self._places.images(amounts @ self._basis * (np.nan if examined.faulty else 1))
 
     def _linearise(self, baseline: Array) -> None:
         """Make the linear model unless that is done, and let go of the forward model."""
         if self._model is not None:
-            self._sensitivity = _linearised(self._model, self._protocol, lambda: baseline)
-            self._places, self._model = Places.of(self._sensitivity.mesh), None
+            self._imaging, self._model = _linearised(self._model, self._protocol, lambda: baseline), None
+            self._places = Places.of(self._imaging.model.mesh)
+            self._basis = self._imaging.model.basis(self._places.points).astype(np.float32)
 
-    def _examine(self, baseline: Array, sample: Array) -> None:
+    def _look_again(self, newest: Array) -> None:
+        baseline = newest if self._baseline is None else self._baseline
         self._linearise(baseline)
-        self._map, self._baseline = ChangeMap(self._sensitivity, baseline, sample), baseline
-        self._basis = self._map.basis(self._places.points).astype(np.float32)
-        earlier, self.warnings = self.warnings, electrode_warnings(self._map)
-        for warning in self.warnings:
-            if warning not in earlier:
-                logger.warning("%s", warning)
+        # The newest frame is examined by itself, and must not spoil those that follow.
+        self._imaging.refer_to(baseline, np.array(self._recent if len(self._recent) > 2 else [baseline]), Source())
+        self._baseline = baseline
 
 
-def _linearised(model: ForwardModel, protocol: Protocol, baseline: Callable[[], Array]) -> RelativeSensitivity:
-    arguments = model.body, protocol, model.contact_impedance, model.degree
-    return RelativeSensitivity.of(*arguments, form=model.weak_form, baseline=baseline)
+def _linearised(model: ForwardModel, protocol: Protocol, baseline: Callable[[], Array]) -> ChangeImaging:
+    """If the form is not homogeneous in σ, relative changes depend on the conductivity, which the baseline tells."""
+    nodal = on_own_nodes(model, protocol)
+    return ChangeImaging(nodal, model.body, 1.0 if nodal.homogeneous else uniform_conductivity(nodal, baseline()))
 
 
 def _check_model(model: object) -> None:

@@ -1,9 +1,8 @@
 """Changes over time from recordings and a setup into folders of results."""
 
-import json
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +13,8 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError, naming, require
 from cem_fenicsx.forward.protocol import Protocol
-from cem_fenicsx.imaging.changes.sensitivity import RelativeSensitivity
+from cem_fenicsx.geometry.body import Body
+from cem_fenicsx.imaging.linear import ChangeImaging
 from cem_fenicsx.io import changes as files
 from cem_fenicsx.io.data import Recording
 from cem_fenicsx.io.data.streaming import open_stream
@@ -25,12 +25,12 @@ from cem_fenicsx.io.results import FILES as IMAGE_FILES
 from cem_fenicsx.io.results import check_free
 from cem_fenicsx.io.setup import Setup, for_reference
 from cem_fenicsx.runtime.parallel import on_root
-from cem_fenicsx.workflow.monitor.compare import compared
-from cem_fenicsx.workflow.monitor.follow import baseline_of, check_periods, follow, sample_of
+from cem_fenicsx.workflow.experiments import acquisition_of, source_of, unused_settings
+from cem_fenicsx.workflow.monitor.follow import check_periods, compared, follow, sample_of
 from cem_fenicsx.workflow.monitor.result import Changes
 from cem_fenicsx.workflow.monitor.summary import PERIOD_RESULTS
-from cem_fenicsx.workflow.output import Output, folders_of, outcome, spares_the_others, writing
-from cem_fenicsx.workflow.settings import unused_settings
+from cem_fenicsx.workflow.output import Output, folders_of, outcome, sparing, writing
+from cem_fenicsx.workflow.settings import model_of
 
 logger = logging.getLogger(__name__)
 
@@ -90,18 +90,16 @@ def monitor_files(
                 unreadable[folder] = error
         return readable, unreadable
 
-    def baseline(folder: Path) -> Array:
-        return on_root(comm, lambda: baseline_of(jobs[folder].first, jobs[folder].resting))
-
-    def write(output: Output, sensitivity: RelativeSensitivity) -> str:
+    def write(output: Output, imaging: ChangeImaging) -> str:
         folder, job, source = output.folder, jobs.pop(output.folder), output.source or _COMPARISON
         for name, path in sources[folder].items():
             announce(f"{path}: {job.recordings[name].maker}")
+        baseline = source_of(reference or next(iter(sources[folder].values())), setup)
         with naming(source):
             if compare:
-                changes = compared(sensitivity, job.recordings, job.resting, job.periods)
+                changes = compared(imaging, job.recordings, job.resting, job.periods, baseline)
             else:
-                changes = follow(sensitivity, job.first, job.resting, job.periods)
+                changes = follow(imaging, job.first, job.resting, job.periods, baseline)
         changes.warnings.extend(unused_settings(setup, "`monitor`"))
         changes.summary.update(source=str(source), reference=reference and str(reference), setup=setup.as_dict())
         changes.summary.update(fingerprint=output.images[folder])
@@ -122,7 +120,7 @@ def monitor_files(
     with writing(outputs, comm, resume=resume, overwrite=overwrite) as statuses:
         for error in failures.values():
             logger.warning("%s", error)
-        body, sensitivity = setup.build_body(comm), None
+        body, imaging = setup.build_body(comm), None
         for output in outputs:
             on_root(comm, partial(output.begin, statuses, overwrite=overwrite))
         for output, protocol in work:
@@ -130,23 +128,17 @@ def monitor_files(
                 on_root(comm, output.end)
                 announce(f"{output.folder / files.PAGE}: {statuses[output.folder]}")
                 continue
-            try:
-                if sensitivity is None or sensitivity.fitted or not _alike(sensitivity.protocol, protocol):
-                    with naming(setup.source):
-                        sensitivity = RelativeSensitivity.of(
-                            body,
-                            protocol,
-                            setup.contact_impedance,
-                            setup.degree,
-                            setup.body.conductivity or 1.0,
-                            baseline=partial(baseline, output.folder),
-                        )
-                statuses[output.folder] = on_root(comm, partial(write, output, sensitivity))
-            except Exception as error:
-                if not spares_the_others(error, comm):
-                    raise
-                failures[output.folder] = error
+            with sparing(output.folder, failures, comm):
+                if imaging is None or not _alike(imaging.protocol, protocol):
+                    imaging = imaging_of(setup, body, protocol)
+                statuses[output.folder] = on_root(comm, partial(write, output, imaging))
     return outcome(sources, statuses, failures)
+
+
+def imaging_of(setup: Setup, body: Body, protocol: Protocol) -> ChangeImaging:
+    """The linear model of a setup's body under a protocol. Collective."""
+    model = model_of(setup, replace(body, conductivity_mesh=None), protocol)
+    return ChangeImaging(model, body, setup.body.conductivity or 1.0, acquisition_of(setup, model))
 
 
 def _read_periods(path: Path, sources: Mapping[Path, Mapping[str, Path]], compare: bool) -> PeriodTable:
@@ -183,7 +175,7 @@ def _open(paths: Mapping[str, Path], setup: Setup, resting: Recording | None, pe
 def _output(folder: Path, paths: Sequence[Path], setup: Setup, job: _Job) -> Output:
     # A long recording is never held whole, so its file is hashed in place of its frames.
     contents = [content_digest(sorted(path.iterdir()) if path.is_dir() else [path]) for path in paths]
-    settings, protocol = json.dumps(setup.as_dict() | {"source": "monitor"}, sort_keys=True), job.first.protocol
+    settings, protocol = setup._fingerprint("monitor"), job.first.protocol
     spans = map(repr, job.periods.spans if job.periods else ())
     fingerprint = digest(settings, protocol.patterns, protocol.measurements, job.resting, *contents, *spans)
     source = paths[0] if len(paths) == 1 else None

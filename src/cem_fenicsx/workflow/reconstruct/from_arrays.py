@@ -1,24 +1,34 @@
 """Reconstruction from arrays: the main entry of the Python interface."""
 
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import Conductivity, ForwardModel
-from cem_fenicsx.imaging.reference import calibrated_model
-from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.geometry.arrays import gather_electrodes
+from cem_fenicsx.imaging.estimate import Estimate
+from cem_fenicsx.imaging.experiment import Experiment
+from cem_fenicsx.imaging.inverse_model import InverseModel, Settings
+from cem_fenicsx.imaging.nonlinear import Progress, first_fit, nonlinear_image
+from cem_fenicsx.imaging.sampler import Sampler
+from cem_fenicsx.imaging.surfaces import Surfaces
+from cem_fenicsx.imaging.verdict import verdict_on
 from cem_fenicsx.instrument.calibration import Calibration
+from cem_fenicsx.instrument.frames import Examined
 from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.inverse.few_parameters import FewParameters
 from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import Solver
+from cem_fenicsx.runtime.clock import Clock
+from cem_fenicsx.workflow.experiments import experiment_of
 from cem_fenicsx.workflow.figures import ResultFigures
-from cem_fenicsx.workflow.reconstruct.one_frame import Progress, solve_frame
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.settings import settings_of
-from cem_fenicsx.workflow.verdict import Diagnostics
+from cem_fenicsx.workflow.summary import description, image_entries
 
 
 class Reconstructor:
@@ -51,21 +61,27 @@ class Reconstructor:
             prior is None or parametrisation is None,
             "A prior is for an image of nodal values, and a parametrisation has its own. Give only one of the two.",
         )
-        given: dict[str, Any] = {"prior": prior, "noise": noise, "solver": solver, "calibration": calibration}
-        given = {name: value for name, value in given.items() if value is not None}
-        settings = Settings(dense_jacobian=dense_jacobian, parametrisation=parametrisation, **given)
-        self._diagnostics = Diagnostics(model, settings.noise)
-        if reference is not None:
-            reference = self._diagnostics.examine_reference(reference).frames
-        self._inverse = calibrated_model(model, reference, settings)
-        self._figures = ResultFigures(model.body, None)
+        given = {"prior": prior, "noise": noise, "solver": solver, "calibration": calibration}
+        settings = Settings.of(dense_jacobian=dense_jacobian, parametrisation=parametrisation, **given)
+        self._prepare(Experiment(model, settings, reference), None)
 
     @classmethod
     def from_setup(cls, setup: Setup, model: ForwardModel, reference: ArrayLike | None = None) -> Self:
-        """Make a reconstructor with the setup's `[prior]`, `[noise]`, `[solver]`, `[calibration]` and `[probes]`."""
-        reconstructor = cls(model, reference, **vars(settings_of(setup)))
-        reconstructor._figures = ResultFigures(model.body, setup)
+        """Make a reconstructor with the setup's `[prior]`, `[noise]`, `[solver]`, `[calibration]` and `[probes]`.
+
+        The frames are examined as the command examines them, so `[data] magnitudes` applies too.
+        """
+        return cls._of(experiment_of(setup, settings_of(setup), model, reference), setup)
+
+    @classmethod
+    def _of(cls, experiment: Experiment, setup: Setup | None, inverse: InverseModel | None = None) -> Self:
+        reconstructor = cls.__new__(cls)
+        reconstructor._prepare(experiment, setup, inverse)
         return reconstructor
+
+    def _prepare(self, experiment: Experiment, setup: Setup | None, inverse: InverseModel | None = None) -> None:
+        self._experiment, self._figures = experiment, ResultFigures(experiment.model.body, setup)
+        self._inverse = inverse or experiment.inverse
 
     def __call__(
         self,
@@ -76,9 +92,40 @@ class Reconstructor:
         progress: Progress | None = None,
     ) -> Result:
         """Reconstruct one frame. The arguments and the result are those of `reconstruct`. Collective."""
-        image, examined = self._inverse.first_image(start), self._diagnostics.examine(data).log()
-        result = solve_frame(self._inverse, examined, uncertainty=uncertainty, progress=progress, image=image)
+        clock, image = Clock(), self._inverse.first_image(start)
+        examined, solve = self._experiment.examine(data), partial(first_fit, progress=progress)
+        estimate = nonlinear_image(self._experiment, examined, clock, uncertainty=uncertainty, solve=solve, start=image)
+        return self._result(examined, estimate, clock)
+
+    def _result(self, examined: Examined, estimate: Estimate, clock: Clock) -> Result:
+        """Judge the image of a frame, and wrap it as a result."""
+        field, verdict = self._inverse.field, verdict_on(self._experiment, examined, estimate)
+        summary = image_entries(estimate) | verdict._asdict() | description(self._inverse)
+        image, around = estimate.conductivity, estimate.surroundings.real
+        uneven = field.comm.allreduce(not np.allclose(around, estimate.background.real, rtol=1e-12, atol=0.0))
+        result = Result(
+            field.function(image.real, "conductivity"),
+            summary | {"seconds": clock.seconds()},
+            estimate.data,
+            estimate.fit,
+            None if estimate.spread is None else field.function(estimate.spread, "standard_deviation"),
+            gather_electrodes(estimate.body),
+            _surfaces(estimate, field.dimension),
+            field.function(around, "surroundings") if uneven else None,
+            susceptivity=field.function(image.imag, "susceptivity") if np.iscomplexobj(image) else None,
+            _alternatives=tuple(
+                (field.gathered(other.conductivity.real), _surfaces(other, field.dimension))
+                for other in estimate.alternatives
+            ),
+            _sampler=Sampler.of(estimate, self._inverse.settings.prior),
+        )
         return self._figures.add(result, self._inverse)
+
+
+def _surfaces(estimate: Estimate, dimension: int) -> Surfaces:
+    objects = estimate.objects or ()
+    values = [inclusion.value.real for inclusion in objects if inclusion.value is not None]
+    return Surfaces.joined([(inclusion.points, inclusion.facets) for inclusion in objects], dimension, values)
 
 
 def reconstruct(

@@ -15,16 +15,16 @@ from cem_fenicsx.forward.memory import potential_dofs
 from cem_fenicsx.geometry.arrays import replicate_body
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
+from cem_fenicsx.runtime.clock import Clock
 from cem_fenicsx.runtime.parallel import collective_errors, on_root, single_threaded_blas
 from cem_fenicsx.viz.renderer import check_drawing
 from cem_fenicsx.workflow.figures import probe_names
-from cem_fenicsx.workflow.output import failed, outcome, spares_the_others, writing
+from cem_fenicsx.workflow.output import failed, outcome, sparing, writing
 from cem_fenicsx.workflow.reconstruct.folders import FolderWriter
 from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage, plan
 from cem_fenicsx.workflow.reconstruct.series import write_series
 from cem_fenicsx.workflow.reconstruct.warm_start import own_share
 from cem_fenicsx.workflow.settings import settings_of
-from cem_fenicsx.workflow.summary import Clock
 
 logger = logging.getLogger(__name__)
 
@@ -92,15 +92,14 @@ def reconstruct_files(
             on_root(comm, partial(output.begin, statuses, overwrite=options.overwrite))
         with single_threaded_blas(), _warnings_to_root(apart), collective_errors(apart):
             for place, (file, image) in enumerate(work):
-                try:
+                own: dict[Path, Exception] = {}
+                with sparing(file.folder, own, body.comm):
                     writer.prepare(file, reference)
                     statuses[image.folder] = writer.write(file, image, partial(progress, image, place, len(work)))
-                except Exception as error:
-                    if not spares_the_others(error, body.comm):
-                        raise
+                for error in own.values():
                     statuses[image.folder] = failed(error)
-                    if not (file.is_series and isinstance(error, InputError | SolverError)):
-                        failures[file.folder] = error
+                    # A series goes on without a frame that is bad.
+                    failures |= {} if file.is_series and isinstance(error, InputError | SolverError) else own
         for other_statuses, other_failures in comm.allgather((statuses, failures)) if shared else ():
             statuses, failures = statuses | other_statuses, failures | other_failures
         for file in (file for file in data_files if file.folder not in failures):

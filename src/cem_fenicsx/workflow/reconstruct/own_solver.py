@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.nonlinear import nonlinear_image, require_solvable
 from cem_fenicsx.imaging.parametrised import NAME, parametrised_estimate, with_parameters
 from cem_fenicsx.imaging.placing import ROUGH_SOLVER
 from cem_fenicsx.inverse import fit as fitting
@@ -22,11 +22,10 @@ from cem_fenicsx.inverse.posterior import Posterior
 from cem_fenicsx.inverse.priors import NoPrior, TotalVariation
 from cem_fenicsx.inverse.verdict import POOR_FIT
 from cem_fenicsx.optim.outer import History, Status
+from cem_fenicsx.runtime.clock import Clock
 from cem_fenicsx.runtime.parallel import single_threaded_blas
 from cem_fenicsx.workflow.reconstruct.from_arrays import Reconstructor
-from cem_fenicsx.workflow.reconstruct.one_frame import finish_frame, require_solvable
 from cem_fenicsx.workflow.result import Result
-from cem_fenicsx.workflow.summary import Clock
 
 # So many iterations find the strong directions, along which a solver that stopped early has yet to go.
 _STEP_ITERATIONS = 30
@@ -51,16 +50,14 @@ class PosedProblem:
     """
 
     def __init__(self, reconstructor: Reconstructor, data: ArrayLike, start: Any, *, uncertainty: bool) -> None:
-        self._clock, self._uncertainty, self._figures = Clock(), uncertainty, reconstructor._figures
-        self._inverse = inverse = reconstructor._inverse
-        self._data, settings = reconstructor._diagnostics.examine(data).log(), inverse.settings
+        self._clock, self._uncertainty, self._reconstructor = Clock(), uncertainty, reconstructor
+        self._experiment, inverse = reconstructor._experiment, reconstructor._inverse
+        self._data, settings = self._experiment.examine(data), inverse.settings
         require(self._data.phasors is None, "pose takes real data. Pass their real part, or use reconstruct.")
         require(settings.noise.loss != "absolute", 'A residual needs the loss "huber" or "squares".')
         require_solvable(inverse, self._data, uncertainty=uncertainty)
         with single_threaded_blas(), self._clock.stage("calibration"):
-            self._problem = problem = FrameProblem(
-                inverse, self._data.frames, inverse.first_image(start), dry=self._data.dry
-            )
+            self._problem = problem = self._experiment.problem(self._data, inverse.first_image(start))
             if settings.parametrisation:
                 self._squares = LeastSquares(with_parameters(problem, settings.parametrisation), None, (NAME,))
             else:
@@ -88,7 +85,7 @@ class PosedProblem:
         It has not `converged` if x misfits the data and a further step would explain them. Without a prior, it has a
         warning if it is far rougher than the data call for.
         """
-        frame, settings = self._problem.frame, self._inverse.settings
+        frame, settings = self._problem.frame, self._experiment.settings
         with single_threaded_blas():
             first, last = self.residual(self._squares.start), self.residual(x)
             require(np.isfinite(last).all(), "x stands for no positive conductivity.")
@@ -104,8 +101,9 @@ class PosedProblem:
             history.status = Status.UNFINISHED if unfinished else Status.CONVERGED
             if isinstance(settings.prior, NoPrior) and (roughness := self._roughness(posterior)) > _ROUGH:
                 estimate = replace(estimate, notes=(_FITS_NOISE.format(roughness),))
-        result = finish_frame(self._data, self._problem, estimate, self._clock, uncertainty=self._uncertainty)
-        return self._figures.add(result, self._inverse)
+        given: dict[str, Any] = {"uncertainty": self._uncertainty, "solve": lambda _: estimate, "posed": self._problem}
+        estimate = nonlinear_image(self._experiment, self._data, self._clock, **given)
+        return self._reconstructor._result(self._data, estimate, self._clock)
 
     def _step_halves(self, x: ArrayLike, residual: Array) -> bool:
         left = lsmr(self.jacobian(x), residual, maxiter=_STEP_ITERATIONS)[3]

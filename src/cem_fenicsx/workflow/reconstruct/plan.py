@@ -1,6 +1,5 @@
 """The plan of a run: which frames go to which folders. All input is read and checked here, before any work."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -103,7 +102,7 @@ def _plan_file(
     recording, references = aligned(read_data(path, setup), resting)
     # The frames' folders are listed in an XML file, which can hold only Unicode.
     frames, names, protocol = recording.frames, tuple(map(as_unicode, recording.frame_names)), recording.protocol
-    settings = json.dumps(setup.as_dict() | {"source": linear}, sort_keys=True)
+    settings = setup._fingerprint(linear)
     errors = recording.errors, recording.phase_errors
     common = digest(
         settings, protocol.patterns, protocol.measurements, references, *(e for e in errors if e is not None)

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from cem_fenicsx.errors import require
+from cem_fenicsx.inverse.verdict import FAILED, UNTRUSTED
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
 from cem_fenicsx.io.series import SeriesTable
@@ -18,11 +19,9 @@ from cem_fenicsx.io.vtu import read_own_array, write_pvd
 from cem_fenicsx.viz.animation import animate, most_frames
 from cem_fenicsx.viz.renderer import draw
 from cem_fenicsx.workflow.figures import draw_series
-from cem_fenicsx.workflow.output import FAILED
 from cem_fenicsx.workflow.pictures import conductivity_view
 from cem_fenicsx.workflow.reconstruct.plan import DataFile
 from cem_fenicsx.workflow.result import load_result
-from cem_fenicsx.workflow.verdict import UNTRUSTED
 
 logger = logging.getLogger(__name__)
 

@@ -1,6 +1,6 @@
-"""A sweep from arrays."""
+"""A sweep from arrays, which images one frequency after another."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -9,16 +9,21 @@ from numpy.typing import ArrayLike
 
 from cem_fenicsx.errors import naming, require
 from cem_fenicsx.forward.model import ForwardModel
-from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.imaging.estimate import Estimate
+from cem_fenicsx.imaging.experiment import Experiment
+from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.inverse_model import Settings
+from cem_fenicsx.imaging.nonlinear import Progress, first_fit, nonlinear_image
 from cem_fenicsx.instrument.calibration import Calibration
+from cem_fenicsx.instrument.faults import Source
 from cem_fenicsx.instrument.frames import checked_frames
 from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.inverse.priors import Prior
-from cem_fenicsx.optim.outer import Solver
-from cem_fenicsx.workflow.reconstruct.one_frame import Progress
+from cem_fenicsx.optim.outer import Solver, State, Status
+from cem_fenicsx.runtime.clock import Clock
+from cem_fenicsx.workflow.reconstruct.from_arrays import Reconstructor
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.sweep.result import Sweep, folder_name, sweep_of
-from cem_fenicsx.workflow.sweep.solver import SweepSolver
 
 
 def sweep(
@@ -70,12 +75,60 @@ def sweep(
             if rest is not None:
                 checked_frames(rest, model.protocol, "reference", real=False)
 
-    given: dict[str, Any] = {"prior": prior, "noise": noise, "solver": solver, "calibration": calibration}
-    settings = Settings(**{name: value for name, value in given.items() if value is not None})
-    images = SweepSolver(settings, differential=reference_frequency is not None, progress=progress)
-    results: dict[float, Result] = {}
+    settings = Settings.of(prior=prior, noise=noise, solver=solver, calibration=calibration)
+    images, results = SweepImages(progress), dict[float, Result]()
     for frequency, rest in references.items():
         if not results or isinstance(reference, Mapping):
-            images.calibrate(model, rest)
-        results[float(frequency)] = images.image(float(frequency), data[frequency])
+            with naming("reference"):
+                experiment = Experiment(model, settings, rest, differential=reference_frequency is not None)
+                reconstructor = Reconstructor._of(experiment, None)
+        results[float(frequency)] = images.image(reconstructor, float(frequency), data[frequency], Source())
     return sweep_of(results, reference_frequency)
+
+
+class SweepImages:
+    """Images one frequency after another, each from the pixels of the one before. Its methods are collective."""
+
+    def __init__(self, progress: Progress | None = None) -> None:
+        self._progress = progress
+        self._last: State | None = None
+
+    def image(
+        self,
+        reconstructor: Reconstructor,
+        frequency: float,
+        frames: ArrayLike,
+        source: Source,
+        solve: Callable[[FrameProblem, State | None, Progress], Estimate] = first_fit,
+    ) -> Result:
+        """The result at a frequency in Hz. `solve` gives the pixels of a problem from a start."""
+        experiment, clock = reconstructor._experiment, Clock()
+
+        def pixels(problem: FrameProblem) -> Estimate:
+            return solve(problem, self._start(problem), self._remember)
+
+        with naming(f"{source.name or 'data'} at {frequency:g} Hz"):
+            examined = experiment.examine(frames, source)
+            estimate = nonlinear_image(experiment, examined, clock, uncertainty=False, solve=pixels)
+        result = reconstructor._result(examined, estimate, clock)
+        result.summary.update(frequency=frequency)
+        return result
+
+    def _remember(self, state: State) -> None:
+        self._last = state
+        if self._progress:
+            self._progress(state)
+
+    def _start(self, problem: FrameProblem) -> State | None:
+        """The image of the neighbouring frequency, if it fits better than the homogeneous body does.
+
+        The background and the contacts start afresh, since they change with the frequency. All stages run.
+        """
+        last = self._last
+        if last is None or last.status is not Status.CONVERGED or problem.parametrisation.kind == "linear":
+            return None
+        first, x = problem.stages[0], problem.start.copy()
+        count = problem.frame.inverse.field.size
+        x.array[:count] = last.x.array_r[:count]
+        first.bounds.prox(x.array)
+        return State(x) if first.objective(problem.start) > first.objective(x) else None

@@ -1,25 +1,30 @@
 """A sweep from data files and a setup into a folder of results."""
 
-import json
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
+from cem_fenicsx.imaging.estimate import Estimate
+from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.nonlinear import Progress
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.folders import digest, files_suffix
 from cem_fenicsx.io.setup import Setup
+from cem_fenicsx.optim.outer import State
 from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.viz.renderer import check_drawing
+from cem_fenicsx.workflow.experiments import experiment_of, source_of
 from cem_fenicsx.workflow.output import Output, writing
-from cem_fenicsx.workflow.reconstruct.checkpoints import Checkpoints
+from cem_fenicsx.workflow.reconstruct.checkpoints import solve_with_checkpoints
+from cem_fenicsx.workflow.reconstruct.from_arrays import Reconstructor
 from cem_fenicsx.workflow.result import Result, load_result
-from cem_fenicsx.workflow.settings import TABLES, model_of, settings_of, unused_settings
+from cem_fenicsx.workflow.settings import model_of, settings_of
+from cem_fenicsx.workflow.sweep.from_arrays import SweepImages
 from cem_fenicsx.workflow.sweep.plan import PlannedFrequency, Request, plan
 from cem_fenicsx.workflow.sweep.result import sweep_of, write_spectra
-from cem_fenicsx.workflow.sweep.solver import SweepSolver
 
 
 def sweep_files(
@@ -37,15 +42,18 @@ def sweep_files(
         for line in dict.fromkeys(f"{step.recording.source}: {step.recording.reading}" for step in steps):
             announce(line)
         body, keys = setup.build_body(comm), ("", "")
-        solver = SweepSolver(settings, setup, differential=request.reference_frequency is not None)
-        results: dict[float, Result] = {}
+        images, results = SweepImages(), dict[float, Result]()
 
-        def solve(folder: Path, first: bool, *arguments: Any, **options: Any) -> Result:
+        def solve(
+            folder: Path, first: bool, problem: FrameProblem, start: State | None, progress: Progress
+        ) -> Estimate:
             # Data or a reference that are refused have not cost an earlier result.
             if first:
                 on_root(comm, lambda: output.begin(finished, overwrite=request.overwrite))
             on_root(comm, lambda: files.make_folder(folder))
-            return Checkpoints(folder, output.images[folder], resume=request.resume).solve(*arguments, **options)
+            return solve_with_checkpoints(
+                problem, start, progress, folder, output.images[folder], resume=request.resume
+            )
 
         for step, (folder, fingerprint) in zip(steps, output.images.items(), strict=True):
             if folder in finished:
@@ -56,24 +64,21 @@ def sweep_files(
                 if keys[0] != before[0]:
                     model = model_of(setup, body, recording.protocol)
                 if keys != before:
-                    solver.calibrate(
-                        model, step.reference, step.reference_source, (recording.errors, recording.phase_errors)
-                    )
-                source = Path(recording.source)
-                result = solver.image(
-                    step.frequency,
-                    recording.frames,
-                    source,
-                    [*recording.warnings, *unused_settings(setup, "`sweep`", TABLES)],
-                    partial(solve, folder, not any(before)),
-                )
+                    own = replace(settings, noise=settings.noise.with_floors(recording.errors, recording.phase_errors))
+                    reference, differential = (step.reference, step.reference_source), bool(request.reference_frequency)
+                    experiment = experiment_of(setup, own, model, *reference, differential=differential)
+                    reconstructor = Reconstructor._of(experiment, setup)
+                source = source_of(Path(recording.source), setup, recording.warnings)
+                pixels = partial(solve, folder, not any(before))
+                result = images.image(reconstructor, step.frequency, recording.frames, source, pixels)
                 result.summary.update(source=recording.source, setup=setup.as_dict(), fingerprint=fingerprint)
                 result.save(folder, pictures=request.pictures, overwrite=True)
                 on_root(comm, partial((folder / files.CHECKPOINT).unlink, missing_ok=True))
             announce(f"{folder}: {result.status}")
             results[step.frequency] = result
         summary = sweep_of(results, request.reference_frequency).summary
-        on_root(comm, partial(write_spectra, output, summary, pictures=request.pictures))
+        on_root(comm, partial(write_spectra, output.folder, summary, pictures=request.pictures))
+        on_root(comm, output.end)
     announce(f"{output.folder / (files.SPECTRUM_PICTURE if request.pictures else files.SUMMARY)}: {summary['status']}")
     return [result.status for result in results.values()]
 
@@ -88,6 +93,6 @@ def _keys(step: PlannedFrequency) -> tuple[str, str]:
 
 def _output(request: Request, setup: Setup, steps: Sequence[PlannedFrequency]) -> Output:
     folder, suffix = request.folder, files_suffix(setup)
-    settings = json.dumps(setup.as_dict() | {"source": request.reference_frequency}, sort_keys=True)
+    settings = setup._fingerprint(request.reference_frequency)
     images = {folder / step.name: digest(settings, *_keys(step), step.recording.frames) + suffix for step in steps}
     return Output(folder, images, tuple(step.name for step in steps))

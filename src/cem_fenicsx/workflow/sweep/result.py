@@ -8,17 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from cem_fenicsx.io import folders
+from cem_fenicsx.inverse.verdict import UNTRUSTED
 from cem_fenicsx.io import results as files
 from cem_fenicsx.io.atomic import atomic_path
-from cem_fenicsx.io.folders import claimed
 from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.viz.curves import plot_spectra
 from cem_fenicsx.viz.renderer import draw
-from cem_fenicsx.workflow.output import Output
+from cem_fenicsx.workflow.output import saving
 from cem_fenicsx.workflow.result import Result
 from cem_fenicsx.workflow.sweep.spectra import spectra
-from cem_fenicsx.workflow.verdict import UNTRUSTED
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +36,10 @@ class Sweep:
     def save(self, folder: str | os.PathLike[str], *, pictures: bool = True, overwrite: bool = False) -> None:
         """Write the folder that the command `sweep` writes. An earlier result needs `overwrite`. Collective."""
         folder, comm = Path(folder), next(iter(self.results.values())).conductivity.function_space.mesh.comm
-        images = {folder / folder_name(frequency): result for frequency, result in self.results.items()}
-        output = Output(folder, dict.fromkeys(images, ""), tuple(path.name for path in images))
-
-        def begin() -> None:
-            for path in () if overwrite else (folder, *images, *folders.frame_folders(folder)):
-                files.check_free(path, "Name another folder, or pass overwrite=True.")
-            output.begin((), overwrite=overwrite)
-
-        with claimed([folder], comm):
-            on_root(comm, begin)
-            for path, result in images.items():
-                result.save(path, pictures=pictures, overwrite=True)
-            on_root(comm, partial(write_spectra, output, self.summary, pictures=pictures))
+        with saving(folder, comm, overwrite=overwrite):
+            for frequency, result in self.results.items():
+                result.save(folder / folder_name(frequency), pictures=pictures, overwrite=True)
+            on_root(comm, partial(write_spectra, folder, self.summary, pictures=pictures))
 
 
 def folder_name(frequency: float) -> str:
@@ -78,10 +67,9 @@ def sweep_of(results: dict[float, Result], reference_frequency: float | None) ->
     return Sweep(results, summary)
 
 
-def write_spectra(output: Output, summary: dict[str, Any], *, pictures: bool) -> None:
+def write_spectra(folder: Path, summary: dict[str, Any], *, pictures: bool) -> None:
     """Finish the folder of a sweep whose images are written. Serial."""
     if pictures:
-        with atomic_path(output.folder / files.SPECTRUM_PICTURE) as path:
-            draw(partial(plot_spectra, summary, path, output.folder.absolute().name))
-    files.write_summary(output.folder, summary)
-    output.end()
+        with atomic_path(folder / files.SPECTRUM_PICTURE) as path:
+            draw(partial(plot_spectra, summary, path, folder.absolute().name))
+    files.write_summary(folder, summary)

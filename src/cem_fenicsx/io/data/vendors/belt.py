@@ -8,6 +8,8 @@ from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
 from cem_fenicsx.forward.named_protocols import named_protocol, touches_driven
 from cem_fenicsx.forward.protocol import Protocol
+from cem_fenicsx.instrument.phase import common_turn
+from cem_fenicsx.instrument.reciprocity import Reciprocity
 from cem_fenicsx.io.data.table import real_values
 from cem_fenicsx.io.setup import Setup
 
@@ -46,10 +48,8 @@ def disc_values(protocol: Protocol) -> Array:
 
 def common_phase(frames: np.ndarray, protocol: Protocol) -> complex:
     """The number of modulus 1 by which the instrument has turned (n, P, M) values, sign included."""
-    expected = disc_values(protocol)
     usual = np.median(np.nan_to_num(frames.real), axis=0) + 1j * np.median(np.nan_to_num(frames.imag), axis=0)
-    turn = np.exp(0.5j * np.angle(np.sum(usual[np.isfinite(expected)] ** 2)))
-    return complex(turn if np.nansum((usual / turn).real * expected) >= 0 else -turn)
+    return common_turn(usual, disc_values(protocol), touches_driven(protocol))
 
 
 def in_phase(values: np.ndarray, turn: complex, setup: Setup) -> Array:
@@ -65,24 +65,20 @@ def require_numbers(values: np.ndarray, maker: str) -> None:
         raise InputError(f"it has the ending of a {maker} file, but its bytes are not such frames. Check the file.")
 
 
-def reciprocity_error(frames: Array, protocol: Protocol) -> float:
-    """‖V − Vᵀ‖ / ‖V‖ of the median of (n, P, M) values, where V_dm is drive d measured with the pair of drive m."""
-    table = _by_pairs(frames, protocol)
-    return float(np.sqrt(np.nansum((table - table.T) ** 2) / np.nansum(table**2)))
-
-
 def typical_reciprocity_error(frames: Array, protocol: Protocol) -> float:
-    """The median of |V − Vᵀ| / |V|. A faulty electrode spoils a quarter of the values, and a wrong layout all."""
-    table = _by_pairs(frames, protocol)
-    errors = np.abs(table - table.T) / np.abs(table)
-    return float(np.median(errors[~np.isnan(errors)])) if np.isfinite(errors).any() else np.inf
+    """The median difference between twins over their size, in the median of (n, P, M) frames.
 
-
-def _by_pairs(frames: Array, protocol: Protocol) -> Array:
-    pairs = np.einsum("pml,ql->pmq", protocol.measurements_by_pattern, protocol.patterns).argmin(axis=2)
-    table = np.full((len(pairs),) * 2, np.nan)
-    np.put_along_axis(table, pairs, np.where(touches_driven(protocol), np.nan, np.median(frames, axis=0)), axis=1)
-    return table
+    A faulty electrode spoils a quarter of the values, and a wrong layout all.
+    """
+    values = np.median(frames, axis=0)
+    used = np.isfinite(values) & ~touches_driven(protocol)
+    if not values[used].any():
+        return np.inf
+    twins = Reciprocity(protocol, used, np.ones(used.shape), most_entries=0)
+    # Each twin's error is their difference over √2.
+    errors, sizes = np.sqrt(2) * np.abs(twins.errors(values[used][None])[0]), np.abs(values[used])
+    kept = twins.checked & (errors + sizes > 0)
+    return float(np.median(errors[kept] / np.maximum(sizes[kept], 1e-300))) if kept.any() else np.inf
 
 
 def require_reciprocity(maker: str, error: float) -> None:

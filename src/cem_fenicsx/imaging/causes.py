@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from cem_fenicsx.arrays import Array
-from cem_fenicsx.geometry.arrays import gather_electrodes
+from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.moving import MovingModel
+from cem_fenicsx.geometry.arrays import electrode_centres
 from cem_fenicsx.imaging.estimate import Estimate, Inclusion
 from cem_fenicsx.imaging.frame_problem import FrameProblem
-from cem_fenicsx.imaging.inverse_model import InverseModel
+from cem_fenicsx.imaging.inverse_model import InverseModel, Settings
 from cem_fenicsx.imaging.objects.description import with_regions
-from cem_fenicsx.imaging.settings import Settings
+from cem_fenicsx.imaging.placing import RIVAL_PRIOR, ROUGH_SOLVER
 from cem_fenicsx.inverse.priors import FewObjects
-from cem_fenicsx.runtime.parallel import on_root, single_threaded_blas
 
 # Water that warms by 5 K changes by this share. A greater change of the whole body may be a mixture.
 _DRIFT = 0.1
@@ -23,11 +24,14 @@ _PATTERN = 3
 _AS_WELL = 1.5
 # The shift that is told, as a share of the electrodes' mean distance, and the share of its squares that makes an oval.
 _LARGE, _OVAL = 0.06, 0.6
+# `check` reports shifts from this share of that distance on, and names a few electrodes whose shift is large. Half as
+# much is enough for an electrode that stands out from the others.
+_NOTICEABLE, _MOST_ELECTRODES_NAMED = 0.01, 3
 
 
 def with_causes(inverse: InverseModel, frames: Array, estimate: Estimate) -> Estimate:
     """The estimate of (n, P, M) frames, with notes on a mixture, a wrong wall or large shifts if it shows those."""
-    if estimate.solution is None or estimate.parameters is not None:
+    if estimate.parameters is not None:
         return estimate
     estimate = _as_mixture(inverse, estimate)
     note = _on_pattern(inverse, frames, estimate)
@@ -81,8 +85,7 @@ def _on_pattern(inverse: InverseModel, frames: Array, estimate: Estimate) -> str
     freed.settings = Settings(
         prior=FewObjects(), noise=inverse.settings.noise, calibration=replace(calibration, electrodes="auto")
     )
-    with single_threaded_blas():
-        other = with_regions(inverse.field, FrameProblem(freed, frames).solve())
+    other = with_regions(inverse.field, FrameProblem(freed, frames).solve())
     left, told = len(other.objects or ()), _shift_words(inverse, other.electrode_shifts, least=0.0)
     worse = other.misfits_over_noise[0] > _AS_WELL * max(estimate.misfits_over_noise[0], 1.0)
     if worse or not told or 2 * left > len(objects):
@@ -97,19 +100,11 @@ def _shift_words(inverse: InverseModel, shifts: Array, least: float = _LARGE) ->
     """The end of a sentence on (L, d) shifts in m, and the shape that they suggest; or None if they are small."""
     if not shifts.any():
         return None
-    electrodes = gather_electrodes(inverse.model.body)
-
-    def words() -> str | None:
-        assert electrodes is not None
-        corners = electrodes.points[electrodes.electrode_facets].mean(axis=1)[:, : shifts.shape[1]]
-        places = np.array([corners[electrodes.electrode_tags == k + 1].mean(axis=0) for k in range(len(shifts))])
-        spacing = np.sort(np.linalg.norm(places - places[:, None], axis=2))[:, 1].mean()
-        lengths = np.linalg.norm(shifts, axis=1)
-        if np.sqrt(np.mean(lengths**2)) < least * spacing:
-            return None
-        return f"up to {1e3 * lengths.max():.2g} mm from their places in the setup. {_wall_words(places, shifts)}"
-
-    return on_root(inverse.field.comm, words)
+    places, lengths = electrode_centres(inverse.model.body), np.linalg.norm(shifts, axis=1)
+    spacing = np.sort(np.linalg.norm(places - places[:, None], axis=2))[:, 1].mean()
+    if np.sqrt(np.mean(lengths**2)) < least * spacing:
+        return None
+    return f"up to {1e3 * lengths.max():.2g} mm from their places in the setup. {_wall_words(places, shifts)}"
 
 
 def _wall_words(places: Array, shifts: Array) -> str:
@@ -133,3 +128,23 @@ def _wall_words(places: Array, shifts: Array) -> str:
                 "shape or the anisotropy in [body]."
             )
     return "Compare [electrodes] and the wall in [body] with the real ones."
+
+
+def misplaced_electrodes(model: ForwardModel, frames: Array, settings: Settings) -> str | None:
+    """A line on the electrodes that are out of place, if some are. An image is fitted too, so objects are no cause."""
+    rough = replace(
+        settings, prior=RIVAL_PRIOR, solver=ROUGH_SOLVER, calibration=replace(settings.calibration, electrodes="auto")
+    )
+    problem = FrameProblem(InverseModel(model, rough), frames)
+    if not isinstance(moved := problem.frame.model, MovingModel):
+        return None
+    distances, spacing = np.linalg.norm(problem.solve().electrode_shifts, axis=1), np.median(moved.motions.spacings)
+    if distances.max() < _NOTICEABLE * spacing:
+        return None
+    line = f"Electrode places: {1e3 * np.sqrt(np.mean(distances**2)):.2g} mm rms from the setup's, along the wall."
+    limit = np.clip(3 * np.median(distances), _LARGE * spacing / 2, _LARGE * spacing)
+    far = [k for k in np.argsort(-distances)[:_MOST_ELECTRODES_NAMED] if distances[k] > limit]
+    line += "".join(f" Electrode {k + 1} is about {1e3 * distances[k]:.2g} mm from its place." for k in far)
+    if settings.calibration.electrodes == "fixed":
+        return line + ' Correct [electrodes], or set [calibration] electrodes = "auto".'
+    return line + " `reconstruct` fits the places."

@@ -1,7 +1,6 @@
-"""RIPGN on a small model, carried from frame to frame."""
+"""The recipe of `live`: RIPGN on a small model, carried from frame to frame."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,24 +8,28 @@ import numpy as np
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
-from cem_fenicsx.forward.memory import available_bytes, require_memory
 from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.forward.pairs import measure_pairs
 from cem_fenicsx.forward.simulation import drive_exponent
-from cem_fenicsx.forward.small_model import SmallModel, SmallSolution, nodal_interpolation
+from cem_fenicsx.forward.small_model import SmallModel, nodal_interpolation
 from cem_fenicsx.geometry.facets import measures
-from cem_fenicsx.imaging.tracking.reduction import Reduction
+from cem_fenicsx.imaging.experiment import Experiment
+from cem_fenicsx.imaging.verdict import unexplained_change
 from cem_fenicsx.instrument.blocks import usual_lengths
-from cem_fenicsx.instrument.calibration import Calibration
-from cem_fenicsx.instrument.dry import GAS, DryElectrodes, covered_nodes
-from cem_fenicsx.inverse.priors import Prior
-from cem_fenicsx.optim.online import OnlinePDPS
+from cem_fenicsx.instrument.calibration import gain_and_offset
+from cem_fenicsx.instrument.dry import GAS, covered_nodes, dry_finding, idle_electrodes
+from cem_fenicsx.instrument.frames import Frame
+from cem_fenicsx.instrument.reciprocity import FEW, Reciprocity, value_sizes
+from cem_fenicsx.inverse.likelihood import Inputs
+from cem_fenicsx.inverse.priors import FewObjects
+from cem_fenicsx.inverse.verdict import Finding
+from cem_fenicsx.optim.online import OnlinePDPS, padded
+from cem_fenicsx.runtime.machine import available_bytes, require_memory
 
 # With L electrodes the image has about 125 √L nodes, and the 6 L strongest directions of the data are kept, up to 256.
 _NODES, _ROWS, _MOST_ROWS = 125, 6, 256
-# The weight of total variation, in lengths of the body times the sensitivity, and that of sparsity against it.
-_WEIGHT, _AREA_COST = 0.005, 30.0
-# The contrast at which the pull to the background has halved.
-_KNEE = 0.2
+# The weight of total variation is in lengths of the body times the sensitivity.
+_WEIGHT, _PRIOR = 0.005, FewObjects(sparsity=3.0)
 # A change of the background costs this share of the same change at every node.
 _DRIFT_COST = 0.2
 # Gas that lays electrodes dry has a free surface, which is short at any depth, and it may fill most of the body.
@@ -42,48 +45,40 @@ _CONTACT_DRIFT, _USUAL_ERROR = 0.02, 1e-3
 _ITERATIONS, _MOST_STEPS = 30, 8
 # A frame takes steps until it is fitted to its error, or a whole step leaves this share of the objective.
 _SETTLED = 0.9
-# A change below this share of the values is slight.
-_SLIGHT = 0.15
+# A change below this share of the values is slight, and is fitted only to so many times its error.
+_SLIGHT, _SLIGHT_MISFIT = 0.15, 2.5
 # The Jacobian is renewed once a cell's log σ has moved by so much.
 _STALE = 0.3
 # The primal steps, as a share of the image's greatest contrast.
 _STRIDE = 0.2
-# A frame is spoilt if its noise is this share of its values.
-_SPOILT = 0.15
 # The background stays within this factor of the reference's.
 _WIDEST = 100.0
-_FEWEST_VALUES = 6
-
-
-@dataclass(frozen=True, eq=False)
-class Tracked:
-    """The image after one frame.
-
-    Attributes:
-        conductivity: At the image's nodes, in S/m.
-        background: In S/m.
-        spoilt: Why the frame was passed over, so that the image is the last one; or nothing.
-        unexplained: The share of the frame's change, beyond its noise, that the image does not give.
-        left_out: The electrodes, from 0, through which no current passed.
-        gross_errors: How many single values were left out.
-    """
-
-    conductivity: Array
-    background: float
-    spoilt: str = ""
-    unexplained: float = 0.0
-    left_out: tuple[int, ...] = ()
-    gross_errors: int = 0
 
 
 class _Iterate(NamedTuple):
-    """The unknowns, with each cell's contrast and σ/σ₀, the solution and its P·M values."""
+    """The unknowns x, as the small model's `inputs` too, and its `outputs` for them."""
 
     x: Array
-    contrasts: Array
-    ratios: Array
-    solution: SmallSolution
-    values: Array
+    inputs: Inputs
+    outputs: Array
+
+
+class _Reduction(NamedTuple):
+    """The few combinations of some values that a body changes most, and what goes with those values.
+
+    Attributes:
+        readout: (values, padded rank) takes a change of the values to those combinations.
+        mixing: (pairs, padded rank) does so for a change of the small model's outputs.
+        sensitivity: (n,) the combinations' norm for a unit of the image and of volume at each node.
+        idle: The electrodes, from 0, that have none of the values.
+        behind: (n,) which nodes lie on those, or between them.
+    """
+
+    readout: np.ndarray
+    mixing: Array
+    sensitivity: Array
+    idle: tuple[int, ...]
+    behind: np.ndarray
 
 
 class OnlineRIPGN:
@@ -92,19 +87,17 @@ class OnlineRIPGN:
     Each frame moves (x, b) by a relaxed Gauss–Newton step on ‖r‖² / (2λ) + ∫ a |∇x| + c ∫ a ψ(|x|), as `FewObjects`
     defines those terms. λ is the error of the values. Making it is collective, and calling it is not.
 
-    Args:
-        model: The forward model.
-        reference: The (P, M) values of the body without objects.
-        prior: Its bounds are used.
-        calibration: Its `contacts` and `drift` are used, and the ratio `correction` allows each value any gain.
+    Of the experiment's settings it uses the prior's bounds, the stated levels of the noise, `contacts` and `drift`.
 
     Attributes:
         mesh: The image's mesh.
         conductivity: The reference's σ₀ in S/m.
-        dry: The electrodes, from 0, that have no values and that the image has under gas.
     """
 
-    def __init__(self, model: ForwardModel, reference: Array, prior: Prior, calibration: Calibration) -> None:
+    def __init__(self, experiment: Experiment) -> None:
+        assert experiment.reference is not None
+        model, prior, calibration = experiment.model, experiment.settings.prior, experiment.settings.calibration
+        reference = Frame.of(experiment.reference.frames, model.protocol, "reference").values
         require(
             model.body.has_contacts,
             "The tracker's small model has neither tall bodies nor point electrodes. Use `reconstruct` or `monitor`.",
@@ -126,26 +119,28 @@ class OnlineRIPGN:
         self._gradients = sizes[:, None, None] * np.linalg.inv(corners[:, 1:] - corners[:, :1])
         self._volumes = np.bincount(mesh.cells.ravel(), np.repeat(sizes / corners.shape[1], corners.shape[1]))
         self._rest = rest = self._at(np.zeros(nodes + 1))
-        self._changes = self._derivative(rest)[:-1].astype(float)
+        self._changes = small.derivative(rest.inputs, "contrast").astype(float)
         uniform = np.full(model.conductivity_space.dofmap.index_map.size_local, self.conductivity)
         contacts = model.contact_derivative(model.solution(uniform, fit.contact_impedance))
         drifts = _CONTACT_DRIFT * (1 + usual_lengths(model) / self.conductivity / fit.contact_impedance)
         self._nuisances = contacts * (drifts / _USUAL_ERROR)[:, None] * (calibration.contacts == "joint")
 
-        self._known = np.isfinite(reference).ravel()
-        measured, expected = np.nan_to_num(reference).ravel(), rest.values
-        usual = np.median(np.abs(expected[self._known]))
-        self._sizes = np.hypot(expected, max(usual, 0.01 * np.abs(expected).max()) / 2)
-        # Near a zero of the model a ratio means nothing, and the difference stands in.
-        steady = np.abs(measured - expected) < 0.6 * np.maximum(np.abs(measured), np.abs(expected))
-        if calibration.correction == "ratio":
-            steady |= (measured * expected > 0) & (np.abs(expected) > self._sizes / 10)
-        self._gain = np.divide(expected, measured, out=np.ones(len(measured)), where=steady)
-        self._offset = self._gain * measured - expected
+        # The small model's values are a few per cent off, which the ratio to the reference makes up for.
+        self._known, self._expected = np.isfinite(reference), self._values(rest)
+        self._sizes = value_sizes(self._expected, self._known)
+        self._large = np.abs(self._expected) > self._sizes / 2
+        self._gain, self._offset = gain_and_offset(reference, self._expected, by_ratio=True)
+        noise = experiment.settings.noise
+        stated = (np.abs(self._gain) * noise.deviations(reference) / self._sizes)[self._known]
+        self._estimates_noise = not noise.given
+        self._stated, self._model_error = float(np.sqrt(np.mean(stated**2))), _MODEL_ERROR * noise.model_error
         if not model.homogeneous or model._discretisation.cells.metrics is None:
             self._check_form(model, fit.contact_impedance)
 
-        self._blocked, self._rank = DryElectrodes(model.protocol, reference), min(pairs, _ROWS * count, _MOST_ROWS)
+        self._rank = min(pairs, _ROWS * count, _MOST_ROWS)
+        if not experiment.examiner.screen.can_check:
+            changes = np.vstack([self._changes, contacts])
+            experiment.examiner.screen.allow_only(np.moveaxis(measure_pairs(model.protocol, changes.T), 2, 0))
         self._reduction_of = lru_cache(maxsize=8)(self._reduce)
         self._solver = OnlinePDPS(mesh.cells, nodes + 1, self._rank)
         self.reset()
@@ -157,18 +152,15 @@ class OnlineRIPGN:
         solver.lower[-1], solver.upper[-1] = np.log(_WIDEST) * np.array([-1, 1]) * self._drifts
         self._now = self._start = self._at(np.clip(self._rest.x, solver.lower, solver.upper))
         self._flat = self._rest
-        self._state: tuple[Reduction | None, tuple[int, ...], bool] = None, (), False
-        self.dry: tuple[int, ...] = ()
+        self._state: tuple[_Reduction | None, tuple[int, ...], bool] = None, (), False
         self._use(self._known, ())
 
     def _at(self, x: Array) -> _Iterate:
-        contrasts = self._small.means @ x[:-1]
-        ratios = np.exp(x[-1]) * (1 + contrasts) / (1 - contrasts)
-        solution = self._small.solve(ratios)
-        return _Iterate(x, contrasts, ratios, solution, self._small.measure(solution.transfer))
+        inputs = {"contrast": x[:-1], "background": x[-1]}
+        return _Iterate(x, inputs, self._small.predict(inputs))
 
-    def _derivative(self, iterate: _Iterate) -> np.ndarray:
-        return self._small.derivative(iterate.solution, 2 / (1 - iterate.contrasts**2))
+    def _values(self, iterate: _Iterate) -> Array:
+        return measure_pairs(self._protocol, iterate.outputs[:, None])[..., 0]
 
     def _check_form(self, model: ForwardModel, impedance: Array) -> None:
         """Refuse a form whose answer to a smooth change the small model does not share. Collective."""
@@ -178,10 +170,10 @@ class OnlineRIPGN:
         points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
         own = nodal_interpolation(self.mesh, points, strict=False) @ contrast
         before, after = (
-            model.protocol.measure(model.solution(self.conductivity * (1 + x) / (1 - x), impedance).transfer).ravel()
+            model.protocol.measure(model.solution(self.conductivity * (1 + x) / (1 - x), impedance).transfer)
             for x in (0 * own, own)
         )
-        true, small = after - before, self._at(np.append(contrast, 0.0)).values - self._rest.values
+        true, small = after - before, self._values(self._at(np.append(contrast, 0.0))) - self._expected
         error = np.linalg.norm((small - true) / self._sizes) / np.linalg.norm(true / self._sizes)
         require(
             error < 0.25,
@@ -189,25 +181,35 @@ class OnlineRIPGN:
             "a conductivity tensor in each cell. Use `reconstruct`.",
         )
 
-    def _reduce(self, key: bytes) -> tuple[Reduction, tuple[int, ...], np.ndarray]:
-        """The reduction of some values, the electrodes that have none of them, and the nodes behind those."""
-        used, arrays = np.frombuffer(key, bool), (self._sizes, self._changes, self._volumes, self._nuisances)
-        idle = self._blocked.unused(used.reshape(self._protocol.shape))
+    def _reduce(self, key: bytes) -> _Reduction:
+        used = np.frombuffer(key, bool).reshape(self._protocol.shape)
+        reciprocity = Reciprocity(self._protocol, used, self._sizes)
+        # The contacts' drift counts as an error of the values.
+        moves = self._nuisances @ reciprocity.factor.T
+        variances, axes = np.linalg.eigh(moves.T @ moves)
+        root = axes / np.sqrt(1 + np.maximum(variances, 0)) @ axes.T
+        columns = self._changes @ (reciprocity.factor.T @ root)
+        densities = np.linalg.norm(columns, axis=1) / self._volumes
+        sensitivity = np.maximum(densities, 1e-3 * np.median(densities[densities > 0]))
+        columns /= (sensitivity * np.sqrt(self._volumes))[:, None]
+        kept = root @ np.linalg.eigh(columns.T @ columns)[1][:, ::-1][:, : self._rank]
+        kept = np.pad(kept, [(0, 0), (0, padded(self._rank) - kept.shape[1])])
+        idle, readout = idle_electrodes(self._protocol, used), reciprocity.weights[:, None] * (reciprocity.basis @ kept)
         behind = covered_nodes(self._small.mesh, idle, self.mesh.points)
-        return Reduction(self._protocol, used, *arrays, self._rank), idle, behind
+        return _Reduction(readout.astype(np.float32), reciprocity.factor.T @ kept, sensitivity, idle, behind)
 
-    def _use(self, used: np.ndarray, blocked: tuple[int, ...]) -> Reduction:
+    def _use(self, used: np.ndarray, blocked: tuple[int, ...]) -> _Reduction:
         """Suit the prior to the values that a frame has, and hold the image at gas on its `blocked` electrodes."""
-        reduction, idle, behind = self._reduction_of(used.tobytes())
+        reduction = self._reduction_of(used.tobytes())
         # Where the values are only missing, the image alone tells whether gas covers the electrodes.
-        covered = bool(behind.any() and (blocked or self._now.x[:-1][behind].mean() < GAS))
-        if (reduction, blocked, covered) != self._state:
+        covered = bool(reduction.behind.any() and (blocked or self._now.x[:-1][reduction.behind].mean() < GAS))
+        if reduction is not self._state[0] or (blocked, covered) != self._state[1:]:
             solver, sensitivity = self._solver, reduction.sensitivity
             length = self._volumes.sum() ** (1 / self.mesh.dimension)
             typical = np.exp(np.average(np.log(sensitivity), weights=self._volumes))
             local = _WEIGHT * length * (np.full_like(sensitivity, typical) if covered else sensitivity)
             solver.set_variation(local[self.mesh.cells].mean(axis=1)[:, None, None] * self._gradients)
-            self._pull = _AREA_COST / length * local * self._volumes
+            self._pull = _PRIOR._area_weights(local, length) * self._volumes
             solver.pull[-1] = _DRIFT_COST * self._pull.sum() / 2
             self._pull *= _SPARSITY_IF_DRY if covered else 1.0
             if blocked != self._state[1]:
@@ -216,72 +218,73 @@ class OnlineRIPGN:
                 self._start, self._now = (
                     self._at(np.clip(x, solver.lower, solver.upper)) for x in (self._rest.x, self._now.x)
                 )
-            self._state, self.dry = (reduction, blocked, covered), idle * covered
+            self._state, self._mixing = (reduction, blocked, covered), reduction.mixing.astype(np.float32)
             self._forget()
         return reduction
 
     def _forget(self) -> None:
         self._solver.forget()
         self._secant = True
-        self._linearised: Array | None = None
+        self._linearised: _Iterate | None = None
         self._steps_for = 0.0, 0.0
 
-    def __call__(self, frame: Array) -> Tracked:
-        """Take one frame of (P, M) values, with NaN for what is missing."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            dry = self._blocked(frame)
-        used = self._known & np.isfinite(frame).ravel()
-        if dry:
-            used &= ~self._blocked.touching(dry).ravel()
-        if np.count_nonzero(used) < _FEWEST_VALUES:
-            return self._image(spoilt="Nearly all its values are missing.")
-        data, expected = self._gain * frame.ravel(), self._rest.values
-        large = used & (np.abs(expected) > self._sizes / 2)
-        ratios = data[large] / expected[large]
+    def step(self, frame: Array, noise: float, findings: Sequence[Finding]) -> list[Finding] | None:
+        """Move the image towards an examined (P, M) frame, and return what its fit shows.
+
+        `noise` and `findings` are those of the examination. It gives None for a frame that is out of its range.
+        """
+        dry = next((finding.electrodes for finding in findings if finding.kind == "dry"), ())
+        data, expected = self._gain * frame, self._expected
+        used = np.isfinite(data)
+        ratios = (data / np.where(self._large, expected, np.nan))[used & self._large]
         scale = float(np.partition(ratios, len(ratios) // 2)[len(ratios) // 2]) if len(ratios) else 1.0
-        reduction = self._use(used, dry)
-        size = float(np.abs(reduction.whitened(data)).mean() / np.abs(reduction.whitened(expected)).mean())
+        size = float(np.mean(np.abs(data / self._sizes)[used]) / np.mean(np.abs(expected / self._sizes)[used]))
         if not (scale > 0 and 1 / _WIDEST < size < _WIDEST):
-            return self._image(spoilt="Its values are zero, or differ from the reference's in sign or unit.")
+            return None
         data -= scale * self._offset
-        noise, gross = reduction.noise(reduction.whitened(self._now.values - data))
-        if reduction.redundant and noise > _SPOILT * size:
-            return self._image(spoilt=f"Its values break reciprocity by {100 * noise / size:.0f} % each.")
+        lacking = np.count_nonzero(self._known) - np.count_nonzero(used)
+        if 0 < lacking <= FEW * len(ratios) and not dry:
+            # The last image stands in for a few values, which keeps the state of the solver.
+            data, used = np.where(used, data, self._values(self._now)), self._known
+        reduction = self._use(used, dry)
+        target = data[used].astype(np.float32) @ reduction.readout
 
-        def residual(values: Array) -> np.ndarray:
-            return reduction(reduction.whitened(values - data) - gross)
+        def residual(outputs: Array) -> Array:
+            return outputs @ reduction.mixing - target
 
-        flat = residual(scale * expected if self._drifts else self._start.values)
-        change = float(np.sqrt(flat @ flat / reduction.count))
-        level = float(np.linalg.norm([noise, _LEAST_ERROR * size, _MODEL_ERROR * change]))
-        left = residual(self._now.values)
+        flat = residual(scale * self._rest.outputs if self._drifts else self._start.outputs)
+        change, noise = (
+            float(np.sqrt(flat @ flat / len(reduction.readout))),
+            max(scale * noise * self._estimates_noise, self._stated),
+        )
+        level = float(np.linalg.norm([noise, _LEAST_ERROR * size, self._model_error * change]))
+        left = residual(self._now.outputs)
         if flat @ flat < left @ left / 2:
             # The last image is worse than none.
             drift = np.clip(self._exponent * np.log(scale), self._solver.lower[-1], self._solver.upper[-1])
             self._now = self._at(np.append(self._start.x[:-1], drift))
             self._forget()
-        left = self._steps(reduction, residual, level, slight=change < _SLIGHT * size and not self.dry)
-        misfit = float(np.sqrt(left @ left / reduction.count))
-        unexplained = misfit / change if misfit > 3 * max(noise, _LEAST_ERROR * size) else 0.0
-        return self._image(unexplained=unexplained, left_out=dry, gross_errors=int(np.count_nonzero(gross)))
+        covered = self._state[2]
+        left = self._steps(residual, len(reduction.readout), level, slight=change < _SLIGHT * size and not covered)
+        misfit = float(np.sqrt(left @ left / len(reduction.readout)))
+        found = unexplained_change(misfit / change if misfit > 3 * max(noise, _LEAST_ERROR * size) else None)
+        return [*[dry_finding(reduction.idle)] * (covered and not dry), *found]
 
-    def _steps(
-        self, reduction: Reduction, residual: Callable[[Array], np.ndarray], level: float, *, slight: bool
-    ) -> np.ndarray:
-        """Move the image towards a frame, and return the residual that is left.
+    def _steps(self, residual: Callable[[Array], Array], count: int, level: float, *, slight: bool) -> Array:
+        """Move the image towards a frame of `count` values, and return the residual that is left.
 
         A small object changes the data in proportion to its contrast. So the uniform body's Jacobian, which costs
         nothing, is a better secant for its motion than the Jacobian at its last place, and a `slight` change starts so.
         """
-        left, enough = residual(self._now.values), (level * (2 if slight else 1)) ** 2 * reduction.count
-        self._secant = slight and (self._secant or left @ left > enough)
+        left, enough = residual(self._now.outputs), (level * (_SLIGHT_MISFIT if slight else 1)) ** 2 * count
+        self._secant = slight and (self._secant or bool(left @ left > enough))
         for _ in range(_MOST_STEPS):
-            self._prepare(reduction, level, self._uniform() if self._secant else self._now)
+            self._prepare(level, self._uniform() if self._secant else self._now)
             before = left @ left / (2 * level) + self._solver.regulariser(self._now.x)
             step = self._solver.solve(self._now.x, left, level, _ITERATIONS // (1 + slight)) - self._now.x
             for relaxation in (1.0, 0.4, 0.1):
                 trial = self._at(self._now.x + relaxation * step)
-                remaining = residual(trial.values)
+                remaining = residual(trial.outputs)
                 after = remaining @ remaining / (2 * level) + self._solver.regulariser(trial.x)
                 # The inner iteration is not monotone, so a rise that the noise could cause is let pass.
                 if after <= 1.1 * before + level:
@@ -300,23 +303,31 @@ class OnlineRIPGN:
             self._linearised = None
         return self._flat
 
-    def _prepare(self, reduction: Reduction, level: float, point: _Iterate) -> None:
+    def _prepare(self, level: float, point: _Iterate) -> None:
         """Renew the Jacobian, the steps and the tangent of the concave prior, as far as they are out of date."""
         now, solver = self._now, self._solver
         sizes = np.abs(now.x[:-1])
-        solver.pull[:-1] = self._pull / (1 + sizes / _KNEE)
+        solver.pull[:-1] = self._pull * _PRIOR._concave_slope(sizes)
         amplitude = _STRIDE * max(float(sizes.max()), 0.05)
         last = self._linearised
-        stale = last is None or (last is not point.ratios and np.abs(np.log(point.ratios / last)).max() > _STALE)
+        stale = last is None or (last is not point and self._distance(last.x, point.x) > _STALE)
         if stale:
-            solver.set_jacobian(self._derivative(point), reduction.mixing)
-            self._linearised = point.ratios
+            rows = [self._small.derivative(point.inputs, name) for name in ("contrast", "background")]
+            solver.set_jacobian(np.concatenate(rows), self._mixing)
+            self._linearised = point
         earlier, allowed = self._steps_for
         if stale or not (allowed / 3 < level <= allowed and earlier / 2 < amplitude < 2 * earlier):
             self._steps_for = amplitude, 1.5 * level
             solver.set_steps(*self._steps_for)
 
-    def _image(self, **remarks: object) -> Tracked:
+    def _distance(self, one: Array, other: Array) -> float:
+        """The greatest difference of log σ in any cell."""
+        logarithms = [2 * np.arctanh(self._small.means @ x[:-1]) + x[-1] for x in (one, other)]
+        return float(np.abs(np.subtract(*logarithms)).max())
+
+    @property
+    def image(self) -> tuple[Array, float]:
+        """The conductivity at the image's nodes and that of the background, in S/m."""
         x = self._now.x
         background = self.conductivity * float(np.exp(x[-1]))
-        return Tracked(background * np.clip((1 + x[:-1]) / (1 - x[:-1]), *self._limits), background, **remarks)  # type: ignore[arg-type]
+        return background * np.clip((1 + x[:-1]) / (1 - x[:-1]), *self._limits), background

@@ -5,11 +5,11 @@ with a large conductor, which a flat body may also really hold. So each gets a s
 """
 
 import logging
-from dataclasses import replace
-
-from mpi4py import MPI
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import InputError
@@ -18,8 +18,14 @@ from cem_fenicsx.forward.named_protocols import at_current
 from cem_fenicsx.forward.protocol import Protocol
 from cem_fenicsx.geometry.arrays import electrode_centres
 from cem_fenicsx.instrument.blocks import usual_lengths
+from cem_fenicsx.inverse.blocks import Affine, Block, Normal
+from cem_fenicsx.inverse.fit import fit_parameters
+from cem_fenicsx.inverse.likelihood import Errors, Inputs, Likelihood, MatrixReadout
+from cem_fenicsx.inverse.posterior import Posterior
+from cem_fenicsx.inverse.verdict import Finding
+from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt
+from cem_fenicsx.optim.outer import Stopping
 from cem_fenicsx.runtime.machine import available_bytes, require_memory
-from cem_fenicsx.workflow.verdict.findings import Finding
 
 logger = logging.getLogger(__name__)
 
@@ -30,8 +36,8 @@ _NEAR, _TOWARDS = 0.4, 0.3
 _NOISE, _LOCAL = 0.03, 0.1
 # Those of log σ. A strong object may lie deep inside either body, but a steep rim all round is what a wrong one needs.
 _AT_RIM, _AT_CENTRE = 0.5, 4.0
-# An image is a sum of so many bumps across the body, fitted in so many steps.
-_BUMPS, _STEPS = 8, 4
+# An image is a sum of so many bumps across the body, and is fitted roughly.
+_BUMPS, _ROUGHLY = 8, LevenbergMarquardt(stopping=Stopping(relative=0.02, iterations=6))
 # A flat body that costs more than this share of the tall one is in doubt.
 _CLOSE = 0.8
 _TEXT = (
@@ -75,34 +81,59 @@ def tall_body(model: ForwardModel, values: Array, expected: Array) -> list[Findi
     return [Finding(_TEXT + _IF_FLAT * unstated, fault=unstated and as_flat > as_tall)]
 
 
+class _Logarithms:
+    """The `Simulation` of log |value| for the `used` values, from log σ and an `offset` of each of those outputs."""
+
+    distributed = ("log_conductivity",)
+
+    def __init__(self, model: ForwardModel, used: np.ndarray) -> None:
+        self.comm, self._model, self._used = model.comm, model, used
+
+    def _solved(self, inputs: Inputs) -> tuple[Any, Array]:
+        conductivity = np.exp(np.clip(inputs["log_conductivity"], -12, 12))
+        solution = self._model.solution(conductivity, usual_lengths(self._model))
+        values = self._model.protocol.measure(solution.transfer)[self._used]
+        return solution, np.copysign(np.maximum(np.abs(values), 1e-3 * np.median(np.abs(values))), values)
+
+    def predict(self, inputs: Inputs) -> Array:
+        return np.log(np.abs(self._solved(inputs)[1])) + inputs["offset"]
+
+    def derivative(self, inputs: Inputs, name: str) -> Array:
+        solution, values = self._solved(inputs)
+        if name == "offset":
+            return np.eye(len(values))
+        return solution.conductivity[:, None] * self._model.data_derivative(solution)[:, self._used.ravel()] / values
+
+
+@dataclass(frozen=True, eq=False)
+class _CauchyLevels:
+    """The `Levels` that make a sum of squares touch Cauchy's loss, which keeps gross errors from deciding."""
+
+    deviations: Any = None
+
+    def renewed(self, residual: Array, freedom: Array) -> Self:
+        return type(self)(np.hypot(1, residual / 2))
+
+
 def _least_cost(model: ForwardModel, values: Array, used: np.ndarray, touched: np.ndarray, centres: Array) -> float:
-    """Twice the negative log posterior of a smooth log σ, by Gauss–Newton steps on log |values|."""
-    nodes, contacts = np.concatenate(model.comm.allgather(model.points)), usual_lengths(model)
+    """Twice the negative log posterior of a smooth log σ, fitted to log |values|."""
+    nodes = np.concatenate(model.comm.allgather(model.points))
     step = np.ptp(nodes, axis=0).max() / _BUMPS
     grid = np.unique(np.round((nodes - nodes.min(axis=0)) / step), axis=0) * step + nodes.min(axis=0)
     bumps = np.exp(-(((model.points[:, None] - grid) / step) ** 2).sum(axis=2)) * np.sqrt(2 / np.pi)
     depths = np.linalg.norm(grid[:, None] - centres, axis=2).min(axis=1)
     bumps *= np.interp(depths / depths.max(), (0.2, 1), (_AT_RIM, _AT_CENTRE))
-    # The last factor is the background, which is nearly free.
-    factors = np.column_stack([_LOCAL * touched, np.full(len(touched), 1e3)])
     # A value near a zero has a large relative error.
-    data = values[used]
-    noise = _NOISE * np.hypot(1, 0.2 * np.median(np.abs(data)) / data)
-    x = np.zeros(len(grid))
-    for _ in range(_STEPS):
-        conductivity = np.exp(bumps @ x)
-        solution = model.solution(conductivity, contacts)
-        fit = model.protocol.measure(solution.transfer)[used]
-        slopes = model.comm.allreduce((conductivity[:, None] * bumps).T @ model.data_derivative(solution))
-        sizes = np.copysign(np.maximum(np.abs(fit), 1e-3 * np.median(np.abs(fit))), fit)
-        matrix = np.hstack([slopes[:, used.ravel()].T / sizes[:, None], factors]) / noise[:, None]
-        target = np.log(np.abs(data / sizes)) / noise + matrix[:, : len(x)] @ x
-        weights = np.ones(len(data))
-        # Cauchy's loss keeps gross errors from deciding.
-        for _ in range(5):
-            weighted = matrix.T * weights
-            found = model.comm.bcast(np.linalg.solve(weighted @ matrix + np.eye(len(weighted)), weighted @ target))
-            weights = 1 / (1 + (matrix @ found - target) ** 2 / 4)
-        change = found[: len(x)] - x
-        x += change / max(1, model.comm.allreduce(np.abs(bumps @ change).max(initial=0), op=MPI.MAX) / 2.5)
-    return model.comm.bcast(float(found @ found - 4 * np.log(weights).sum()))
+    data, simulation = np.log(np.abs(values[used])), _Logarithms(model, used)
+    errors = Errors.independent(_NOISE * np.hypot(1, 0.2 * np.exp(np.median(data) - data)))
+    # The last offset is the background, which is nearly free.
+    offsets = np.vstack([_LOCAL * touched.T, np.full(len(data), 10.0)])
+    level = np.median(data - simulation.predict({"log_conductivity": 0 * bumps[:, 0], "offset": 0.0}))
+    blocks = tuple(
+        Block(name, name, Affine(slopes), Normal(np.zeros(len(slopes)), 1.0), np.zeros(len(slopes)), stride=3.0)
+        for name, slopes in (("log_conductivity", bumps.T), ("offset", offsets))
+    )
+    likelihood = Likelihood(simulation, MatrixReadout(sparse.eye_array(len(data), format="csr")), errors, data - level)
+    fit = fit_parameters(Posterior(likelihood, blocks, levels=_CauchyLevels()), _ROUGHLY)
+    priors = fit.posterior.prior_residual(fit.posterior.start)
+    return model.comm.bcast(float(priors @ priors + 4 * np.log1p(fit.laplace.misfit**2 / 4).sum()))
