@@ -16,7 +16,7 @@ from accuracy.ktc_targets import score
 from accuracy.misplaced import AT_THE_WALL, DISCS, WATER
 from cem_fenicsx.forward.moving import MovingModel, ShapeDerivative
 from cem_fenicsx.forward.pairs import measure_pairs
-from cem_fenicsx.instrument.background import fit_background
+from cem_fenicsx.instrument.calibration import fit_background
 from cem_fenicsx.instrument.reciprocity import reciprocity_error
 
 SEEDS = range(10, 11)

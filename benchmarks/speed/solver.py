@@ -3,9 +3,9 @@
 import numpy as np
 
 import cem_fenicsx as cem
+from cem_fenicsx.imaging.experiment import calibrated_model
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import Settings
-from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.optim.pdps import Memory, Splitting
 from cem_fenicsx.optim.subproblem import Subproblem
 from speed.timing import best_of, paper_case

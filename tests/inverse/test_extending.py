@@ -10,9 +10,9 @@ import pytest
 from scenes import METAL, WATER, centre_of, distance, frame, tank
 
 import cem_fenicsx as cem
+from cem_fenicsx.imaging.experiment import calibrated_model
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import Settings
-from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.inverse.blocks import Block, Normal
 from cem_fenicsx.inverse.fit import fit_parameters
 from cem_fenicsx.optim.levenberg_marquardt import LevenbergMarquardt

@@ -8,7 +8,7 @@ from launch import ROOT
 import cem_fenicsx as cem
 from cem_fenicsx.io.setup.named_files import read_outline
 from cem_fenicsx.io.setup.tables import TABLES
-from cem_fenicsx.workflow.settings import settings_of
+from cem_fenicsx.workflow.setups import settings_of
 
 DISC = '[units]\nlength = "cm"\n[body]\nshape = "disc"\nradius = 14\n[electrodes]\ncount = 16\n'
 BOX = '[units]\nlength = "mm"\n[body]\nshape = "box"\nsize = [100, 200, 300]\n[electrodes]\nwidth = 5\n'

@@ -7,9 +7,9 @@ import pytest
 
 import cem_fenicsx as cem
 from cem_fenicsx.forward.pairs import pair_map
+from cem_fenicsx.imaging.experiment import calibrated_model
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import Settings
-from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.inverse.likelihood import thin_factors
 from cem_fenicsx.optim.jacobians import MANY_ROWS, DenseJacobian, FactoredJacobian
 

@@ -19,7 +19,7 @@ from scenes import METAL, PLASTIC, centre_of, distance, nodes
 import cem_fenicsx as cem
 from cem_fenicsx.cli import main
 from cem_fenicsx.io import checkpoint
-from cem_fenicsx.workflow.demo import OBJECTS
+from cem_fenicsx.workflow.simulate import OBJECTS
 
 RECONSTRUCT = ["reconstruct", "objects.csv", "--setup", "tank.toml", "--reference", "water.csv"]
 QUICK = [*RECONSTRUCT, "--no-pictures", "--no-uncertainty"]

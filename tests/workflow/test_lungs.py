@@ -20,7 +20,7 @@ from cem_fenicsx.io.periods import read_periods
 from cem_fenicsx.io.setup import builtin_text
 from cem_fenicsx.lungs.periods import PeepTrial, TimeSpan, steady_runs
 from cem_fenicsx.workflow.monitor.follow import follow
-from cem_fenicsx.workflow.monitor.summary import tables_of
+from cem_fenicsx.workflow.monitor.result import tables_of
 from changes import lungs, recordings
 from changes.lungs import HEART, RATE, changes_of, clock, frames_of, sine, unequal, ventilator
 

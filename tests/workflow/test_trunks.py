@@ -49,12 +49,16 @@ def test_hollow_trunk_from_its_own_file(tmp_path, monkeypatch, capsys):
     assert result.summary["noise"]["noise"] == pytest.approx(0.02 * np.sqrt(np.mean(result.data**2)), rel=0.05)
 
 
-def test_trunk_that_the_model_misses_keeps_its_hollow():
+@pytest.mark.parametrize("error", [0.05, 0.12])
+def test_trunk_that_the_model_misses_keeps_its_hollow_and_tells_its_misfit(error):
     # Errors of the model are reciprocal. Only the last value of each pattern has a twin that could show them.
-    gains = np.random.default_rng(1).lognormal(0, [0.05] * 6 + [0], PROTOCOL.shape)
+    gains = np.random.default_rng(1).lognormal(0, [error] * 6 + [0], PROTOCOL.shape)
     model = cem.ForwardModel(cem.disc(0.24, height="tall", electrode_width=0, conductivity_size=0.03), PROTOCOL)
     result = cem.reconstruct(model, simulated("tall", 0.05) * gains)
     assert "imaged as uneven" in result.summary["prior"]["reason"]
+    # The noise is estimated before the image, from the twins, and the model is allowed errors of about 1 %.
+    assert 30 * error < result.summary["misfit_over_noise"] < 100 * error
+    assert ["times the noise" in warning for warning in result.warnings] == [True]
     largest = max(result.objects, key=lambda entry: entry["size"])
     assert largest["kind"] == "resistive"
     assert largest["centre"] == pytest.approx([-0.04, 0], abs=0.04)

@@ -138,7 +138,7 @@ def _demo(options: Namespace, setup: Setup, began: float) -> int:
     from cem_fenicsx.io.folders import claimed
     from cem_fenicsx.io.results import check_free
     from cem_fenicsx.runtime.parallel import on_root
-    from cem_fenicsx.workflow.demo import write_demo_data
+    from cem_fenicsx.workflow.simulate import write_demo_data
 
     comm = MPI.COMM_WORLD
     with claimed([options.out / "demo"], comm), tempfile.TemporaryDirectory() as own:

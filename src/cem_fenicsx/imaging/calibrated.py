@@ -13,8 +13,7 @@ from cem_fenicsx.forward.simulation import ElectrodeSimulation, drive_exponent
 from cem_fenicsx.imaging.estimate import Estimate
 from cem_fenicsx.imaging.inverse_model import InverseModel
 from cem_fenicsx.instrument import blocks
-from cem_fenicsx.instrument.background import STRAY
-from cem_fenicsx.instrument.calibration import Correction
+from cem_fenicsx.instrument.calibration import STRAY, Correction
 from cem_fenicsx.instrument.noise import Whitening, errors_of
 from cem_fenicsx.inverse.blocks import Block, Normal, field_block
 from cem_fenicsx.inverse.field import Transform

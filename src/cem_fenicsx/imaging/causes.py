@@ -10,10 +10,9 @@ from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.moving import MovingModel
 from cem_fenicsx.geometry.arrays import electrode_centres
 from cem_fenicsx.imaging.estimate import Estimate, Inclusion
-from cem_fenicsx.imaging.frame_problem import FrameProblem
+from cem_fenicsx.imaging.frame_problem import RIVAL_PRIOR, ROUGH_SOLVER, FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel, Settings
 from cem_fenicsx.imaging.objects.description import with_regions
-from cem_fenicsx.imaging.placing import RIVAL_PRIOR, ROUGH_SOLVER
 from cem_fenicsx.inverse.priors import FewObjects
 
 # Water that warms by 5 K changes by this share. A greater change of the whole body may be a mixture.

@@ -22,8 +22,8 @@ from cem_fenicsx.forward.simulation import ElectrodeSimulation
 from cem_fenicsx.geometry.arrays import gather_electrodes, gather_mesh
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.facets import measures
-from cem_fenicsx.instrument.background import fit_background
 from cem_fenicsx.instrument.blocks import scalar_block
+from cem_fenicsx.instrument.calibration import fit_background
 from cem_fenicsx.inverse.blocks import Affine, Block, Normal
 from cem_fenicsx.inverse.field import Field
 from cem_fenicsx.inverse.likelihood import Errors, Likelihood

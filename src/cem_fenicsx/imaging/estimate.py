@@ -1,16 +1,20 @@
-"""An image and its objects as typed records."""
+"""An image, its objects and the draws from its posterior, as typed records."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from cem_fenicsx.arrays import Array
+from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.instrument.noise import Whitening
 from cem_fenicsx.inverse.fit import Fit
+from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.optim.outer import History
+from cem_fenicsx.runtime.parallel import single_threaded_blas
 
 # It stands for the open end of a range. Infinity would not survive a complex factor.
 UNBOUNDED = 1e200
@@ -19,6 +23,8 @@ MOST_ALTERNATIVES = 3
 type Kind = Literal["objects", "smooth", "piecewise-constant"]
 # The least and the greatest conductivity, and then the same for the susceptivity, in S/m.
 type Limits = tuple[float, float, float, float]
+# The standard deviation of n Gaussian draws errs by 1 / √(2n), which for so many is 5 %.
+_DRAWS = 200
 
 
 def clipped(values: Any, limits: Limits) -> Any:
@@ -154,3 +160,37 @@ class Estimate:
         )
         others = tuple(other.within(limits) for other in self.alternatives)
         return replace(self, conductivity=clipped(self.conductivity, limits), objects=objects, alternatives=others)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Multiplies an `image` by random `factors`, within the `limits` in S/m. It holds the model, and is not pickled."""
+
+    image: np.ndarray
+    factors: Callable[[int, int], np.ndarray]
+    limits: tuple[Any, Any]
+
+    @classmethod
+    def of(cls, estimate: Estimate, prior: Prior) -> Self | None:
+        """That of an estimate whose uncertainty was asked for."""
+        return None if estimate.sampler is None or estimate.spread is None else cls._within(estimate, prior)
+
+    @classmethod
+    def _within(cls, estimate: Estimate, prior: Prior) -> Self:
+        assert estimate.sampler is not None
+        image, (low, high) = estimate.conductivity, prior.limits(estimate.background.real)
+        return cls(image, estimate.sampler, (np.minimum(low, image.real), np.maximum(high, image.real)))
+
+    def __call__(self, count: int, seed: int) -> Array:
+        require(isinstance(count, Integral) and count > 0, f"count must be a whole number from 1, not {count!r}.")
+        require(isinstance(seed, Integral) and seed >= 0, f"seed must be a whole number from 0, not {seed!r}.")
+        with single_threaded_blas():
+            return np.clip((self.image * self.factors(count, seed)).real, *self.limits)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
+def with_sampled_spread(estimate: Estimate, prior: Prior) -> Estimate:
+    """An image of outlines with the standard deviation of its samples, for which no formula holds. Collective."""
+    return replace(estimate, spread=Sampler._within(estimate, prior)(_DRAWS, 0).std(axis=0, ddof=1))

@@ -8,8 +8,7 @@ import numpy as np
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.forward.simulation import ElectrodeSimulation
-from cem_fenicsx.instrument.background import BackgroundFit
-from cem_fenicsx.instrument.calibration import Calibration
+from cem_fenicsx.instrument.calibration import BackgroundFit, Calibration
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.inverse.few_parameters import FewParameters

@@ -12,15 +12,13 @@ from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.imaging.change_model import ChangeModel, on_own_nodes
 from cem_fenicsx.imaging.estimate import Estimate
-from cem_fenicsx.imaging.experiment import Experiment
+from cem_fenicsx.imaging.experiment import Experiment, calibrated_model
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import Settings
 from cem_fenicsx.imaging.objects.description import with_regions
-from cem_fenicsx.imaging.reference import calibrated_model
 from cem_fenicsx.instrument.calibration import Calibration
-from cem_fenicsx.instrument.frames import Examined, ExaminedSeries
 from cem_fenicsx.instrument.faults import Acquisition, Source
-from cem_fenicsx.instrument.frames import Frame, checked_frames, median_frame
+from cem_fenicsx.instrument.frames import Examined, ExaminedSeries, Frame, checked_frames, median_frame
 from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.inverse.linear_map import LinearMap
 from cem_fenicsx.inverse.priors import Matern

@@ -11,7 +11,7 @@ from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import gather_electrodes
 from cem_fenicsx.imaging.admittivity import AdmittivityProblem
 from cem_fenicsx.imaging.causes import with_causes
-from cem_fenicsx.imaging.estimate import Estimate
+from cem_fenicsx.imaging.estimate import Estimate, with_sampled_spread
 from cem_fenicsx.imaging.experiment import Experiment
 from cem_fenicsx.imaging.frame_problem import FrameProblem
 from cem_fenicsx.imaging.inverse_model import InverseModel
@@ -20,7 +20,6 @@ from cem_fenicsx.imaging.objects.description import with_regions
 from cem_fenicsx.imaging.objects.following import as_previous_frame, followed, with_steady_regions
 from cem_fenicsx.imaging.objects.previous_frame import PreviousFrame
 from cem_fenicsx.imaging.parametrised import fit_parametrised
-from cem_fenicsx.imaging.sampler import with_sampled_spread
 from cem_fenicsx.instrument.dry import GAS, dry_finding, idle_electrodes, spanned_nodes
 from cem_fenicsx.instrument.frames import Examined
 from cem_fenicsx.inverse.priors import Auto, Denoiser, NoPrior, TotalVariation

@@ -8,8 +8,8 @@ import numpy as np
 
 from cem_fenicsx.imaging.estimate import Estimate, Inclusion
 from cem_fenicsx.imaging.experiment import Experiment
-from cem_fenicsx.instrument.frames import Examined
 from cem_fenicsx.instrument.faults import distance
+from cem_fenicsx.instrument.frames import Examined
 from cem_fenicsx.inverse.verdict import MOST_GROSS_ERRORS, POOR_FIT, Finding, Verdict, judge
 from cem_fenicsx.optim.outer import Status
 

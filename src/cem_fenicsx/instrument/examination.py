@@ -1,7 +1,6 @@
 """Examines frames before they are imaged: which values count, how noisy they are, and what is wrong with them."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +20,7 @@ from cem_fenicsx.instrument.phase import Phasors, changed_contacts, in_phase
 from cem_fenicsx.instrument.reciprocity import reciprocity_error
 from cem_fenicsx.instrument.screening import OTHER_UNIT, Failures, Screen, noisy_frames, stuck_values
 from cem_fenicsx.inverse.robust import ratio
-from cem_fenicsx.inverse.verdict import Finding, numbered
+from cem_fenicsx.inverse.verdict import Finding
 
 # Two frames of one scene differ by less than this share of each value.
 _SAME_SCENE = 0.04
@@ -116,7 +115,7 @@ class Examiner:
             if np.count_nonzero(known[start]) >= 2 * self._protocol.electrode_count:
                 found = self.screen.compare(calibrated[start:end])
                 values = frames[start:end].reshape(end - start, -1)[:, known[start]]
-                at_limit = [(values == limit[:, None]).sum(axis=1) for limit in (values.min(axis=1), values.max(axis=1))]
+                at_limit = [(values == end[:, None]).sum(axis=1) for end in (values.min(axis=1), values.max(axis=1))]
                 before = calibrated[start - 1] if start else self._before
                 plain[start:end] = self.screen.is_plain(found, before) & (np.maximum(*at_limit) < faults.FEWEST_CLIPPED)
                 noise[start:end], sizes[start:end] = found.noise, found.sizes
@@ -330,5 +329,3 @@ def _without_overloads(frames: np.ndarray) -> list[Finding]:
     return [
         Finding(f"{codes.sum()} value(s) are an instrument's code for an overload, and are left out.", kind="overload")
     ]
-
-

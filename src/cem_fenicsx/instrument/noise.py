@@ -144,7 +144,8 @@ class Noise:
             repeats = sum(f.variance for f in (frame, reference) if f is not None and f.variance is not None)
             # The redundancy has seen the scatter of the repeats too.
             variance = np.maximum(repeats - channels.diagonal(), variance)
-        variance = np.maximum(self._least_variance(data) - channels.diagonal() - self._covariance_diagonal(data), variance)
+        shared = channels.diagonal() + self._covariance_diagonal(data)
+        variance = np.maximum(self._least_variance(data) - shared, variance)
         blind = not self.given and not channels.any() and not variance.any()
         require(self.model_error or not blind, "These data do not show their noise. Give its level, or a model_error.")
         noise = np.sqrt(np.mean((variance + channels.diagonal())[used]))

@@ -10,7 +10,7 @@ import numpy as np
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.forward.model import ForwardModel
 from cem_fenicsx.imaging.causes import misplaced_electrodes
-from cem_fenicsx.instrument.background import BackgroundFit, fit_background
+from cem_fenicsx.instrument.calibration import BackgroundFit, fit_background
 from cem_fenicsx.instrument.faults import POOR_WITH_OBJECTS, misfit, overloads
 from cem_fenicsx.instrument.frames import Frame
 from cem_fenicsx.instrument.reciprocity import reciprocity_error
@@ -23,8 +23,14 @@ from cem_fenicsx.io.objects import RESISTIVITY_UNITS
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.runtime.parallel import on_root, single_threaded_blas
 from cem_fenicsx.viz.curves import plot_fit
-from cem_fenicsx.workflow.experiments import conductivity_unit, experiment_of, source_of, unused_settings
-from cem_fenicsx.workflow.settings import model_of, settings_of
+from cem_fenicsx.workflow.setups import (
+    conductivity_unit,
+    experiment_of,
+    model_of,
+    settings_of,
+    source_of,
+    unused_settings,
+)
 
 # Water leaves up to 11 % of its norm on the instruments that have been tried, and breaks reciprocity by as much.
 _FITS, _RECIPROCAL = 0.12, 0.2

@@ -15,7 +15,7 @@ from cem_fenicsx.arrays import Array, MeshArrays
 from cem_fenicsx.errors import require
 from cem_fenicsx.geometry.arrays import distribute_mesh, gather_mesh, gather_nodal, scatter_nodal
 from cem_fenicsx.geometry.pickling import require_one_rank
-from cem_fenicsx.imaging.sampler import Sampler
+from cem_fenicsx.imaging.estimate import Sampler
 from cem_fenicsx.imaging.segmentation import fill, segment
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.io import results as files

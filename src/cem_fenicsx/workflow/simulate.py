@@ -1,5 +1,7 @@
-"""Simulated data for a setup."""
+"""Simulated data for a setup: of a given conductivity, or of the two objects of the demo."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,7 +17,12 @@ from cem_fenicsx.io.results import make_folder
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.vtu import read_vtu
 from cem_fenicsx.runtime.parallel import collective_errors, on_root
-from cem_fenicsx.workflow.settings import model_of, settings_of
+from cem_fenicsx.workflow.setups import model_of, settings_of
+
+WATER = 0.02
+# Centre and radius in m, and conductivity in S/m. Of a much stronger contrast, data give only a bound.
+OBJECTS = (((0.05, -0.04), 0.035, 0.005), ((-0.045, 0.06), 0.03, 0.06))
+_NOISE = 0.001
 
 
 def simulate_file(
@@ -75,3 +82,19 @@ def _read_field(path: Path, comm: MPI.Intracomm) -> fem.Function:
     admittivity = fem.Function(space, dtype=complex)
     admittivity.x.array[:] = real.x.array + 1j * imaginary[0].x.array
     return admittivity
+
+
+def write_demo_data(setup: Setup, data: Path, reference: Path, comm: MPI.Intracomm = MPI.COMM_WORLD) -> None:
+    """Simulate the frames with and without the objects, on another mesh than the setup's. Collective."""
+    protocol = setup.protocol()
+    assert protocol is not None
+    finer = replace(setup, mesh=replace(setup.mesh, size=0.003, conductivity_size=0.0))
+    model, random = model_of(finer, finer.build_body(comm), protocol), np.random.default_rng(0)
+    conductivity = fem.Function(model.conductivity_space)
+    conductivity.x.array[:] = WATER
+    for centre, radius, value in OBJECTS:
+        inside = np.linalg.norm(model.conductivity_space.tabulate_dof_coordinates()[:, :2] - centre, axis=1) < radius
+        conductivity.x.array[inside] = value
+    frames = [model.solve(field) * random.normal(1, _NOISE, protocol.shape) for field in (conductivity, WATER)]
+    for path, frame in zip((data, reference), frames, strict=True):
+        on_root(comm, partial(write_data, path, protocol, frame, setup))

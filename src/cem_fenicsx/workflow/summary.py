@@ -17,7 +17,7 @@ from cem_fenicsx.instrument.noise import Whitening
 from cem_fenicsx.io.objects import entry_of
 from cem_fenicsx.io.results import ALTERNATIVE_PICTURES
 from cem_fenicsx.optim.outer import History
-from cem_fenicsx.workflow.experiments import conductivity_unit
+from cem_fenicsx.workflow.setups import conductivity_unit
 
 
 def _history(history: History) -> dict[str, Any]:

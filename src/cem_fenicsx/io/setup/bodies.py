@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import partial
 from importlib import import_module
@@ -11,8 +14,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cem_fenicsx.errors import InputError, naming, require
-from cem_fenicsx.io.setup.wording import in_own_words, shown
+from cem_fenicsx.errors import InputError, SolverError, naming, require
+from cem_fenicsx.io.setup.tables import Tables
 
 if TYPE_CHECKING:
     from cem_fenicsx.geometry.body import Body
@@ -53,6 +56,9 @@ _ARGUMENTS = {
 _KEY_OF_ARGUMENT = {
     _ARGUMENTS.get(key, key.partition(".")[2]): key for keys in _KEYS.values() for key in " ".join(keys).split()
 }
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+# One length or a point, followed by its unit.
+_LENGTHS = re.compile(rf"(?<![\w.])({_NUMBER}|\((?:{_NUMBER}, )+{_NUMBER}\)) m\b")
 
 
 def check_keys(setup: Tables, *, complete: bool = False) -> None:
@@ -135,3 +141,28 @@ def _scaled(value: Any, factor: float) -> Any:
     if isinstance(value, str):
         return value
     return tuple(_scaled(item, factor) for item in value) if isinstance(value, tuple) else value * factor
+
+
+def shown(key: str) -> str:
+    """A key such as `mesh.size` as a setup file writes it."""
+    return "[{}] {}".format(*key.split("."))
+
+
+@contextmanager
+def in_own_words(setup: Tables, keys: Mapping[str, str]) -> Iterator[None]:
+    """Reword what the block raises. `keys` gives the setup's key for the name of each argument."""
+    try:
+        yield
+    except (InputError, SolverError) as error:
+        # The name of a file stays as it is.
+        file = f"{setup.file(setup.body.mesh)}: " if setup.body.mesh else ""
+        source = file if file and str(error).startswith(file) else f"{setup.source}: "
+        raise type(error)(source + _reworded(str(error).removeprefix(source), setup, keys)) from None
+
+
+def _reworded(message: str, setup: Tables, keys: Mapping[str, str]) -> str:
+    # Only names with an underscore are sure not to be plain words.
+    message = re.sub(r"(?<![\w/.])[a-z]+_[a-z]+\b", lambda m: shown(keys[m[0]]) if m[0] in keys else m[0], message)
+    unit, metres = (setup.units.length or "m").strip().lower(), setup.units.factor("length")
+    message = _LENGTHS.sub(lambda m: re.sub(_NUMBER, lambda n: f"{float(n[0]) / metres:g}", m[1]) + f" {unit}", message)
+    return re.sub(r"\bin m\b", "in inches" if unit == "in" else f"in {unit}", message)

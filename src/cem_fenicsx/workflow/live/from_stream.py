@@ -27,14 +27,13 @@ from cem_fenicsx.io.data.streaming import open_stream
 from cem_fenicsx.io.setup import Setup, for_reference
 from cem_fenicsx.runtime.parallel import single_threaded_blas
 from cem_fenicsx.viz.curves import Window
-from cem_fenicsx.workflow.experiments import experiment_of
 from cem_fenicsx.workflow.figures import figures_for
 from cem_fenicsx.workflow.live import record
 from cem_fenicsx.workflow.live.sources import STANDARD_INPUT, STARTING, arrivals, check_source
 from cem_fenicsx.workflow.live.tracker import Tracker
 from cem_fenicsx.workflow.monitor.follow import sample_of
 from cem_fenicsx.workflow.output import Output, folders_of, writing
-from cem_fenicsx.workflow.settings import model_of, settings_of
+from cem_fenicsx.workflow.setups import experiment_of, model_of, settings_of
 
 logger = logging.getLogger(__name__)
 

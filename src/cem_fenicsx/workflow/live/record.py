@@ -22,10 +22,10 @@ from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.io.setup.probes import COLUMNS
 from cem_fenicsx.io.vtu import write_vtu
 from cem_fenicsx.viz.curves import SeriesFigure, Window
-from cem_fenicsx.workflow.experiments import conductivity_unit
 from cem_fenicsx.workflow.figures import draw_series, probe_names
 from cem_fenicsx.workflow.live.tracker import Tracker
 from cem_fenicsx.workflow.monitor.from_arrays import monitor
+from cem_fenicsx.workflow.setups import conductivity_unit
 
 FILES = tuple(dict.fromkeys((*files.FILES, *changes.FILES)))
 _MOST_WARNINGS, _BLOCK = 50, 256

@@ -18,9 +18,8 @@ from cem_fenicsx.inverse.priors import FewObjects
 from cem_fenicsx.inverse.verdict import FAILED, Finding, judge
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.runtime.parallel import single_threaded_blas
-from cem_fenicsx.workflow.experiments import experiment_of, unused_settings
 from cem_fenicsx.workflow.figures import figures_for
-from cem_fenicsx.workflow.settings import settings_of
+from cem_fenicsx.workflow.setups import experiment_of, settings_of, unused_settings
 
 _USED = ("lower", "upper", "contacts", "drift", "absolute", "relative", "covariance", "floor", "model_error", "probes")
 _OUT_OF_RANGE = Finding("Its values differ from the reference's by over a factor of 100. Give both in one unit.", True)

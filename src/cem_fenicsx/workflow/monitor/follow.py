@@ -11,9 +11,8 @@ from cem_fenicsx.errors import naming, require
 from cem_fenicsx.imaging.linear import ChangeImaging
 from cem_fenicsx.imaging.places import Places
 from cem_fenicsx.imaging.verdict import MOST_UNEXPLAINED
-from cem_fenicsx.instrument.frames import ExaminedSeries
 from cem_fenicsx.instrument.faults import Source
-from cem_fenicsx.instrument.frames import median_frame
+from cem_fenicsx.instrument.frames import ExaminedSeries, median_frame
 from cem_fenicsx.instrument.screening import noisy_frames
 from cem_fenicsx.io.data.vendors.series import BLOCK, Series
 from cem_fenicsx.io.periods import PeriodTable
@@ -21,8 +20,7 @@ from cem_fenicsx.lungs.breaths import Breathing
 from cem_fenicsx.lungs.periods import TimeSpan
 from cem_fenicsx.lungs.series import ImageSeries
 from cem_fenicsx.runtime.parallel import single_threaded_blas
-from cem_fenicsx.workflow.monitor.result import Changes, changes_of
-from cem_fenicsx.workflow.monitor.summary import Agreement
+from cem_fenicsx.workflow.monitor.result import Agreement, Changes, changes_of
 
 _SAMPLED, _SAMPLED_AT_ONCE = 1536, 128
 _WILDEST_RATIO = 5.0

@@ -27,8 +27,7 @@ from cem_fenicsx.io.data.vendors.series import Series, spread_over
 from cem_fenicsx.io.periods import periods_of, read_periods
 from cem_fenicsx.runtime.parallel import on_root, single_threaded_blas
 from cem_fenicsx.workflow.monitor.follow import baseline_of, check_periods, follow, sample_of
-from cem_fenicsx.workflow.monitor.result import Changes
-from cem_fenicsx.workflow.monitor.summary import PERIOD_RESULTS
+from cem_fenicsx.workflow.monitor.result import PERIOD_RESULTS, Changes
 
 # A live monitor looks for failing electrodes in this many of the last frames, and as often.
 _WATCHED = 256

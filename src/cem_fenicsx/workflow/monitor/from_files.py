@@ -25,12 +25,10 @@ from cem_fenicsx.io.results import FILES as IMAGE_FILES
 from cem_fenicsx.io.results import check_free
 from cem_fenicsx.io.setup import Setup, for_reference
 from cem_fenicsx.runtime.parallel import on_root
-from cem_fenicsx.workflow.experiments import acquisition_of, source_of, unused_settings
 from cem_fenicsx.workflow.monitor.follow import check_periods, compared, follow, sample_of
-from cem_fenicsx.workflow.monitor.result import Changes
-from cem_fenicsx.workflow.monitor.summary import PERIOD_RESULTS
+from cem_fenicsx.workflow.monitor.result import PERIOD_RESULTS, Changes
 from cem_fenicsx.workflow.output import Output, folders_of, outcome, sparing, writing
-from cem_fenicsx.workflow.settings import model_of
+from cem_fenicsx.workflow.setups import acquisition_of, model_of, source_of, unused_settings
 
 logger = logging.getLogger(__name__)
 

@@ -23,12 +23,10 @@ from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.runtime.clock import Clock
 from cem_fenicsx.runtime.parallel import on_root
-from cem_fenicsx.workflow.experiments import experiment_of, source_of, unused_settings
-from cem_fenicsx.workflow.reconstruct.checkpoints import solve_with_checkpoints
 from cem_fenicsx.workflow.reconstruct.from_arrays import Reconstructor
 from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage
-from cem_fenicsx.workflow.reconstruct.warm_start import reading_before, run_of, warm_start
-from cem_fenicsx.workflow.settings import model_of
+from cem_fenicsx.workflow.reconstruct.starts import reading_before, run_of, solve_with_checkpoints, warm_start
+from cem_fenicsx.workflow.setups import experiment_of, model_of, source_of, unused_settings
 
 # The time and the memory of the uncertainty grow faster than the mesh, so on larger ones it has to be asked for.
 _MOST_NODES_FOR_UNCERTAINTY = 6000

@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import Conductivity, ForwardModel
 from cem_fenicsx.geometry.arrays import gather_electrodes
-from cem_fenicsx.imaging.estimate import Estimate
+from cem_fenicsx.imaging.estimate import Estimate, Sampler
 from cem_fenicsx.imaging.experiment import Experiment
 from cem_fenicsx.imaging.inverse_model import InverseModel, Settings
 from cem_fenicsx.imaging.nonlinear import Progress, first_fit, nonlinear_image
-from cem_fenicsx.imaging.sampler import Sampler
 from cem_fenicsx.imaging.surfaces import Surfaces
 from cem_fenicsx.imaging.verdict import verdict_on
 from cem_fenicsx.instrument.calibration import Calibration
@@ -24,10 +23,9 @@ from cem_fenicsx.inverse.priors import Prior
 from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import Solver
 from cem_fenicsx.runtime.clock import Clock
-from cem_fenicsx.workflow.experiments import experiment_of
 from cem_fenicsx.workflow.figures import ResultFigures
 from cem_fenicsx.workflow.result import Result
-from cem_fenicsx.workflow.settings import settings_of
+from cem_fenicsx.workflow.setups import experiment_of, settings_of
 from cem_fenicsx.workflow.summary import description, image_entries
 
 

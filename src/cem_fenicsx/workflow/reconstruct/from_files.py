@@ -23,8 +23,8 @@ from cem_fenicsx.workflow.output import failed, outcome, sparing, writing
 from cem_fenicsx.workflow.reconstruct.folders import FolderWriter
 from cem_fenicsx.workflow.reconstruct.plan import DataFile, Options, PlannedImage, plan
 from cem_fenicsx.workflow.reconstruct.series import write_series
-from cem_fenicsx.workflow.reconstruct.warm_start import own_share
-from cem_fenicsx.workflow.settings import settings_of
+from cem_fenicsx.workflow.reconstruct.starts import own_share
+from cem_fenicsx.workflow.setups import settings_of
 
 logger = logging.getLogger(__name__)
 

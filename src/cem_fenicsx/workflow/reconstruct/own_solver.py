@@ -11,9 +11,9 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 from cem_fenicsx.arrays import Array
 from cem_fenicsx.errors import require
 from cem_fenicsx.forward.model import ForwardModel
+from cem_fenicsx.imaging.frame_problem import ROUGH_SOLVER
 from cem_fenicsx.imaging.nonlinear import nonlinear_image, require_solvable
 from cem_fenicsx.imaging.parametrised import NAME, parametrised_estimate, with_parameters
-from cem_fenicsx.imaging.placing import ROUGH_SOLVER
 from cem_fenicsx.inverse import fit as fitting
 from cem_fenicsx.inverse.fit import Fit, ParameterFit, fit_fields
 from cem_fenicsx.inverse.laplace import Laplace

@@ -16,12 +16,11 @@ from cem_fenicsx.io.setup import Setup
 from cem_fenicsx.optim.outer import State
 from cem_fenicsx.runtime.parallel import on_root
 from cem_fenicsx.viz.renderer import check_drawing
-from cem_fenicsx.workflow.experiments import experiment_of, source_of
 from cem_fenicsx.workflow.output import Output, writing
-from cem_fenicsx.workflow.reconstruct.checkpoints import solve_with_checkpoints
 from cem_fenicsx.workflow.reconstruct.from_arrays import Reconstructor
+from cem_fenicsx.workflow.reconstruct.starts import solve_with_checkpoints
 from cem_fenicsx.workflow.result import Result, load_result
-from cem_fenicsx.workflow.settings import model_of, settings_of
+from cem_fenicsx.workflow.setups import experiment_of, model_of, settings_of, source_of
 from cem_fenicsx.workflow.sweep.from_arrays import SweepImages
 from cem_fenicsx.workflow.sweep.plan import PlannedFrequency, Request, plan
 from cem_fenicsx.workflow.sweep.result import sweep_of, write_spectra
