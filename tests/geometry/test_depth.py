@@ -61,16 +61,18 @@ def test_the_unit_follows_the_statement_through_copies(depth, unit):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda folder: from_surface(pv.Disc(inner=0.03, outer=0.1), folder, depth=1.0, height="tall"),
-        lambda folder: from_surface(pv.Disc(inner=0.03, outer=0.1), folder, depth=1.0, height=0.1),
-        lambda folder: from_surface(pv.Sphere(radius=0.1), folder, depth=1.0),
-        lambda _: tagged(3, depth=1.0),
-        lambda _: replace(tagged(3), depth=2.0),
+        lambda _, depth: cem.disc(0.1, **RING, depth=depth, height="tall"),
+        lambda _, depth: cem.polygon(SQUARE, **RING, depth=depth, height=0.1),
+        lambda folder, depth: from_surface(
+            pv.Sphere(radius=0.1, theta_resolution=8, phi_resolution=8), folder, depth=depth
+        ),
+        lambda _, depth: tagged(3, depth=depth),
     ],
 )
-def test_a_body_that_is_not_flat_refuses_a_depth(make, tmp_path):
+def test_a_body_that_is_not_flat_refuses_a_depth_but_only_warns_of_the_default_one(make, tmp_path, caplog):
     with pytest.raises(cem.InputError, match="depth"):
-        make(tmp_path)
+        make(tmp_path, 2.0)
+    assert not make(tmp_path, 1.0).has_depth and "depth of 1 m has no effect" in caplog.text
 
 
 @pytest.mark.parametrize(("line", "status"), [("", 2), ("depth = 1.0", 0)])
@@ -91,4 +93,4 @@ def test_a_setup_with_a_depth_is_not_faulted_as_a_tall_body(line, status, tmp_pa
 def test_built_in_sheets_have_no_depth_and_keep_their_fingerprints(name, spelt):
     setup = cem.read_setup(name)
     assert setup.body.depth is None
-    assert setup.as_dict() == replace(setup, body=replace(setup.body, depth=spelt)).as_dict()
+    assert setup._fingerprint(False) == replace(setup, body=replace(setup.body, depth=spelt))._fingerprint(False)

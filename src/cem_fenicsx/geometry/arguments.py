@@ -1,5 +1,6 @@
 """Checks of the numbers that describe a shape and its anisotropy."""
 
+import logging
 from numbers import Integral, Real
 
 import numpy as np
@@ -86,14 +87,21 @@ def checked_depth(depth: float) -> float:
     return length("depth", depth) if is_stated(depth) else depth
 
 
+def refuse_depth(depth: float, why: str) -> None:
+    """Refuse a stated depth for a body that has none. One of 1 m only spells out the default, and gets a warning."""
+    if depth != 1:
+        raise InputError(why)
+    if is_stated(depth):
+        logging.getLogger(__name__).warning("The depth of 1 m has no effect. %s", why)
+
+
 def is_tall(height: object, depth: float = NO_DEPTH) -> bool:
     """Whether a height asks for a tall body."""
     if not isinstance(height, str):
         return False
     if height != "tall":
         raise InputError(f'height must be a length in m, or "tall", not {height!r}.')
-    if is_stated(depth):
-        raise InputError('A tall body has no depth. Keep one of depth and height = "tall".')
+    refuse_depth(depth, 'A tall body has no depth. Keep one of depth and height = "tall".')
     return True
 
 

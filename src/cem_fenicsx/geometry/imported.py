@@ -16,10 +16,10 @@ from cem_fenicsx.geometry.arguments import (
     are_points,
     check_electrode_count,
     electrode_number,
-    is_stated,
     length_each,
     normalised,
     numbers,
+    refuse_depth,
     refuse_overlaps,
     ring_angles,
     ring_widths,
@@ -153,10 +153,9 @@ class ImportedSolid:
 
     def body(self, depth: float, comm: MPI.Comm, **layout: Unpack[ElectrodeLayout]) -> Body:
         """Mesh its inside. Collective."""
-        require(
-            not is_stated(depth) and "height" not in layout and not layout.get("planar_conductivity"),
-            "depth, height and planar_conductivity apply to a flat mesh, and this is 3D. Leave them out.",
-        )
+        flat_only = "depth, height and planar_conductivity apply to a flat mesh, and this is 3D. Leave them out."
+        require("height" not in layout and not layout.get("planar_conductivity"), flat_only)
+        refuse_depth(depth, flat_only)
         require(
             not are_points(layout["electrode_width"]),
             "Point electrodes cannot be placed on a 3D surface from a file. Give them a small electrode_width.",

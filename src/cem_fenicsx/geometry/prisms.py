@@ -15,11 +15,11 @@ from cem_fenicsx.geometry.arguments import (
     are_points,
     check_electrode_count,
     electrode_number,
-    is_stated,
     is_tall,
     length,
     normalised,
     numbers,
+    refuse_depth,
     ring_angles,
     ring_widths,
 )
@@ -247,8 +247,7 @@ def polygon(
                 "electrode_height, ring_heights and planar_conductivity describe a 3D body. Give its height."
             )
         return section.flat_body(spans(1), depth=depth, sizes=sizes, comm=comm)
-    if is_stated(depth):
-        raise InputError("Give depth for a 2D body or height for a 3D one, not both.")
+    refuse_depth(depth, "Give depth for a 2D body or height for a 3D one, not both.")
     height = length("height", height)
     rings, levels = ring_levels(height, electrode_height, ring_heights, centres, frame.unit, points=points)
     return section.extruded_body(

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from cem_fenicsx.errors import InputError, require
-from cem_fenicsx.geometry.arguments import NO_DEPTH, checked_depth, is_stated, is_tall, length
+from cem_fenicsx.geometry.arguments import NO_DEPTH, checked_depth, is_tall, length, refuse_depth
 from cem_fenicsx.geometry.arrays import distribute_body
 from cem_fenicsx.geometry.body import Body
 from cem_fenicsx.geometry.imported import ElectrodeLayout, ImportedOutline, ImportedSolid, imported_shape
@@ -118,7 +118,8 @@ def _read(path: Path, model: str | None) -> TaggedMesh:
 
 
 def _check_depth(dimension: int, depth: float) -> None:
-    require(dimension == 2 or not is_stated(depth), "depth applies to a 2D body, and this is 3D. Leave it out.")
+    if dimension == 3:
+        refuse_depth(depth, "depth applies to a 2D body, and this is 3D. Leave it out.")
 
 
 def tagged_body(
