@@ -51,7 +51,8 @@ def test_spreads_do_not_depend_on_the_ranks(prior):
         in_order(result.conductivity, np.vstack([own_spreads(result), result.samples(2)]))
         for result in (uncertain(prior, False), uncertain(prior, True))
     )
-    assert shared == pytest.approx(alone, rel=1e-5)
+    # The fit of outlines ends at a tolerance, and passes on differences of 1e-5 from its single-precision Jacobian.
+    assert shared == pytest.approx(alone, rel=1e-4 if isinstance(prior, cem.Auto) else 1e-5)
 
 
 @pytest.mark.parametrize("prior", [cem.Auto(), cem.Matern()], ids=["outlines", "pixels"])
