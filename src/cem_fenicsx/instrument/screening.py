@@ -314,7 +314,7 @@ def noisy_frames(noise: Array, sizes: Array) -> np.ndarray:
         return noise > 0
     usual_noise, usual_size = (np.quantile(each, 0.75, method="lower") for each in (noise, sizes))
     # Noise does no harm if it is small beside the frame's own change, or beside those of the series.
-    return (noise > _NOISIER * usual_noise) & (noise > np.minimum(np.maximum(0.3 * sizes, usual_size), _LEAST_HARM))
+    return (noise > _NOISIER * usual_noise) & (noise > np.maximum(0.3 * sizes, min(usual_size, _LEAST_HARM)))
 
 
 def stuck_values(ratios: Array, involved: np.ndarray) -> np.ndarray:
