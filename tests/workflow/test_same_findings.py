@@ -190,6 +190,15 @@ def test_a_channel_that_is_weak_in_the_reference_too_is_named(name):
         check(name, result.status, result.warnings)
 
 
+@pytest.mark.parametrize("factor", [1e3, 1e-3, np.where((DRIVES | MEASURES)[..., 2:5].any(axis=2), 10, 1)])
+def test_a_frame_beyond_all_relative_change_is_left_out_of_a_recording(factor):
+    frames = frame(PLASTIC) * np.random.default_rng(0).normal(1, 1e-3, (12, 16, 16))
+    frames[5] *= factor
+    changes = cem.monitor(model(), frames, frame(), frame_rate=10)
+    assert changes.status == "converged" and len(told_of(6, changes.warnings)) == 1
+    assert np.flatnonzero(np.isnan(changes.waveform)).tolist() == [5]
+
+
 @cache
 def examiner():
     return Experiment(model(), Settings(), tank_files.values()).examiner

@@ -307,7 +307,9 @@ class Examiner:
             "The values are far from those of a homogeneous body, and no usual fault explains it. "
             "Compare [body], [electrodes] and [protocol] with the instrument, on a frame without objects."
         )
-        return [*[Finding(text, fault=own > _UNRELATED, kind="far")] * far, *self._other_unit(values)]
+        found = [*[Finding(text, fault=own > _UNRELATED, kind="far")] * far, *self._other_unit(values)]
+        # A body may change so much, but relative changes cannot show it.
+        return [replace(finding, fault=True) for finding in found] if self._relative else found
 
     def _other_unit(self, values: Array) -> list[Finding]:
         factor, slip = ratio(values, self.screen.base), None
