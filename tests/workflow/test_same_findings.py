@@ -10,7 +10,7 @@ import pytest
 import tank_files
 from hypothesis import given
 from hypothesis import strategies as st
-from scenes import METAL, PLASTIC, WATER
+from scenes import METAL, PLASTIC, WATER, painted
 
 import cem_fenicsx as cem
 from accuracy.verdicts import SPOILERS, spoil
@@ -190,13 +190,31 @@ def test_a_channel_that_is_weak_in_the_reference_too_is_named(name):
         check(name, result.status, result.warnings)
 
 
-@pytest.mark.parametrize("factor", [1e3, 1e-3, np.where((DRIVES | MEASURES)[..., 2:5].any(axis=2), 10, 1)])
-def test_a_frame_beyond_all_relative_change_is_left_out_of_a_recording(factor):
+@pytest.mark.parametrize("factor", [1e3, 1e-3])
+def test_a_frame_in_another_unit_is_left_out_of_a_recording(factor):
     frames = frame(PLASTIC) * np.random.default_rng(0).normal(1, 1e-3, (12, 16, 16))
     frames[5] *= factor
     changes = cem.monitor(model(), frames, frame(), frame_rate=10)
     assert changes.status == "converged" and len(told_of(6, changes.warnings)) == 1
     assert np.flatnonzero(np.isnan(changes.waveform)).tolist() == [5]
+
+
+@pytest.mark.parametrize(("count", "patterns", "half"), [(16, "trigonometric", False), (8, "adjacent", True)])
+def test_large_objects_at_the_wall_are_no_fault_of_the_values(count, patterns, half):
+    protocol, random = cem.named_protocol(patterns, count, amplitude=1e-3), np.random.default_rng(0)
+    size = {"electrodes": count, "electrode_width": 0.02, "depth": 0.05}
+    truth = cem.ForwardModel(cem.disc(0.1, **size, mesh_size=0.007, conductivity_size=0), protocol, 1e-2)
+    model = cem.ForwardModel(cem.disc(0.1, **size, mesh_size=0.02, conductivity_size=0.02), protocol)
+    used = np.triu(protocol.patterns @ protocol.measurements.T == 0) if half else True
+
+    def values(*objects):
+        exact = truth.solve(painted(truth.conductivity_space, WATER, *objects))
+        return np.where(used, exact * random.normal(1, 3e-3, exact.shape), np.nan)
+
+    for image in (form(model, values()) for form in (cem.Tracker, cem.Monitor)):
+        for angle, contrast in enumerate([1e-3, 10] * 3):
+            image(values(((0.055 * np.cos(angle), 0.055 * np.sin(angle)), 0.04, contrast * WATER)))
+            assert not [text for text in image.warnings if "not explained" not in text]
 
 
 @cache

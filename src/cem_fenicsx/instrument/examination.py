@@ -19,7 +19,7 @@ from cem_fenicsx.instrument.noise import Noise
 from cem_fenicsx.instrument.phase import Phasors, changed_contacts, in_phase
 from cem_fenicsx.instrument.reciprocity import reciprocity_error
 from cem_fenicsx.instrument.screening import OTHER_UNIT, Failures, Screen, noisy_frames, stuck_values
-from cem_fenicsx.inverse.robust import ratio
+from cem_fenicsx.inverse.robust import ratio, typical
 from cem_fenicsx.inverse.verdict import Finding
 
 # Two frames of one scene differ by less than this share of each value.
@@ -85,9 +85,12 @@ class Examiner:
         self._before = None
         values = Frame.of(reference.frames, self._protocol, "reference").values
         self.reference_error = self.screen.breach(values)[1]
-        self._gain = 1 / (ratio(np.abs(values), np.abs(self.expected)) or 1.0)
+        self._gain = common = 1 / (ratio(np.abs(values), np.abs(self.expected)) or 1.0)
         if self._relative or any(finding.kind in _OF_GAINS for finding in reference.findings):
-            self._gain = self.expected / np.where(values * self.expected == 0, np.nan, values)
+            own = self.expected / np.where(values * self.expected == 0, np.nan, values)
+            # Near a zero of the model a ratio means nothing, and the gain that the values share stands in.
+            small = np.maximum(np.abs(values) * common, np.abs(self.expected)) < typical(self.expected) / 4
+            self._gain = np.where(small & np.isfinite(own), np.copysign(common, np.nansum(np.sign(own))), own)
         self.screen.refer_to(values * self._gain)
         self.reference = replace(
             reference, findings=tuple(f for f in reference.findings if f.kind not in self._excused)
@@ -307,9 +310,7 @@ class Examiner:
             "The values are far from those of a homogeneous body, and no usual fault explains it. "
             "Compare [body], [electrodes] and [protocol] with the instrument, on a frame without objects."
         )
-        found = [*[Finding(text, fault=own > _UNRELATED, kind="far")] * far, *self._other_unit(values)]
-        # A body may change so much, but relative changes cannot show it.
-        return [replace(finding, fault=True) for finding in found] if self._relative else found
+        return [*[Finding(text, fault=own > _UNRELATED, kind="far")] * far, *self._other_unit(values)]
 
     def _other_unit(self, values: Array) -> list[Finding]:
         factor, slip = ratio(values, self.screen.base), None
@@ -320,7 +321,8 @@ class Examiner:
                 f"The values are {factor:.3g} times the reference's, so the two probably have different units or "
                 "amplitudes, and the conductivity is wrong by that factor. Give both alike."
             )
-        return [Finding(slip, kind="unit")] if slip else []
+        # A body may change by such a factor, but relative changes cannot show it.
+        return [Finding(slip, fault=self._relative, kind="unit")] if slip else []
 
 
 def _without_overloads(frames: np.ndarray) -> list[Finding]:

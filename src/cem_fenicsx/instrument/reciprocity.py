@@ -27,6 +27,8 @@ FEW = 0.06
 # A value with a greater leverage is checked by too few others, and fewer checked values than this tell nothing.
 _MOST_LEVERAGE, _FEWEST_CHECKED = 0.9, 10
 _REFITS = 6
+# A body's changes may have this share of their size outside the basis. Errors that are so small do no harm.
+_UNSEEN = 0.02
 # Twins count twice, so a bias then takes up at most half of the freedom, and cannot halve the spread of noise.
 _CHECKS_A_BIAS = 4
 # The full basis is dense. This many entries are about 64 electrodes with all pairs.
@@ -42,7 +44,7 @@ class Reciprocity:
         sizes: (P, M) the size to which each value's error is in proportion.
         most_entries: If the basis would be larger than this, only twins are compared.
         changes: (k, P, M) changes that a body can make, for a protocol whose values do not check each other. The basis
-            then spans the strongest of those, as many as two thirds of the values.
+            then leaves out the directions, up to a third of all, in which those are next to nothing.
 
     Attributes:
         weights: (m,) the reciprocals of the sizes.
@@ -66,7 +68,8 @@ class Reciprocity:
         if changes is not None:
             moves = changes[:, used] * self.weights
             moves /= np.maximum(np.linalg.norm(moves, axis=1, keepdims=True), 1e-300)
-            self.basis = np.linalg.eigh(moves.T @ moves)[1][:, -max(2 * len(moves.T) // 3, 1) :]
+            shares, directions = np.linalg.eigh(moves.T @ moves / len(moves))
+            self.basis = directions[:, np.count_nonzero(np.cumsum(shares)[: len(shares) // 3] < _UNSEEN**2) :]
         elif _entries(protocol, used) > most_entries:
             self.basis = _twins(protocol, used)
         else:

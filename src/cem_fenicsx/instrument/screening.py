@@ -36,6 +36,8 @@ _NOISIER = 5.0
 _STUCK, _FRAMES_TO_BE_STUCK = 0.2, 8
 # A change is capped at this many sizes, so that one gross error does not spread over the other values.
 _CAP = 3.0
+# Beyond this many sizes, single precision would lose the other values.
+_WILDEST = 1e4
 # Beyond this many entries, which are about 48 electrodes with all pairs, only twins are compared.
 _MOST_ENTRIES = 3e6
 # Objects change the values on the whole by a factor of 3 at most, and the least slip of a unit is 10.
@@ -193,7 +195,12 @@ class Screen:
         ratios = np.abs(values[:, layout.large] / layout.base[layout.large])
         scales = np.partition(ratios, len(layout.large) // 2, axis=1)[:, len(layout.large) // 2]
         scales[scales == 0] = 1.0
-        change = np.clip(values / scales[:, None] - layout.base, -_CAP, _CAP)
+        change = np.clip(uncapped := values / scales[:, None] - layout.base, -_CAP, _CAP)
+        if (capped := (change != uncapped).any(axis=1)).any():
+            # Where a body has made so large a change, it is the cap that would break reciprocity.
+            both = (np.clip(each[capped], -_WILDEST, _WILDEST) for each in (uncapped, change))
+            before, after = (np.linalg.norm(layout.reciprocity.errors(each, free), axis=1) for each in both)
+            change[capped] = np.where((before < after)[:, None], uncapped[capped], change[capped])
         return Comparison(layout, values, scales, change, free, self._referenced)
 
     def breach(self, values: Array) -> tuple[float, float]:
