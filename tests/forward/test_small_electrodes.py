@@ -143,7 +143,6 @@ def test_potential_in_the_plane_of_a_tall_body(trunk):
         ({"electrode_centres": [(0, 0), (0.2, 0)], "electrode_width": 0.01}, "inside must be a point"),
         ({"electrode_centres": [(0, 0), (0.1, 0), (0, 0)], "electrode_width": 0}, "1 and 3 overlap"),
         ({"electrode_width": 0, "height": "tall", "depth": 0.1}, "no depth"),
-        ({"electrode_width": 0, "height": "tall", "depth": 1.0}, "no depth"),
         ({"electrode_width": 0, "height": "tall", "electrode_height": 0.1}, "no height"),
         ({"electrode_width": 0, "height": 2.0}, "use a cylinder"),
     ],

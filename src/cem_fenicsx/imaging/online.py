@@ -38,7 +38,7 @@ _SPARSITY_IF_DRY = 0.05
 # Gas conducts at most this share of the liquid. A hundredth would rival the thin film of an annular flow.
 LEAST_RATIO = 1e-3
 # The least error of a value, as a share of its size, and the small model's error, as a share of the change.
-_LEAST_ERROR, _MODEL_ERROR = 3e-4, 0.02
+_LEAST_ERROR, _MODEL_ERROR = 3e-4, 0.026
 # A contact may drift by this share of an ordinary one or of its own, against errors of the second share.
 _CONTACT_DRIFT, _USUAL_ERROR = 0.02, 1e-3
 # Inner iterations. After a slight change half as many do as well, since the next frame goes on with them.
@@ -46,7 +46,7 @@ _ITERATIONS, _MOST_STEPS = 30, 8
 # A frame takes steps until it is fitted to its error, or a whole step leaves this share of the objective.
 _SETTLED = 0.9
 # A change below this share of the values is slight, and is fitted only to so many times its error.
-_SLIGHT, _SLIGHT_MISFIT = 0.15, 2.5
+_SLIGHT, _SLIGHT_MISFIT = 0.15, 2.0
 # The Jacobian is renewed once a cell's log σ has moved by so much.
 _STALE = 0.3
 # The primal steps, as a share of the image's greatest contrast.

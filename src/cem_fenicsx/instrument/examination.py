@@ -89,7 +89,7 @@ class Examiner:
         if self._relative or any(finding.kind in _OF_GAINS for finding in reference.findings):
             own = self.expected / np.where(values * self.expected == 0, np.nan, values)
             # Near a zero of the model a ratio means nothing, and the gain that the values share stands in.
-            small = np.maximum(np.abs(values) * common, np.abs(self.expected)) < typical(self.expected) / 4
+            small = np.maximum(np.abs(values) * common, np.abs(self.expected)) < typical(self.expected) / 20
             self._gain = np.where(small & np.isfinite(own), np.copysign(common, np.nansum(np.sign(own))), own)
         self.screen.refer_to(values * self._gain)
         self.reference = replace(
