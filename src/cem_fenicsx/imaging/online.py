@@ -38,15 +38,16 @@ _SPARSITY_IF_DRY = 0.05
 # Gas conducts at most this share of the liquid. A hundredth would rival the thin film of an annular flow.
 LEAST_RATIO = 1e-3
 # The least error of a value, as a share of its size, and the small model's error, as a share of the change.
-_LEAST_ERROR, _MODEL_ERROR = 3e-4, 0.026
+_LEAST_ERROR, _MODEL_ERROR = 3e-4, 0.02
 # A contact may drift by this share of an ordinary one or of its own, against errors of the second share.
 _CONTACT_DRIFT, _USUAL_ERROR = 0.02, 1e-3
 # Inner iterations. After a slight change half as many do as well, since the next frame goes on with them.
 _ITERATIONS, _MOST_STEPS = 30, 8
 # A frame takes steps until it is fitted to its error, or a whole step leaves this share of the objective.
 _SETTLED = 0.9
-# A change below this share of the values is slight, and is fitted only to so many times its error.
-_SLIGHT, _SLIGHT_MISFIT = 0.15, 2.0
+# A change below this share of the values is slight. It is fitted only to these multiples of its noise, of the least
+# error and of the model's. Less costs half as much time again in `tracker-speed`, and gains nothing in `tracker-error`.
+_SLIGHT, _SLIGHT_MISFITS = 0.15, (2.0, 2.0, 3.0)
 # The Jacobian is renewed once a cell's log σ has moved by so much.
 _STALE = 0.3
 # The primal steps, as a share of the image's greatest contrast.
@@ -257,7 +258,7 @@ class OnlineRIPGN:
             float(np.sqrt(flat @ flat / len(reduction.readout))),
             max(scale * noise * self._estimates_noise, self._stated),
         )
-        level = float(np.linalg.norm([noise, _LEAST_ERROR * size, self._model_error * change]))
+        errors = np.array([noise, _LEAST_ERROR * size, self._model_error * change])
         left = residual(self._now.outputs)
         if flat @ flat < left @ left / 2:
             # The last image is worse than none.
@@ -265,18 +266,19 @@ class OnlineRIPGN:
             self._now = self._at(np.append(self._start.x[:-1], drift))
             self._forget()
         covered = self._state[2]
-        left = self._steps(residual, len(reduction.readout), level, slight=change < _SLIGHT * size and not covered)
+        left = self._steps(residual, len(reduction.readout), errors, slight=change < _SLIGHT * size and not covered)
         misfit = float(np.sqrt(left @ left / len(reduction.readout)))
         found = unexplained_change(misfit / change if misfit > 3 * max(noise, _LEAST_ERROR * size) else None)
         return [*[dry_finding(reduction.idle)] * (covered and not dry), *found]
 
-    def _steps(self, residual: Callable[[Array], Array], count: int, level: float, *, slight: bool) -> Array:
-        """Move the image towards a frame of `count` values, and return the residual that is left.
+    def _steps(self, residual: Callable[[Array], Array], count: int, errors: Array, *, slight: bool) -> Array:
+        """Move the image towards a frame of `count` values with three kinds of `errors`, and return the residual.
 
         A small object changes the data in proportion to its contrast. So the uniform body's Jacobian, which costs
         nothing, is a better secant for its motion than the Jacobian at its last place, and a `slight` change starts so.
         """
-        left, enough = residual(self._now.outputs), (level * (_SLIGHT_MISFIT if slight else 1)) ** 2 * count
+        left, level = residual(self._now.outputs), float(np.linalg.norm(errors))
+        enough = count * np.sum((errors * (_SLIGHT_MISFITS if slight else 1)) ** 2)
         self._secant = slight and (self._secant or bool(left @ left > enough))
         for _ in range(_MOST_STEPS):
             self._prepare(level, self._uniform() if self._secant else self._now)
