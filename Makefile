@@ -3,14 +3,18 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export DOLFINX_FROM
 BIN := .venv/bin
 
-.PHONY: demo test install lint docs benchmarks environment
+.PHONY: demo test test-long install lint docs benchmarks environment
 
 demo: install
 	$(BIN)/cem-fenicsx demo --out out --overwrite
 
 test: .venv/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal
-	$(BIN)/mpirun -n 2 $(BIN)/pytest -q -m mpi -p no:cacheprovider
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not long"
+	$(BIN)/mpirun -n 2 $(BIN)/pytest -q -m "mpi and not long" -p no:cacheprovider
+
+test-long: .venv/.test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m long
+	$(BIN)/mpirun -n 2 $(BIN)/pytest -q -m "mpi and long" -p no:cacheprovider
 
 install: .venv/.package
 

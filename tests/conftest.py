@@ -17,9 +17,14 @@ settings.load_profile("seeded")
 _BETWEEN_TESTS = MPI.COMM_WORLD.Dup()
 
 
+def pytest_itemcollected(item):
+    if "shared" in getattr(item, "fixturenames", ()):
+        item.add_marker("long")
+
+
 def pytest_collection_modifyitems(config, items):
     """Under `-m mpi`, the mark `mpi("a", "b")` chooses only those cases of a test whose ids hold "a" or "b"."""
-    if config.option.markexpr != "mpi":
+    if not config.option.markexpr.startswith("mpi"):
         return
     cases = (item for item in items if hasattr(item, "callspec"))
     words = {item: mark.args for item in cases if (mark := item.get_closest_marker("mpi")) and mark.args}

@@ -31,6 +31,7 @@ DEMOS = {
 }
 # The most relative error in per cent. A flat image has 19, 16, 16, 15, 80 and 80.
 PAPER = {1: 5, 2: 13, 3: 9, 6: 13, 7: 65, 8: 65}
+LONG = pytest.mark.long
 
 
 def test_every_demo_is_listed():
@@ -97,7 +98,11 @@ def test_a_wrong_image_of_cases_7_and_8_does_not_pass(image, passes):
     assert shows_both_objects(points, image(points)) == passes
 
 
-@pytest.mark.parametrize("cases", [(1, 7, 8), pytest.param((2,), marks=pytest.mark.mpi), (3,), (6,)], ids=str)
+@pytest.mark.parametrize(
+    "cases",
+    [(1, 7, 8), *(pytest.param((case,), marks=[LONG, *[pytest.mark.mpi] * (case == 2)]) for case in (2, 3, 6))],
+    ids=str,
+)
 def test_simulated_cases_of_the_paper(common_path, cases):
     for case, rows in reproduce(common_path, cases, "--paper-only").items():
         assert rows[0]["method"] == "ripgn" and rows[0]["relative_error"] < PAPER[case]
@@ -120,6 +125,7 @@ def test_default_method_stands_beside_the_papers(tmp_path):
     assert shows_both_objects(*nodes(cem.load_result(tmp_path / "case8/runs/tiny/default")))
 
 
+@LONG
 def test_sensing_skin_cases_of_the_paper(tmp_path, monkeypatch):
     # Case 4 runs Newton's method on this body too. With two cracks it would take as long as all the rest.
     monkeypatch.setitem(CASES, 11, replace(CASES[11], rival=None))

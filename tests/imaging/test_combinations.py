@@ -83,6 +83,7 @@ def beside_dear_priors():
         yield usual | {"outlines": False, "complex": True, "shifted": True}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", [*covering(), *beside_dear_priors()], ids=label)
 def test_each_option_keeps_its_effect_beside_every_other(case):
     bounds = {"lower": 0.05, "upper": 20.0} if case["bounds"] else {}

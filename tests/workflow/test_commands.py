@@ -62,7 +62,7 @@ def test_demo_writes_every_file_and_no_warning(here):
     assert (metal < plastic).all(), "the metal is above and to the left of the plastic"
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_ranks_give_the_same_image_and_segmentation(expected, ranks):
     run_cli(*QUICK, "--segment", "--out", "out", ranks=ranks)
     assert nodes(cem.load_result("out/objects"))[1] == pytest.approx(nodes(expected)[1], rel=1e-3)

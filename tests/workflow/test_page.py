@@ -9,6 +9,8 @@ import pytest
 
 from changes.lungs import PROTOCOL, RATE, changes_of, clock, frames_of, sine
 
+pytestmark = pytest.mark.long
+
 NAME = "<img src=x onerror=alert(1)> $a$ & 肺"
 OFFLINE = ["--disable-gpu", "--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
 
