@@ -31,7 +31,6 @@ DEMOS = {
 }
 # The most relative error in per cent. A flat image has 19, 16, 16, 15, 80 and 80.
 PAPER = {1: 5, 2: 13, 3: 9, 6: 13, 7: 65, 8: 65}
-LONG = pytest.mark.long
 
 
 def test_every_demo_is_listed():
@@ -52,6 +51,7 @@ def test_demo_prints_its_number(request, common_path, name):
     check_demo(name, run_here(ROOT / f"demos/{name}.py", *arguments, cwd=common_path), common_path)
 
 
+@pytest.mark.long
 def test_a_demo_runs_as_a_program_of_its_own_under_mpirun(tmp_path):
     check_demo("forward_model", run_python(ROOT / "demos/forward_model.py", ranks=2, cwd=tmp_path).stdout, tmp_path)
 
@@ -100,7 +100,12 @@ def test_a_wrong_image_of_cases_7_and_8_does_not_pass(image, passes):
 
 @pytest.mark.parametrize(
     "cases",
-    [(1, 7, 8), *(pytest.param((case,), marks=[LONG, *[pytest.mark.mpi] * (case == 2)]) for case in (2, 3, 6))],
+    [
+        (1, 7, 8),
+        pytest.param((2,), marks=[pytest.mark.long, pytest.mark.mpi]),
+        pytest.param((3,), marks=pytest.mark.long),
+        pytest.param((6,), marks=pytest.mark.long),
+    ],
     ids=str,
 )
 def test_simulated_cases_of_the_paper(common_path, cases):
@@ -117,6 +122,7 @@ def test_simulated_cases_of_the_paper(common_path, cases):
             assert rows[-1]["objective"] == pytest.approx(rows[0]["objective"], rel=0.01)
 
 
+@pytest.mark.long
 def test_default_method_stands_beside_the_papers(tmp_path):
     paper, default = reproduce(tmp_path, (8,))[8]
     assert default["method"] == "default" and default["converged"]
@@ -125,7 +131,7 @@ def test_default_method_stands_beside_the_papers(tmp_path):
     assert shows_both_objects(*nodes(cem.load_result(tmp_path / "case8/runs/tiny/default")))
 
 
-@LONG
+@pytest.mark.long
 def test_sensing_skin_cases_of_the_paper(tmp_path, monkeypatch):
     # Case 4 runs Newton's method on this body too. With two cracks it would take as long as all the rest.
     monkeypatch.setitem(CASES, 11, replace(CASES[11], rival=None))

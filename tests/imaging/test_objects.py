@@ -121,6 +121,7 @@ def test_an_object_with_only_a_bound_is_not_drawn_as_a_metal():
     assert result.summary["misfit_over_noise"] < 1
 
 
+@pytest.mark.long
 def test_a_crack_has_no_conductive_lining(tmp_path, monkeypatch):
     # Data from this coarser mesh still get a false conductor if the search lets one cling to a crack.
     monkeypatch.setitem(MESHES["skin"], "quick", (MESHES["skin"]["quick"][0], (0.004, 0.002, 0)))

@@ -39,6 +39,7 @@ def in_order(function, values):
     return np.hstack(comm.allgather(values))[:, np.lexsort(points.round(9).T)]
 
 
+@pytest.mark.long
 def test_intervals_cover_draws_from_the_prior():
     assert 0.90 < np.mean(list(covered_shares(8))) < 0.99
 

@@ -121,6 +121,7 @@ def test_results_are_not_overwritten_unasked_and_stems_do_not_collide(here, expe
 @pytest.mark.parametrize(
     ("stop", "first", "second"), [(signal.SIGKILL, 1, 2), (signal.SIGINT, 1, 1), (signal.SIGTERM, 2, 1)]
 )
+@pytest.mark.long
 def test_a_run_stopped_at_a_random_moment_resumes(here, expected, stop, first, second):
     command = python_command("-m", "cem_fenicsx", *QUICK, "--out", "out", ranks=first)
     # A shell's background jobs ignore Ctrl-C, and so would their children.
@@ -162,6 +163,7 @@ def test_a_full_disk_leaves_a_checkpoint_to_resume(expected, monkeypatch, capsys
 
 
 @pytest.mark.parametrize(("ranks", "flags"), [(2, []), (1, ["--linear"])])
+@pytest.mark.long
 def test_a_series_with_a_bad_frame_gives_a_time_series_and_an_animation(here, ranks, flags):
     frames = [tank_files.values(PLASTIC), np.zeros((16, 16)), tank_files.values(METAL)]
     np.savetxt("run.csv", np.reshape(frames, (3, -1)), delimiter=",")

@@ -117,7 +117,7 @@ def outcome(command, settings, capsys):
     return [result.conductivity.x.array.tolist(), json.dumps(result.summary.get("probes"))], told
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", [pytest.param(c, marks=[pytest.mark.long] * (c == "sweep")) for c in COMMANDS])
 def test_each_setting_changes_the_result_or_is_reported(here, capsys, command):
     if command in ("reconstruct", "sweep"):
         # These two settings spare the other runs most of their time, and are tried by leaving them out.
