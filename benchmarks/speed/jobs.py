@@ -12,10 +12,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import cem_fenicsx as cem
 from accuracy import tanks
-from cem_fenicsx.runtime.parallel import single_threaded_blas
 from paper import scenes
 from speed.timing import command, paper_case, timed
 
@@ -166,7 +166,7 @@ def series(folder, prior):
 
 if __name__ == "__main__":
     folder, *arguments = json.loads(sys.argv[2])
-    with single_threaded_blas():
+    with threadpool_limits(limits=1, user_api="blas"):
         figures = globals()[sys.argv[1]](Path(folder), *arguments)
     # A job that runs a command stands for that command's memory. Otherwise its children only compile or mesh.
     peak = resource.getrusage(
