@@ -284,7 +284,8 @@ class Screen:
         plain = (change.max(axis=1) < _CAP) & (found.scales < OTHER_UNIT) & (found.scales > 1 / OTHER_UNIT)
         if worst.max() > _LEAST_HARM:
             plain &= (worst <= np.maximum(found.gross_level(errors), _LEAST_HARM)) & (found.noise < _BROKEN_CHANGE)
-            plain &= (errors**2 @ layout.means).max(axis=1) <= found.harm(pooled=False) ** 2
+            if (by_electrode := (errors**2 @ layout.means).max(axis=1)).max() > _LEAST_HARM**2:
+                plain &= by_electrode <= found.harm(pooled=False) ** 2
         # Swapped cables, a wrong sign and a dry electrode keep reciprocity. They change the values of an electrode far
         # more from one frame to the next than a moving object does.
         moved = (np.minimum(change, 1) @ layout.means).max(axis=1)
