@@ -40,7 +40,7 @@ def reconstructions(fields: dict[str, fem.Function], body: cem.Body, background:
     solid = next(iter(fields.values())).function_space.mesh.topology.dim == 3
     columns = min(len(fields), 3 if solid else 4)
     rows = -(-len(fields) // columns)
-    figure = Figure(figsize=((6.4 if solid else 4.8) * max(columns, 1.5), 4 * rows + 0.4), layout="constrained")
+    figure = Figure(figsize=((6.4 if solid else 5.4) * max(columns, 1.5), 4 * rows + 0.4), layout="constrained")
     label = "Conductivity (S/m)" if body.has_depth or body.mesh.topology.dim == 3 else "Sheet conductance (S)"
     style = {"label": label, "background": background, "limits": limits, "body": body}
     for number, (name, field) in enumerate(fields.items(), start=1):
